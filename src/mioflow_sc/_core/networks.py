@@ -1,0 +1,111 @@
+"""Seeded layers, and the loop that trains them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import nn
+from torch.optim.adamw import adamw
+
+from .options import Activation
+from .runtime import tensor
+
+ACTIVATIONS: dict[Activation, type[nn.Module]] = {
+    "silu": nn.SiLU,
+    "relu": nn.ReLU,
+    "leaky_relu": nn.LeakyReLU,
+    "celu": nn.CELU,
+    "tanh": nn.Tanh,
+}
+
+Losses = dict[str, torch.Tensor]
+
+
+class Linear(nn.Module):
+    """A dense layer that takes its first weights from `rng`, not from torch's global generator."""
+
+    def __init__(self, n_in: int, n_out: int, rng: np.random.Generator) -> None:
+        super().__init__()
+        bound = n_in**-0.5
+        self.weight = nn.Parameter(tensor(rng.uniform(-bound, bound, (n_out, n_in))))
+        self.bias = nn.Parameter(tensor(rng.uniform(-bound, bound, n_out)))
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return nn.functional.linear(x, self.weight, self.bias)
+
+
+def mlp(sizes: Sequence[int], activation: Activation, rng: np.random.Generator) -> nn.Sequential:
+    """Stack dense layers, with an activation between each two."""
+    layers: list[nn.Module] = []
+    for n_in, n_out in pairwise(sizes):
+        layers += [Linear(n_in, n_out, rng), ACTIVATIONS[activation]()]
+    return nn.Sequential(*layers[:-1])
+
+
+class DivergedError(ValueError):
+    """Training or integration left the range of numbers."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"{what} diverged. Lower the learning rates in mf.Training and mf.Geometry, "
+            "or remove cells that lie far from all others."
+        )
+
+
+@dataclass
+class History:
+    """The losses of each step, and a hook that is called after it."""
+
+    on_step: Callable[[], object] = lambda: None
+    rows: list[dict[str, str | float]] = field(default_factory=list)
+
+
+def optimise(
+    module: nn.Module,
+    losses: Callable[[int], Losses],
+    *,
+    phase: str,
+    steps: int,
+    rate: float,
+    anneal: bool,
+    history: History,
+) -> None:
+    """Minimise the sum of the losses with AdamW.
+
+    With `anneal` the rate rises over the first steps and then falls to zero. AdamW is called as a
+    function because torch's optimiser classes import its compiler, which takes as long as a fit.
+    """
+    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    means = [torch.zeros_like(weight) for weight in weights]
+    squares = [torch.zeros_like(weight) for weight in weights]
+    counts = [weight.new_zeros(()) for weight in weights]
+    for step in range(steps):
+        with torch.enable_grad():
+            terms = losses(step)
+            total = torch.stack(list(terms.values())).sum()
+        if not total.abs().item() < 1e12:
+            raise DivergedError(f"Training ({phase}, step {step + 1})")
+        gradients = torch.autograd.grad(total, weights, materialize_grads=True)
+        with torch.no_grad():
+            adamw(
+                weights,
+                [gradient.contiguous() for gradient in gradients],
+                means,
+                squares,
+                [],
+                counts,
+                fused=True,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.99,
+                lr=rate * (min((step + 1) / min(20, steps), 1 - step / steps) if anneal else 1),
+                weight_decay=0.01,
+                eps=1e-8,
+                maximize=False,
+            )
+        history.rows.append({"phase": phase} | {name: v.item() for name, v in terms.items()})
+        history.on_step()

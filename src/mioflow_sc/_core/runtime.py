@@ -1,0 +1,59 @@
+"""Threads, devices and random generators."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+import numpy as np
+import torch
+from threadpoolctl import ThreadpoolController
+
+from .arrays import Array
+
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Compute on one thread, and restore the caller's setting afterwards.
+
+    The matrices of a training step are so small that threads cost more than they gain, above all
+    when torch's pool and NumPy's take turns. It also makes results independent of the setting.
+    """
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with _thread_pools().limit(limits=1):
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def pick_device(name: str | torch.device | None) -> torch.device:
+    """Return the named device if it works, and by default a CUDA GPU if there is one."""
+    if name is None:
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(
+            f"torch cannot use device={name!r} here. Pass device='cpu', or leave it out."
+        ) from error
+
+
+def tensor(values: Array, device: torch.device | None = None) -> torch.Tensor:
+    """Copy an array to a float32 tensor."""
+    return torch.from_numpy(np.array(values, dtype=np.float32, order="C")).to(device)
+
+
+def array(values: torch.Tensor) -> Array:
+    """Return a tensor's values as an array."""
+    return values.detach().cpu().numpy()
+
+
+def normal_like(values: torch.Tensor, rng: np.random.Generator) -> torch.Tensor:
+    """Draw standard normal noise without touching torch's global generator."""
+    noise = rng.standard_normal(tuple(values.shape), dtype=np.float32)
+    return torch.from_numpy(noise).to(values.device)

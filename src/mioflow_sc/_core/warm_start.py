@@ -1,0 +1,95 @@
+"""Coupling the time points, and regression of the field on the paths between coupled cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from .arrays import Array, squared_distances
+from .flow import Flow
+from .networks import Losses
+from .paths import Coupled
+from .runtime import normal_like
+from .transport import offspring, partners
+
+COUPLING_SIZE = 256
+"""Cells per time point in one transport plan. Larger plans were slower and no more accurate."""
+_BATCH = 256
+_JITTER = 0.05
+"""Noise on the field's input, so that it also learns the space just beside the paths."""
+
+
+def couple(
+    cells: Array, measured: Array, priors: Array | None, penalty: float, rng: np.random.Generator
+) -> Coupled:
+    """Pair the samples of neighbouring times by optimal transport, block by block.
+
+    `priors` holds the mass that each cell is expected to reach, or None if cells do not grow.
+    """
+    shape = (len(cells) - 1, cells.shape[1])
+    children, parents = np.empty(shape, dtype=int), np.empty(shape, dtype=int)
+    masses = np.ones(shape)
+    for k, (source, target) in enumerate(pairwise(measured)):
+        for first in range(0, shape[1], COUPLING_SIZE):
+            block = slice(first, first + COUPLING_SIZE)
+            mass = None
+            if priors is not None:
+                mass = offspring(source[block], target[block], priors[k, block], penalty)
+                masses[k, block] = mass
+            child, parent = partners(squared_distances(source[block], target[block]), mass, rng)
+            children[k, block], parents[k, block] = child + first, parent + first
+    return Coupled(cells, children, parents, masses)
+
+
+@dataclass(frozen=True)
+class Legs:
+    """The intervals of all courses, one a row."""
+
+    start: torch.Tensor
+    end: torch.Tensor
+    condition: torch.Tensor
+    duration: torch.Tensor
+
+    def __getitem__(self, rows: torch.Tensor) -> Legs:
+        return Legs(self.start[rows], self.end[rows], self.condition[rows], self.duration[rows])
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The paths of all courses, as losses for the field and for the growth rate."""
+
+    flow: Flow
+    legs: Legs
+    cubics: torch.Tensor
+    masses: torch.Tensor
+    rng: np.random.Generator
+
+    def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Return random points of the paths: their legs, states, ticks, velocities and masses."""
+        device = self.cubics.device
+        size = max(_BATCH, 32 * len(self.cubics))
+        leg, row = (
+            torch.from_numpy(self.rng.integers(n, size=size)).to(device)
+            for n in self.cubics.shape[:2]
+        )
+        u = torch.from_numpy(self.rng.random((size, 1), dtype=np.float32)).to(device)
+        legs, (a, b, c, d) = self.legs[leg], self.cubics[leg, row].unbind(dim=1)
+        span = legs.end - legs.start
+        state = a + u * (b + u * (c + u * d)) + _JITTER * normal_like(a, self.rng)
+        velocity = (b + u * (2 * c + 3 * u * d)) / span
+        return legs, state, legs.start + u * span, velocity, self.masses[leg, row]
+
+    def velocity_losses(self, step: int) -> Losses:
+        legs, state, tick, velocity, _ = self._draw()
+        field = self.flow.field
+        error = field.drift(field.augment(state), tick, legs.condition) - field.augment(velocity)
+        return {"matching": (error.square() * (legs.end - legs.start)).mean()}
+
+    def growth_losses(self, step: int) -> Losses:
+        """Return the Poisson deviance, whose minimum is the mean mass even where some is 0."""
+        legs, state, tick, _, mass = self._draw()
+        gain = (self.flow.rate(state, tick, legs.condition) * legs.duration)[:, 0]
+        return {"growth": (gain.exp() - mass * gain - mass + torch.xlogy(mass, mass)).mean()}

@@ -1,0 +1,69 @@
+"""The names of all slots that the package writes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+DEFAULT = "mioflow"
+PCA = "X_pca"
+GAE = "X_gae"
+PHATE = "X_phate"
+COUNTS = "counts"
+SQUARE_ROOT = "recipe_moon19"
+"""In `uns`: says that `X` holds square roots, which can be as large as unlogged values."""
+
+Slot = tuple[str, str]
+"""An attribute of AnnData and a key in it."""
+
+
+@dataclass(frozen=True)
+class Keys:
+    """The slots of the fit that is stored in `uns[key]`."""
+
+    key: str = DEFAULT
+
+    @property
+    def fit(self) -> Slot:
+        return "uns", self.key
+
+    @property
+    def time(self) -> Slot:
+        return "obs", f"{self.key}_time"
+
+    @property
+    def size_factor(self) -> Slot:
+        return "obs", f"{self.key}_size_factor"
+
+    @property
+    def growth(self) -> Slot:
+        return "obs", f"{self.key}_growth"
+
+    @property
+    def embedding(self) -> Slot:
+        return "obsm", GAE if self.key == DEFAULT else f"{GAE}_{self.key}"
+
+    @property
+    def fates(self) -> Slot:
+        return "obsm", f"{self.key}_fates"
+
+    @property
+    def transitions(self) -> Slot:
+        return "obsp", f"{self.key}_transitions"
+
+    @property
+    def validation(self) -> Slot:
+        return "uns", f"{self.key}_validation"
+
+    def velocity(self, basis: str | None = None) -> Slot:
+        suffix = "" if basis is None else f"_{basis.removeprefix('X_')}"
+        return "obsm", f"{self.key}_velocity{suffix}"
+
+
+def colors(column: str) -> str:
+    """Return the key in `uns` under which scanpy keeps a column's colours."""
+    return f"{column}_colors"
+
+
+def storable(name: str) -> str:
+    """Return a column name that h5ad and zarr accept: they take "/" for a folder."""
+    return name.replace("/", "∕")

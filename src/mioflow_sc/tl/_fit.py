@@ -1,0 +1,227 @@
+"""`tl.fit`."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from anndata import AnnData
+
+from .._core.arrays import Array, Seed
+from .._core.flow import Flow
+from .._core.networks import History
+from .._core.options import Dynamics, Geometry, Training
+from .._core.runtime import pick_device
+from .._core.training import Recipe, train
+from .._data import bundles, keys, slots
+from .._data.design import Design, read_design
+from .._data.expression import Expression, has_matrix
+from .._data.fit import owned_slots
+from .._data.format import FORMAT, Model, dump
+from .._data.keys import Keys, Slot
+from .._data.messages import progress, timed
+from .._data.representation import fingerprints, representation
+
+
+def fit(
+    adata: AnnData,
+    time_key: str,
+    *,
+    times: Mapping[Any, float] | None = None,
+    use_rep: str | None = None,
+    layer: str | None = None,
+    condition_key: str | None = None,
+    growth: bool | str = False,
+    geometry: Geometry | None = Geometry(),
+    dynamics: Dynamics = Dynamics(),
+    training: Training = Training(),
+    key_added: str = keys.DEFAULT,
+    rng: Seed = 0,
+    device: str | torch.device | None = None,
+    copy: bool = False,
+) -> AnnData | None:
+    """Learn the flow that carries the cells of each time point to those of the next.
+
+    A fit that fails or is interrupted leaves `adata` as it was. A second fit under the same key
+    removes what was derived from the first.
+
+    Parameters
+    ----------
+    adata
+        Cells of two or more time points. Raw counts are normalised as they are read.
+    time_key
+        Column of `obs` that says when each cell was sampled, as read by
+        :func:`~mioflow_sc.pp.parse_time`. Cells without a time sit out.
+    times
+        Numbers for labels that cannot be read.
+    use_rep
+        Entry of `obsm` in which cells move, or `"X"`. By default `"X_pca"`, computed if missing.
+    layer
+        Layer that holds the expression, in place of `X`.
+    condition_key
+        Column of `obs` with conditions, such as treated and control, that each get their own
+        motion. They may share the cells of the first time point.
+    growth
+        Learn relative growth and death. The name of a column of `obs` starts from those rates,
+        per unit of time; negative ones mean death.
+    geometry
+        Options of the geodesic autoencoder, or `None` to fit without it.
+    dynamics
+        Options of the vector field.
+    training
+        Options of the training.
+    key_added
+        Name of the fit, so that several can stand side by side.
+    rng
+        Seed or generator.
+    device
+        Where torch trains. By default a CUDA GPU if there is one.
+    copy
+        Return a copy, and leave `adata` as it is.
+
+    Returns
+    -------
+    `None`, or the copy. With the default `key_added` it sets:
+
+    `obs["mioflow_time"]`
+        Each cell's time.
+    `obs["mioflow_growth"]`
+        With `growth`: the relative growth rate per unit of time.
+    `obs["mioflow_size_factor"]`
+        For raw counts: what each cell's counts are divided by.
+    `obsm["X_gae"]`
+        The geodesic embedding; `obsm["X_gae_<key_added>"]` for another key.
+    `obsm["X_pca"]`
+        If it had to be computed.
+    `uns["mioflow"]`
+        `times` and `trajectories` (paths × times × dimensions of `use_rep`), `params`, `history`,
+        `model` and `format`.
+    """
+    adata, names = slots.writable(adata, copy=copy), Keys(key_added)
+    recipe = Recipe(geometry, dynamics, training, growth is not False and growth is not np.False_)
+    _check_key(adata, names, use_rep)
+    chosen_device, generator = pick_device(device), np.random.default_rng(rng)
+    with timed("fitting the flow"):
+        design = read_design(adata, time_key, times, condition_key, growth)
+        used = ~np.isnan(design.times)
+        expression = Expression.of(adata, layer=layer) if layer or has_matrix(adata) else None
+        points, use_rep, computed = representation(adata, use_rep, layer, used)
+        with progress(recipe.n_steps, "fitting") as advance:
+            history = History(advance)
+            flow = train(
+                points,
+                design.courses,
+                recipe,
+                prior=design.prior,
+                rng=generator,
+                device=chosen_device,
+                history=history,
+            )
+        results = _cell_results(flow, points, design, names)
+        if expression is not None and expression.size_factors is not None:
+            results[names.size_factor] = expression.size_factors
+        bundle = bundles.trace(
+            flow,
+            points,
+            design.times,
+            *bundles.spread_over(design.courses, bundles.N_PATHS, generator),
+            bundles.time_grid(design.timeline.times),
+            generator,
+        )
+        prints = np.sort(fingerprints(points)[used])
+        params = describe(time_key, design, use_rep, layer, condition_key, growth, recipe, rng)
+        results[names.fit] = {
+            "format": FORMAT,
+            "params": params,
+            "history": _by_step(history),
+            "model": dump(Model(flow, design.timeline, design.condition_names, prints)),
+            "slots": json.dumps(list(results)),
+            **bundle.entries(adata.obs_names, design.condition_names),
+        }
+        if computed:
+            results["obsm", use_rep] = points
+        slots.write(adata, results, remove=_stale(adata, names, params))
+    return adata if copy else None
+
+
+def describe(
+    time_key: str,
+    design: Design,
+    use_rep: str,
+    layer: str | None,
+    condition_key: str | None,
+    growth: bool | str,
+    recipe: Recipe,
+    rng: Seed,
+) -> dict[str, Any]:
+    """Return what was asked for, in types that h5ad and zarr can hold. None is left out."""
+
+    def plain(values: dict[str, Any]) -> dict[str, Any]:
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v is not None}
+
+    return plain(
+        {
+            "time_key": time_key,
+            "time_labels": design.timeline.labels,
+            "time_values": design.timeline.values.tolist(),
+            "use_rep": use_rep,
+            "layer": layer,
+            "condition_key": condition_key,
+            "growth": growth,
+            "geometry": recipe.geometry and plain(asdict(recipe.geometry)),
+            "dynamics": plain(asdict(recipe.dynamics)),
+            "training": plain(asdict(recipe.training)),
+            "rng": int(rng) if isinstance(rng, int | np.integer) and rng < 2**63 else None,
+        }
+    )
+
+
+def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:
+    if not isinstance(names.key, str) or not names.key or "/" in names.key:
+        raise ValueError(f"key_added must be a name without '/', not {names.key!r}.")
+    old = slots.read(adata, names.fit)
+    if old is not None and not (isinstance(old, Mapping) and {"format", "model"} & set(old)):
+        raise ValueError(
+            f"adata.uns[{names.key!r}] holds something that is no fit. Choose another key_added, "
+            "or delete it."
+        )
+    if ("obsm", use_rep) in (names.embedding, *owned_slots(old)):
+        raise ValueError(
+            f"This fit would replace use_rep={use_rep!r}. Choose another key_added, or run the "
+            "flow in the embedding with geometry=mf.Geometry(space='latent')."
+        )
+
+
+def _cell_results(flow: Flow, points: Array, design: Design, names: Keys) -> dict[Slot, Any]:
+    results = {names.time: design.times}
+    if flow.space.autoencoder is not None:
+        results[names.embedding] = flow.space.autoencoder.embed(points)
+        results[names.embedding][np.isnan(design.times)] = np.nan
+    if flow.growth is not None:
+        results[names.growth] = flow.rates(points, design.times, design.conditions)[1]
+    return results
+
+
+def _by_step(history: History) -> pd.DataFrame:
+    rows = [
+        (step, row["phase"], name, value)
+        for step, row in enumerate(history.rows)
+        for name, value in row.items()
+        if name != "phase"
+    ]
+    table = pd.DataFrame(rows, columns=["step", "phase", "loss", "value"])
+    return table.astype({"phase": "category", "loss": "category"}).rename(index=str)
+
+
+def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
+    """Return an earlier fit's results, and its validation unless that was of the same options."""
+    old, validation = slots.read(adata, names.fit), slots.read(adata, names.validation)
+    stale = owned_slots(old)
+    if old is not None and validation is not None and validation.get("options") != json.dumps(params):
+        stale.append(names.validation)
+    return stale

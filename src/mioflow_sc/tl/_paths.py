@@ -1,0 +1,153 @@
+"""`tl.predict` and `tl.trajectories`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Seed, at_most
+from .._core.snapshots import SHARED
+from .._data import bundles, keys
+from .._data.cells import Cells
+from .._data.decoder import learn_decoder
+from .._data.fit import Fit
+from .._data.genes import find_genes
+from .._data.messages import require_memory, warn
+from .._data.times import Time
+
+
+def predict(
+    adata: AnnData,
+    time: Time,
+    *,
+    cells: Cells = None,
+    genes: str | Iterable[str] | None = None,
+    condition: str | None = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+    rng: Seed = 0,
+) -> AnnData:
+    """Move each cell from its own time to `time`, forwards or backwards.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData, or any subset or reordering of its cells.
+    time
+        A number in the unit of the fit, or a label. Outside the sampled range it warns.
+    cells
+        A boolean mask, names of cells, or `{column: value or values}`. By default all.
+    genes
+        Genes to predict: each cell's measured value plus the decoded change along its path.
+    condition
+        Move the cells under this condition. By default each is under its own, and a cell that all
+        conditions share goes to the mean of its places under each.
+    gene_symbols
+        Column of `var` with the names used in `genes`.
+    use_raw
+        Take genes from `raw`. By default if it is there and no layer was fitted.
+    key
+        Name of the fit.
+    rng
+        Seed or generator, for a flow with noise.
+
+    Returns
+    -------
+    The chosen cells in the order of `adata`, with their `obs`, and:
+
+    `obsm[use_rep]`
+        Where they are at `time`; NaN for a cell without a time.
+    `obs["weight"]`
+        By how much each has multiplied; 1 without growth.
+    `obs["mioflow_time"]`
+        `time`, as a number.
+    `X`
+        The values of `genes`.
+    """
+    fit = Fit(adata, key)
+    target, sampled = fit.timeline.resolve(time), fit.timeline.times
+    chosen, points = fit.select(cells, timed=False), fit.points
+    var, values = None, None
+    if genes is not None:
+        expression = fit.expression(use_raw)
+        columns, names = find_genes(expression.var, genes, gene_symbols)
+        what = f"{len(columns):,} genes of {len(chosen):,} cells"
+        require_memory(12.0 * len(chosen) * len(columns), what, "Ask for fewer genes or cells.")
+        decoder = learn_decoder(fit, expression, columns)
+        var, values = pd.DataFrame(index=names), expression.values(chosen, columns)
+    if not sampled[0] <= target <= sampled[-1]:
+        warn(
+            f"Time {target:g} is outside the sampled range, {sampled[0]:g} to {sampled[-1]:g}. "
+            "This is an extrapolation that no cell supports."
+        )
+
+    timed = np.flatnonzero(fit.timed[chosen])
+    conditions = fit.conditions[chosen[timed]]
+    if condition is not None:
+        conditions = np.full(len(timed), fit.condition(condition))
+    elif (conditions == SHARED).any() and target != sampled[0]:
+        warn("Cells that all conditions share go to the mean over them. Choose one with condition=.")
+    rows, conditions = bundles.under_each_condition(timed, conditions, fit.flow.n_conditions)
+    start = (points[chosen[rows]], fit.times[chosen[rows]], conditions)
+    ends, masses = fit.flow.paths(*start, np.array([target]), np.random.default_rng(rng))
+    _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
+    moved = np.full((len(chosen), points.shape[1]), np.nan, dtype=np.float32)
+    weights = np.full(len(chosen), np.nan)
+    moved[timed] = np.add.reduceat(ends[:, 0], firsts, dtype=float) / counts[:, None]
+    weights[timed] = np.add.reduceat(masses[:, 0], firsts) / counts
+
+    if values is not None:
+        values += (moved - points[chosen]) @ decoder.loadings
+    obs = adata.obs.iloc[chosen].assign(weight=weights, **{fit.keys.time[1]: target})
+    return AnnData(values, obs=obs, var=var, obsm={fit.use_rep: moved})
+
+
+def trajectories(
+    adata: AnnData,
+    *,
+    cells: Cells = None,
+    n_cells: int = bundles.N_PATHS,
+    n_times: int | None = None,
+    key: str = keys.DEFAULT,
+    rng: Seed = 0,
+) -> None:
+    """Replace the stored trajectories with those through the chosen cells.
+
+    Paths run backwards and forwards from each cell, over the whole time range. Trends and plots
+    without `groupby` show these paths.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    cells
+        A boolean mask, names of cells, or `{column: value or values}`. By default cells are drawn
+        evenly from all time points. A cell that all conditions share gets a path under each.
+    n_cells
+        The most cells to follow; more are subsampled.
+    n_times
+        Times on each path, the sampled ones among them. By default about a hundred.
+    key
+        Name of the fit.
+    rng
+        Seed or generator.
+
+    Returns
+    -------
+    Sets `times`, `trajectories`, `weights` and `origins` in `uns["mioflow"]`.
+    """
+    if n_cells < 1 or (n_times is not None and n_times < 2):
+        raise ValueError("n_cells must be at least 1, and n_times at least 2.")
+    fit, generator = Fit(adata, key), np.random.default_rng(rng)
+    if cells is None and fit.n_gone <= 0:
+        chosen = bundles.spread_over(fit.courses, n_cells, generator)
+    else:
+        picked = at_most(fit.select(cells), n_cells, generator)
+        chosen = bundles.under_each_condition(picked, fit.conditions[picked], fit.flow.n_conditions)
+    grid = bundles.time_grid(fit.timeline.times, n_times)
+    bundle = bundles.trace(fit.flow, fit.points, fit.times, *chosen, grid, generator)
+    fit.write({}, **bundle.entries(adata.obs_names, fit.model.condition_names))
