@@ -40,7 +40,9 @@ class StagedNetwork(nn.Module):
         self.n_stages = _STAGES_PER_INTERVAL * n_intervals + 1 if dynamics.time_features else 1
         self.affine = dynamics.time_features and n_out == n_state
         self.widths = [width, n_out, n_out] if self.affine else [width]
-        self.terms = nn.Parameter(tensor(np.zeros((n_conditions * self.n_stages, sum(self.widths)))))
+        self.terms = nn.Parameter(
+            tensor(np.zeros((n_conditions * self.n_stages, sum(self.widths))))
+        )
 
     def forward(
         self, state: torch.Tensor, tick: torch.Tensor, condition: torch.Tensor

@@ -76,7 +76,9 @@ class Flow(nn.Module):
             else None
         )
 
-    def rate(self, state: torch.Tensor, tick: torch.Tensor, condition: torch.Tensor) -> torch.Tensor:
+    def rate(
+        self, state: torch.Tensor, tick: torch.Tensor, condition: torch.Tensor
+    ) -> torch.Tensor:
         """Return the growth rate per unit of time, as a column."""
         if self.growth is None:
             return torch.zeros_like(tick)

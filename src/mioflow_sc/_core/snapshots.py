@@ -20,6 +20,10 @@ class Course:
     times: Array
     cells: list[Array]
 
+    def without(self, time: float) -> Course:
+        kept = np.flatnonzero(self.times != time)
+        return Course(self.condition, self.times[kept], [self.cells[k] for k in kept])
+
 
 def split_courses(times: Array, conditions: Array) -> list[Course]:
     """Group cells by condition and time. Cells whose time is NaN belong to no course.

@@ -73,7 +73,9 @@ def train(
             space.autoencoder.learn(points, strata, rng, history)
 
         states = [space.enter(tensor(points[cells], device)) for cells in samples]
-        clock = learn_clock([(c.times, array(s)) for c, s in zip(courses, states, strict=True)], rng)
+        clock = learn_clock(
+            [(c.times, array(s)) for c, s in zip(courses, states, strict=True)], rng
+        )
         n_conditions = courses[-1].condition + 1
         flow = Flow(space, clock, n_conditions, recipe.dynamics, recipe.growth, rng).to(device)
         legs = _legs(courses, clock, device)
@@ -93,7 +95,9 @@ def train(
                 warm(flow.growth, guide.growth_losses, phase="growth", steps=_GROWTH_STEPS)
 
         marginals = Marginals(flow, points, courses, legs, training, rng)
-        refine = partial(run, flow.field, rate=training.learning_rate, anneal=training.warm_start_steps > 0)
+        refine = partial(
+            run, flow.field, rate=training.learning_rate, anneal=training.warm_start_steps > 0
+        )
         refine(marginals.local_losses, phase="local", steps=training.local_steps)
         refine(marginals.global_losses, phase="global", steps=training.global_steps)
     return flow.cpu().requires_grad_(False)

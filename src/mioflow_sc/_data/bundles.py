@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.arrays import Array, at_most, squared_distances
 from .._core.flow import Flow
-from .._core.snapshots import SHARED, Course
+from .._core.snapshots import SHARED, Course, split_courses
 from .cells import find_names, groups_of
 from .fit import Fit
 from .messages import require_memory, warn
@@ -67,7 +67,9 @@ def time_grid(sampled: Array, n_times: int | None = None) -> Array:
     return np.asarray(np.interp(np.arange(n_times), places, sampled))
 
 
-def spread_over(courses: list[Course], n_paths: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def spread_over(
+    courses: list[Course], n_paths: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Draw cells evenly from all times and conditions; return them and their conditions.
 
     Paths through cells of every time reach states that a few cells of the first time would miss,
@@ -109,7 +111,9 @@ def trace(
         "Lower n_cells or n_times.",
     )
     paths, weights = flow.paths(points[cells], times[cells], conditions, grid, rng)
-    origins = np.unique(np.stack([times[cells], conditions]), axis=1, return_inverse=True)[1].ravel()
+    origins = np.unique(np.stack([times[cells], conditions]), axis=1, return_inverse=True)[
+        1
+    ].ravel()
     for origin in range(origins.max() + 1):
         weights[origins == origin] /= weights[origins == origin].mean(axis=0)
     return Bundle(grid, paths, weights, cells, conditions)
@@ -118,12 +122,35 @@ def trace(
 def grouped_paths(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Paths]:
     """Return the stored paths as "all", or the paths of each condition or lineage."""
     if groupby is not None:
-        return _conditions(fit, groups) if groupby == fit.condition_key else _lineages(fit, groupby, groups)
+        return (
+            _conditions(fit, groups)
+            if groupby == fit.condition_key
+            else _lineages(fit, groupby, groups)
+        )
     if groups is not None:
         raise ValueError("groups= needs groupby=, the column of adata.obs that holds them.")
     fit.points  # noqa: B018 - stored paths mean nothing in a recomputed representation
-    times, points, weights = (np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights"))
+    times, points, weights = (
+        np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights")
+    )
     return {"all": Paths(times, points, weights, fit.record["origins"]["cell"].to_numpy())}
+
+
+def population_means(fit: Fit) -> Array:
+    """Return where the flow puts the mean of all cells at each sampled time.
+
+    It does not rest on the stored paths, which the user may have narrowed to chosen cells.
+    """
+    rng, sampled = np.random.default_rng(0), fit.timeline.times
+    chosen = spread_over(split_courses(fit.times, fit.conditions), 2 * N_PATHS, rng)
+    bundle = trace(fit.flow, fit.points, fit.times, *chosen, sampled, rng)
+    weights = bundle.weights.astype(float)
+    for code in np.unique(bundle.conditions):
+        # Each condition counts as much as it does among the observed cells of each time.
+        members, rows = np.isin(fit.conditions, [code, SHARED]), bundle.conditions == code
+        counts = np.array([(members & (fit.times == time)).sum() for time in sampled])
+        weights[rows] *= (counts + 1e-9) / weights[rows].sum(axis=0)
+    return Paths(sampled, bundle.paths, weights, bundle.cells).mean
 
 
 def _follow(fit: Fit, cells: Array, conditions: Array, end: float) -> Paths:

@@ -27,8 +27,8 @@ class Decoder:
     explained: Array
     """The share of each gene's variance that the map carries, less what chance would give."""
 
-    def __call__(self, points: Array) -> Array:
-        return np.asarray((points - self.centre) @ self.loadings + self.mean)
+    def __call__(self, points: Array, genes: slice = slice(None)) -> Array:
+        return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
 
 
 def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> Decoder:

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.arrays import Array
+from .._core.arrays import Array, Seed
+from .._core.markov import Chain
 from .._core.snapshots import SHARED, Course, split_courses
 from . import slots
 from .cells import Cells, find_names, select
@@ -117,6 +118,11 @@ class Fit:
                 "AnnData, or refit this subset."
             )
         return split_courses(self.times, self.conditions)
+
+    def chain(self, rng: Seed) -> Chain:
+        """Return the Markov chain on the cells."""
+        generator = np.random.default_rng(rng)
+        return Chain(self.flow, self.points, self.courses, self.conditions, generator)
 
     def select(self, cells: Cells, *, timed: bool = True) -> Array:
         """Return the positions of the chosen cells, by default of those with a time."""

@@ -61,8 +61,13 @@ def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple
 
 def _forms(name: str) -> set[str]:
     name = name.strip().lower()
-    both = re.fullmatch(r"(\S+)\s*\((ens\S+)\)", name) or re.fullmatch(r"(ens\S+)\s*\((\S+)\)", name)
-    return {re.sub(r"^(ens[a-z]*\d+)\.\d+$", r"\1", form) for form in (both.groups() if both else [name])}
+    both = re.fullmatch(r"(\S+)\s*\((ens\S+)\)", name) or re.fullmatch(
+        r"(ens\S+)\s*\((\S+)\)", name
+    )
+    return {
+        re.sub(r"^(ens[a-z]*\d+)\.\d+$", r"\1", form)
+        for form in (both.groups() if both else [name])
+    }
 
 
 def _aliases(var: pd.DataFrame, names: pd.Index) -> dict[str, set[int]]:

@@ -28,6 +28,12 @@ def info(message: str) -> None:
         sys.modules["scanpy"].logging.info(message)
 
 
+def say(message: str) -> None:
+    """Print a result that the user asked for, unless scanpy's verbosity is "error"."""
+    if _verbosity() >= _WARNING:
+        print(message)
+
+
 @contextmanager
 def timed(message: str) -> Iterator[None]:
     """Log a step, and how long it took."""
@@ -45,22 +51,28 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-@contextmanager
-def progress(total: int, description: str) -> Iterator[Callable[[], object]]:
-    """Yield a function that advances a bar.
+def shows_progress() -> bool:
+    """Whether to show a progress bar.
 
-    At scanpy's default verbosity the bar shows only where somebody watches: in a terminal or a
+    At scanpy's default verbosity it shows only where somebody watches: in a terminal or a
     notebook. At "info" it always shows, and at "error" never.
     """
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return _verbosity() >= (_WARNING if watched else _INFO)
+
+
+@contextmanager
+def progress(total: int, description: str) -> Iterator[Callable[[], object]]:
+    """Yield a function that advances a bar."""
+    if not shows_progress():
+        yield lambda: None
+        return
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns, and rightly falls back to text.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
 
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    hidden = _verbosity() < (_WARNING if watched else _INFO)
-    options = {"disable": True} if hidden else {}
-    with tqdm(total=total, desc=description, leave=False, **options) as bar:
+    with tqdm(total=total, desc=description, leave=False) as bar:
         yield bar.update
 
 

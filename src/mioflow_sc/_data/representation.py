@@ -49,20 +49,17 @@ def representation(
     use_rep: str | None,
     layer: str | None,
     used: Array,
-    *,
-    learn_from: Array | None = None,
 ) -> tuple[Array, str, bool]:
     """Return the points, their name, and whether they had to be computed.
 
-    The `used` cells must be finite. Missing components are learned from them, or from `learn_from`.
+    The `used` cells must be finite. Missing components are learned from them.
     """
     name = use_rep or keys.PCA
     computed = name == keys.PCA and name not in adata.obsm
     if name == "X":
         points = whole_matrix(Expression.of(adata, layer=layer))
     elif computed:
-        basis = used if learn_from is None else learn_from
-        points = _principal_components(Expression.of(adata, layer=layer), np.flatnonzero(basis))
+        points = _principal_components(Expression.of(adata, layer=layer), np.flatnonzero(used))
     else:
         points = stored(adata, name)
     if use_rep is None:

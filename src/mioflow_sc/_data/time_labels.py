@@ -118,7 +118,11 @@ def _check_one_scheme(labels: list[_Label]) -> None:
     # In 'day-2' the hyphen separates, unless a 'day0' or 'day2' beside it suggests a sign.
     for label in (label for label in labels if label.hyphenated and label.low):
         for other in labels:
-            if not other.hyphenated and other.prefix == label.prefix and other.low in (0, label.low):
+            if (
+                not other.hyphenated
+                and other.prefix == label.prefix
+                and other.low in (0, label.low)
+            ):
                 raise UnreadableError("a hyphen may be a separator or a minus sign")
 
 

@@ -103,7 +103,7 @@ def fit(
         `model` and `format`.
     """
     adata, names = slots.writable(adata, copy=copy), Keys(key_added)
-    recipe = Recipe(geometry, dynamics, training, growth is not False and growth is not np.False_)
+    recipe = Recipe(geometry, dynamics, training, bool(growth))
     _check_key(adata, names, use_rep)
     chosen_device, generator = pick_device(device), np.random.default_rng(rng)
     with timed("fitting the flow"):
@@ -162,7 +162,9 @@ def describe(
     """Return what was asked for, in types that h5ad and zarr can hold. None is left out."""
 
     def plain(values: dict[str, Any]) -> dict[str, Any]:
-        return {k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v is not None}
+        return {
+            k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v is not None
+        }
 
     return plain(
         {
@@ -222,6 +224,10 @@ def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
     """Return an earlier fit's results, and its validation unless that was of the same options."""
     old, validation = slots.read(adata, names.fit), slots.read(adata, names.validation)
     stale = owned_slots(old)
-    if old is not None and validation is not None and validation.get("options") != json.dumps(params):
+    if (
+        old is not None
+        and validation is not None
+        and validation.get("options") != json.dumps(params)
+    ):
         stale.append(names.validation)
     return stale

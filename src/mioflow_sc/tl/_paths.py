@@ -90,7 +90,9 @@ def predict(
     if condition is not None:
         conditions = np.full(len(timed), fit.condition(condition))
     elif (conditions == SHARED).any() and target != sampled[0]:
-        warn("Cells that all conditions share go to the mean over them. Choose one with condition=.")
+        warn(
+            "Cells that all conditions share go to the mean over them. Choose one with condition=."
+        )
     rows, conditions = bundles.under_each_condition(timed, conditions, fit.flow.n_conditions)
     start = (points[chosen[rows]], fit.times[chosen[rows]], conditions)
     ends, masses = fit.flow.paths(*start, np.array([target]), np.random.default_rng(rng))

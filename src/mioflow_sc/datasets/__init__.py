@@ -1,0 +1,15 @@
+"""Data: simulations that work offline, and public time courses."""
+
+from ._small import chu2016, embryoid_body_pcs, semrau2017
+from ._studies import aml, embryoid_body
+from ._synthetic import petal, simulated
+
+__all__ = [
+    "aml",
+    "chu2016",
+    "embryoid_body",
+    "embryoid_body_pcs",
+    "petal",
+    "semrau2017",
+    "simulated",
+]

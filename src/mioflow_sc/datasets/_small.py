@@ -1,0 +1,79 @@
+"""Three real time courses of a megabyte each."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData, read_h5ad
+
+from .._data import keys
+from ._download import Remote, fetch
+from ._studies import EMBRYOID_DAYS
+
+_GITHUB = "https://raw.githubusercontent.com"
+_FOLDERS = {
+    "chu2016": "hmatsu1226/SCODE/d481cd807b9b44e8148d540cdac15cbcae159478/data3",
+    "semrau2017": "eliasventre/CardamomOT/6b59c275f863e9298db96d1dfc7d209d282cc2d2"
+    "/experimental_datasets/Semrau/Data",
+    "eb_pca5": "BasisResearch/wasserstein-residuals/70e098c7250e1f8ff2994bbce750a449d932bc25"
+    "/data/RNA_PCA_5",
+}
+_CHECKSUMS = {
+    "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
+    "chu2016/tf.txt": "4b3f41dad77f4d09e35e41484a96b87572597a492b789bcd43ad132a144c64a8",
+    "chu2016/time.txt": "fc90b73fafa062fec479a499b6486725f9b2a4df58b3ed595c92824e88761d1f",
+    "semrau2017/data.h5ad": "08b35d35e0b1304163f49924f78d29cc3e3bf4c89dba96e6b29e4f243d59b807",
+    "eb_pca5/data.npy": "3d7b48827a12689f29dc41bbc4673430c8ee26431250ce20010bab1903c686de",
+    "eb_pca5/sample_labels.npy": "8e97086b3b69aae3add4d72e1d9f69fc6d73c433c10c988ac7e794a339d4b7c4",
+}
+
+
+def _file(study: str, name: str) -> Path:
+    place = f"{study}/{name}"
+    return fetch(Remote(f"{_GITHUB}/{_FOLDERS[study]}/{name}", place, _CHECKSUMS[place]))
+
+
+def _cells(columns: dict[str, object]) -> pd.DataFrame:
+    return pd.DataFrame(columns).rename(index="cell_{}".format)
+
+
+def chu2016() -> AnnData:
+    """Load human embryonic stem cells that become definitive endoderm (Chu et al. 2016).
+
+    Returns
+    -------
+    Log expression of 100 transcription factors in 758 cells, as prepared for SCODE, with hours in
+    `obs["time"]`.
+    """
+    values = np.loadtxt(_file("chu2016", "data.txt"), dtype=np.float32).T
+    genes = _file("chu2016", "tf.txt").read_text().split()
+    hours = np.loadtxt(_file("chu2016", "time.txt"), usecols=0)
+    return AnnData(values.copy(), obs=_cells({"time": hours}), var=pd.DataFrame(index=genes))
+
+
+def semrau2017() -> AnnData:
+    """Load mouse embryonic stem cells under retinoic acid (Semrau et al. 2017).
+
+    Returns
+    -------
+    Counts of 41 genes in 2,449 cells, as prepared for CardamomOT, with hours in `obs["time"]` and
+    that source's labels in `obs["cell_type"]`.
+    """
+    source = read_h5ad(_file("semrau2017", "data.h5ad"))
+    obs = source.obs[["time", "cell_type"]].astype({"time": float, "cell_type": "category"})
+    return AnnData(source.X, obs=obs, var=source.var[[]])
+
+
+def embryoid_body_pcs() -> AnnData:
+    """Load five principal components of the embryoid bodies (Moon et al. 2019).
+
+    Returns
+    -------
+    16,819 cells without genes: standardised components in `obsm["X_pca"]`, and `obs["day"]`.
+    """
+    components = np.load(_file("eb_pca5", "data.npy")).astype(np.float32)
+    samples = np.load(_file("eb_pca5", "sample_labels.npy")).astype(int)
+    days = pd.Categorical.from_codes(samples, list(EMBRYOID_DAYS.values()))
+    return AnnData(obs=_cells({"day": days}), obsm={keys.PCA: components})

@@ -1,0 +1,160 @@
+"""The paper's two studies, as raw counts."""
+
+from __future__ import annotations
+
+import gzip
+import io
+import re
+import tarfile
+import zipfile
+from collections.abc import Callable, Mapping
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.io import mmread
+
+from .._data.messages import info, listing
+from ._download import PathLike, Remote, archive
+
+EMBRYOID_BODY = Remote(
+    "https://data.mendeley.com/public-files/datasets/v6n743h5ng/files/"
+    "b1865840-e8df-4381-8866-b04d57309e1d/file_downloaded",
+    "embryoid_body/scRNAseq.zip",
+    "f0f07b7b5b5bc04e61fbe0e553c1e202e940dd5332cb7ac25f5a27df0170db92",
+)
+EMBRYOID_DAYS = {
+    "T0_1A": "Day 00-03",
+    "T2_3B": "Day 06-09",
+    "T4_5C": "Day 12-15",
+    "T6_7D": "Day 18-21",
+    "T8_9E": "Day 24-27",
+}
+
+AML = Remote(
+    "https://ftp.ncbi.nlm.nih.gov/geo/series/GSE186nnn/GSE186305/suppl/GSE186305_RAW.tar",
+    "aml/GSE186305_RAW.tar",
+    None,
+)
+_UNTREATED = {"TP0_1": "GSM5643580_KF16_TP0_1", "TP0_2": "GSM5643581_KF16_TP0_2"}
+_POOLS = {
+    "POOL_1": ("GSM5643582_KF16_POOL_1", "GSM5643584_KF16_POOL_1_HTO"),
+    "POOL_2": ("GSM5643583_KF16_POOL_2", "GSM5643585_KF16_POOL_2_HTO"),
+}
+_HASHTAG_DAYS: dict[str, dict[str, float | None]] = {
+    "POOL_1": {"A0301": None, "A0302": None, "A0303": 2, "A0305": 2},
+    "POOL_2": {"A0301": 5, "A0302": 5, "A0303": 7, "A0305": 7},
+}
+
+
+def embryoid_body(*, path: PathLike | None = None) -> ad.AnnData:
+    """Load human embryoid bodies over 27 days (Moon et al. 2019, CC BY 4.0; 162 MB).
+
+    The download has not been tested against the real server.
+
+    Parameters
+    ----------
+    path
+        The archive `scRNAseq.zip`, if you have fetched it yourself.
+
+    Returns
+    -------
+    Sparse raw counts, with `obs["day"]`, `obs["sample"]` and `var["gene_ids"]`.
+    :func:`~mioflow_sc.pp.recipe_moon19` prepares them as the paper does.
+    """
+    with archive(EMBRYOID_BODY, path) as file, zipfile.ZipFile(file) as folder:
+        samples = {
+            name: _read_10x(folder.read, f"scRNAseq/{name}/", "genes") for name in EMBRYOID_DAYS
+        }
+    adata = _join(samples)
+    adata.obs["day"] = adata.obs["sample"].cat.rename_categories(EMBRYOID_DAYS)
+    return adata
+
+
+def aml(
+    *,
+    path: PathLike | None = None,
+    hashtags: Mapping[str, Mapping[str, float | None]] | None = None,
+) -> ad.AnnData:
+    """Load mouse acute myeloid leukaemia under chemotherapy (Fennell et al. 2022, GSE186305).
+
+    Pools are demultiplexed with scanpy's hashsolo. Doublets, cells without a hashtag and cells of
+    vehicle-treated mice are left out. The download has not been tested against the real server.
+
+    Parameters
+    ----------
+    path
+        The archive `GSE186305_RAW.tar`, if you have fetched it yourself.
+    hashtags
+        Changes to the day of each pool's hashtags; `None` leaves a hashtag out. In `"POOL_1"`,
+        A0301 and A0302 are vehicle, and A0303 and A0305 day 2. In `"POOL_2"`, A0301 and A0302 are
+        day 5, and A0303 and A0305 day 7. Sources disagree on that pool; the other reading is
+        `{"POOL_2": {"A0302": 7, "A0303": 5}}`.
+
+    Returns
+    -------
+    Sparse raw counts, with `obs["day"]` (0 is before treatment), `obs["sample"]`, `obs["hashtag"]`
+    and `var["gene_ids"]`.
+    """
+    days = {pool: dict(tags) for pool, tags in _HASHTAG_DAYS.items()}
+    for pool, tags in (hashtags or {}).items():
+        if pool not in days or not set(tags) <= set(days[pool]):
+            raise ValueError(
+                f"hashtags= takes the pools {listing(days)} and the tags {listing(days['POOL_1'])}."
+            )
+        days[pool].update(tags)
+
+    with archive(AML, path) as file, tarfile.open(file) as folder:
+
+        def read(name: str) -> bytes:
+            member = folder.extractfile(f"{name}.gz")
+            return gzip.decompress(member.read() if member else b"")
+
+        samples = {name: _read_10x(read, f"{p}_", "features") for name, p in _UNTREATED.items()}
+        pools = {
+            name: [_read_10x(read, f"{prefix}_", "features") for prefix in prefixes]
+            for name, prefixes in _POOLS.items()
+        }
+    for sample in samples.values():
+        sample.obs = sample.obs.assign(hashtag="none", day=0.0)
+    for name, (cells, tag_counts) in pools.items():
+        samples[name] = _demultiplex(cells, tag_counts, days[name])
+    adata = _join(samples)
+    adata.obs["hashtag"] = adata.obs["hashtag"].astype("category")
+    return adata
+
+
+def _read_10x(read: Callable[[str], bytes], prefix: str, features: str) -> ad.AnnData:
+    """Read a matrix of features × cells straight from an archive."""
+    counts = sparse.csr_matrix(mmread(io.BytesIO(read(f"{prefix}matrix.mtx"))).T, dtype=np.float32)
+    rows = [line.split("\t") for line in read(f"{prefix}{features}.tsv").decode().splitlines()]
+    barcodes = [code.removesuffix("-1") for code in read(f"{prefix}barcodes.tsv").decode().split()]
+    names = ad.utils.make_index_unique(pd.Index([row[:2][-1] for row in rows]))
+    var = pd.DataFrame({"gene_ids": [row[0] for row in rows]}, index=names)
+    return ad.AnnData(counts, obs=pd.DataFrame(index=barcodes), var=var)
+
+
+def _join(samples: dict[str, ad.AnnData]) -> ad.AnnData:
+    return ad.concat(samples, label="sample", index_unique="_", merge="first")
+
+
+def _demultiplex(
+    cells: ad.AnnData, tag_counts: ad.AnnData, days: dict[str, float | None]
+) -> ad.AnnData:
+    from scanpy.external.pp import hashsolo
+
+    barcodes = cells.obs_names.intersection(tag_counts.obs_names)
+    counts = tag_counts[barcodes].to_df()
+    counts.columns = [
+        found[0] if (found := re.search(r"A030\d", f"{name} {identifier}")) else name
+        for name, identifier in tag_counts.var["gene_ids"].items()
+    ]
+    holder = ad.AnnData(obs=counts[list(days)].astype(int))
+    hashsolo(holder, list(days))
+    tags = holder.obs["Classification"].astype(str)
+    obs = pd.DataFrame({"hashtag": tags, "day": tags.map(days).astype(float)}).dropna()
+    info(f"    kept {len(obs):,} of {cells.n_obs:,} cells: single, tagged and treated")
+    kept = cells[obs.index].copy()
+    kept.obs = obs
+    return kept

@@ -1,0 +1,20 @@
+"""Plots. Each takes `ax` and `show` as scanpy's do."""
+
+from ._diagnostics import losses, validation
+from ._fates import fates, growth
+from ._genes import gene_trends, heatmap
+from ._motion import animate, stream, trajectories
+from ._sankey import sankey
+
+__all__ = [
+    "animate",
+    "fates",
+    "gene_trends",
+    "growth",
+    "heatmap",
+    "losses",
+    "sankey",
+    "stream",
+    "trajectories",
+    "validation",
+]

@@ -1,0 +1,218 @@
+"""`pl.trajectories`, `pl.stream` and `pl.animate`."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from anndata import AnnData
+from matplotlib.animation import PillowWriter
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy.interpolate import make_interp_spline
+from scipy.ndimage import gaussian_filter
+
+from .._core.arrays import Array, at_most
+from .._data import keys
+from .._data.bundles import grouped_paths
+from .._data.embeddings import Embedding
+from .._data.fit import Fit
+from .._files import replacing
+from ..get._trends import Names
+from ._scatter import scatter, scatter_by
+from ._style import TIME_COLORS, finish, palette, panels, text
+
+_SIZE = (4.8, 4.2)
+_STREAM_GRID = 50
+
+
+def trajectories(
+    adata: AnnData,
+    *,
+    basis: str | None = None,
+    color: str | None = None,
+    groupby: str | None = None,
+    groups: Names | None = None,
+    n_paths: int = 50,
+    key: str = keys.DEFAULT,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot trajectories over the cells. Each starts at a dot and ends in an arrowhead.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    basis
+        `"pca"`, `"gae"`, `"umap"`, `"phate"` or any other entry of `obsm`. By default the first
+        present of UMAP, PHATE, t-SNE, a force-directed layout and `use_rep`. In an embedding that
+        is neither `use_rep` nor the autoencoder's, paths are placed by their nearest cells.
+    color
+        Column of `obs` that colours the cells. By default `groupby`, or else time.
+    groupby, groups
+        Draw lineages or conditions, as in :func:`~mioflow_sc.get.gene_trends`, in place of the
+        stored paths.
+    n_paths
+        Paths to draw, shared among the groups.
+    key
+        Name of the fit.
+    ax
+        Axes to draw on.
+    show
+        Show the figure.
+
+    Returns
+    -------
+    If not shown, the axes.
+    """
+    fit = Fit(adata, key)
+    embedding, grouped = Embedding(fit, basis), grouped_paths(fit, groupby, groups)
+    colors = {"all": "0.15"} if groupby is None else palette(adata, groupby)
+    (panel,), rng = panels(1, ax, _SIZE), np.random.default_rng(0)
+    scatter_by(panel, embedding, color or groupby, alpha=0.5 if groupby is None else 0.25)
+    for group, paths in grouped.items():
+        shown = at_most(np.arange(len(paths.points)), max(n_paths // len(grouped), 1), rng)
+        _draw_paths(panel, embedding.paths(paths.points[shown])[..., :2], colors[group])
+    panel.autoscale_view()
+    return finish(panel, show, ax)
+
+
+def _draw_paths(ax: Axes, paths: Array, color: Any) -> None:
+    ax.add_collection(LineCollection(list(paths), colors=color, lw=0.7, alpha=0.7))
+    ax.scatter(*paths[:, 0].T, s=6, color=color, lw=0, zorder=3)
+    heading = paths[:, -1] - paths[:, -min(4, paths.shape[1])]
+    heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-30
+    ax.quiver(
+        *paths[:, -1].T,
+        *heading.T * 1e-3 * np.ptp(paths),
+        color=color,
+        angles="xy",
+        pivot="mid",
+        units="inches",
+        scale=1.3e-2 * np.ptp(paths) + 1e-30,
+        width=0.012,
+        headwidth=5,
+        headlength=6.5,
+        headaxislength=5.5,
+        zorder=3,
+    )
+
+
+def stream(
+    adata: AnnData,
+    *,
+    basis: str | None = None,
+    color: str | None = None,
+    density: float = 1.5,
+    key: str = keys.DEFAULT,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot streamlines of the cells' velocities. Where times overlap, they show the mean.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    basis, color
+        As in :func:`~mioflow_sc.pl.trajectories`.
+    density
+        How close the streamlines lie.
+    key
+        Name of the fit.
+    ax
+        Axes to draw on.
+    show
+        Show the figure.
+
+    Returns
+    -------
+    If not shown, the axes.
+    """
+    fit = Fit(adata, key)
+    embedding = Embedding(fit, basis)
+    arrows = embedding.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])[:, :2]
+    known = np.isfinite(arrows).all(axis=1) & np.isfinite(embedding.cells).all(axis=1)
+    places, arrows = embedding.cells[known, :2].astype(float), arrows[known]
+    edges = np.histogramdd(places, _STREAM_GRID)[1]
+    cells, u, v = (
+        gaussian_filter(np.histogramdd(places, edges, weights=w)[0].T, 1.2, mode="constant")
+        for w in (np.ones(len(places)), *arrows.T)
+    )
+    # Streamlines stop where the cells do.
+    cells = np.ma.masked_less(cells, 0.15 * len(places) / (cells > 1e-2).sum())
+    x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
+    (panel,) = panels(1, ax, _SIZE)
+    scatter_by(panel, embedding, color, alpha=0.5)
+    limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
+    panel.streamplot(x, y, u / cells, v / cells, density=density, color="0.15", linewidth=0.8)
+    panel.set(**limits)
+    return finish(panel, show, ax)
+
+
+def animate(
+    adata: AnnData,
+    path: str | os.PathLike[str] = "mioflow.gif",
+    *,
+    basis: str | None = None,
+    n_frames: int = 60,
+    fps: int = 15,
+    key: str = keys.DEFAULT,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Write a GIF of the population moving along the stored trajectories.
+
+    With growth, a point's area follows its weight.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    path
+        The file to write, ending in `.gif`.
+    basis
+        As in :func:`~mioflow_sc.pl.trajectories`.
+    n_frames
+        Frames, evenly spaced in time.
+    fps
+        Frames per second.
+    key
+        Name of the fit.
+    ax
+        Axes to draw on.
+    show
+        Show the last frame.
+
+    Returns
+    -------
+    If not shown, the axes with the last frame.
+    """
+    if Path(path).suffix.lower() != ".gif" or n_frames < 2 or fps < 1:
+        raise ValueError("path must end in '.gif', n_frames be at least 2 and fps at least 1.")
+    fit = Fit(adata, key)
+    embedding, paths = Embedding(fit, basis), grouped_paths(fit, None, None)["all"]
+    times = np.linspace(paths.times[0], paths.times[-1], n_frames)
+    tracks = np.dstack([embedding.paths(paths.points)[..., :2], paths.weights])
+    frames = make_interp_spline(paths.times, tracks.swapaxes(0, 1), k=1)(times)
+    with replacing(path) as draft:
+        (panel,) = panels(1, ax, _SIZE)
+        scatter(panel, embedding, None, color="0.88")
+        moving = panel.scatter(*frames[0, :, :2].T, lw=0.3, ec="white")
+        writer, figure = PillowWriter(fps=fps), plt.figure(panel.figure)
+        with writer.saving(figure, draft, dpi=100):
+            for time, frame in zip(times, frames, strict=True):
+                moving.set_offsets(frame[:, :2])
+                moving.set_sizes(18 * frame[:, 2].clip(max=10))
+                moving.set_color(plt.get_cmap(TIME_COLORS)((time - times[0]) / np.ptp(times)))
+                nearest = fit.timeline.times[np.abs(fit.timeline.times - time).argmin()]
+                title = (
+                    f"{fit.time_key} = {time:.3g} (nearest sample: {fit.timeline.label(nearest)})"
+                )
+                panel.set_title(text(title), fontsize="medium")
+                writer.grab_frame()
+    return finish(panel, show, ax)

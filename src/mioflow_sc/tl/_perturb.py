@@ -1,0 +1,114 @@
+"""`tl.perturb`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._data import keys
+from .._data.cells import Cells
+from .._data.decoder import learn_decoder
+from .._data.expression import Expression
+from .._data.fates import as_shares, stored_fates
+from .._data.fit import Fit
+from .._data.genes import find_genes
+
+
+def perturb(
+    adata: AnnData,
+    genes: Mapping[str, float],
+    *,
+    cells: Cells = None,
+    propagate: bool = True,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Set genes in chosen cells, and see how their fates shift.
+
+    This gives hypotheses, not causes. The flow has seen only unperturbed cells, so it cannot tell
+    a gene that decides a fate from one that merely marks it. The change is made once, at each
+    cell's own time, and cells that are in an end state already stay there.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    genes
+        The new value of each gene, in the units of :func:`~mioflow_sc.get.gene_trends`. 0 is a
+        knockout.
+    cells
+        A boolean mask, names of cells, or `{column: value or values}`. By default all.
+    propagate
+        Let the rest of a cell follow, as it varies with these genes among the cells of its time.
+        If false only these genes change, which moves a cell little when there are many genes.
+    gene_symbols
+        Column of `var` with the names used in `genes`.
+    use_raw
+        Take genes from `raw`. By default if it is there and no layer was fitted.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    A row for each fate: the cells' mean probability `before` and `after`, the `change`, and its 95%
+    interval as `lower` and `upper`. The interval covers the sampling of cells, not the flow's error.
+    """
+    fit = Fit(adata, key)
+    query, _ = stored_fates(fit)
+    try:
+        targets = np.array(list(genes.values()), dtype=float)
+    except (AttributeError, TypeError, ValueError):
+        targets = np.array([np.nan])
+    if not np.isfinite(targets).all():
+        raise ValueError("genes must map each gene to its new value, for example {'HAND2': 0}.")
+    expression, chosen = fit.expression(use_raw), fit.select(cells)
+    columns, _ = find_genes(expression.var, list(genes), gene_symbols)
+    shift = _along_covariance if propagate else _along_loadings
+    moved = fit.points.copy()
+    moved[chosen] += shift(fit, expression, columns, targets, chosen)
+
+    chain, ends, absorbing = fit.chain(query.seed), query.ends(fit), np.array(query.absorbing)
+    before = chain.fates(ends, absorbing, weighted=query.weighted)
+    free = np.zeros(adata.n_obs, dtype=bool)
+    free[chosen] = (ends[chosen] < 0) | ~absorbing[ends[chosen]]
+    after = np.zeros_like(before)
+    for hop, rows, chances, _ in chain.landings(moved, free):
+        after[rows] += chances @ before[hop.targets]
+    after = np.where(after.any(axis=1, keepdims=True), after, before)
+
+    before, after = as_shares(before[chosen]), as_shares(after[chosen])
+    change = (after - before).mean(axis=0)
+    margin = 1.96 * (after - before).std(axis=0) / max(len(chosen) - 1, 1) ** 0.5
+    table = {"before": before.mean(axis=0), "after": after.mean(axis=0), "change": change}
+    return pd.DataFrame(
+        table | {"lower": change - margin, "upper": change + margin},
+        pd.Index(query.states, name="fate"),
+    )
+
+
+def _along_covariance(
+    fit: Fit, expression: Expression, columns: Array, targets: Array, chosen: Array
+) -> Array:
+    """Regress the representation on the genes, among the cells of each time."""
+    peers = np.flatnonzero(np.isin(fit.times, fit.times[chosen]))
+    values = expression.values(peers, columns).astype(float)
+    shifts = np.zeros((len(peers), fit.points.shape[1]))
+    for time in np.unique(fit.times[chosen]):
+        rows = fit.times[peers] == time
+        centred = values[rows] - values[rows].mean(axis=0)
+        slopes = np.linalg.lstsq(centred, fit.points[peers[rows]], rcond=1e-6)[0]
+        shifts[rows] = (targets - values[rows]) @ slopes
+    return shifts[np.searchsorted(peers, chosen)]
+
+
+def _along_loadings(
+    fit: Fit, expression: Expression, columns: Array, targets: Array, chosen: Array
+) -> Array:
+    """Project the change of expression into the representation, by least squares."""
+    encoder = np.linalg.pinv(learn_decoder(fit, expression, None).loadings, rcond=1e-6)
+    return np.asarray((targets - expression.values(chosen, columns)) @ encoder[columns])
