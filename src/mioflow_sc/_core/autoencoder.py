@@ -44,21 +44,24 @@ class Scaler(nn.Module):
 class Autoencoder(nn.Module):
     """Maps points to a space whose straight distances follow the diffusion geodesic, and back."""
 
+    axes: torch.Tensor
+
     def __init__(self, n_dims: int, geometry: Geometry, rng: np.random.Generator) -> None:
         super().__init__()
         sizes = [n_dims, *geometry.hidden, geometry.n_latent]
         self.geometry = geometry
         self.inputs = Scaler(n_dims)
         self.outputs = Scaler(geometry.n_latent)
+        self.register_buffer("axes", tensor(np.eye(geometry.n_latent)))
         self.encoder = mlp(sizes, geometry.activation, rng)
         self.decoder = mlp(sizes[::-1], geometry.activation, rng)
 
     def encode(self, points: torch.Tensor) -> torch.Tensor:
         """Return the embedding, scaled to coordinates of unit variance on average."""
-        return self.outputs(self.encoder(self.inputs(points)))
+        return self.outputs(self.encoder(self.inputs(points)) @ self.axes)
 
     def decode(self, latent: torch.Tensor) -> torch.Tensor:
-        return self.inputs.undo(self.decoder(self.outputs.undo(latent)))
+        return self.inputs.undo(self.decoder(self.outputs.undo(latent) @ self.axes.T))
 
     @torch.no_grad()
     def embed(self, points: Array) -> Array:
@@ -103,4 +106,8 @@ class Autoencoder(nn.Module):
             history=history,
         )
         self.requires_grad_(False)
-        self.outputs.adapt(self.encoder(self.inputs(pooled)))
+        # Turn the embedding to its principal axes, so that the first two are worth drawing.
+        latent = array(self.encoder(self.inputs(pooled)))
+        axes = tensor(np.linalg.eigh(np.atleast_2d(np.cov(latent.T)))[1][:, ::-1], device)
+        self.axes.copy_(axes)
+        self.outputs.adapt(tensor(latent, device) @ axes)

@@ -19,8 +19,8 @@ from .flow import Flow
 from .snapshots import SHARED, Course
 
 _LANDMARKS = 2000
-_WIDTH = 0.25
-"""Width of the landing kernel, relative to the squared distance to a near cell."""
+_WIDTH = 0.85
+"""Width of the landing kernel, relative to the squared distance to a near cell over √dimensions."""
 _NEAR = 0.05
 """A near cell is the one that this share of the time point is nearer than."""
 _SLACK = 1.0
@@ -58,9 +58,9 @@ def _move(
     return paths[:, 0], masses[:, 0]
 
 
-def _width(cost: Array) -> float:
+def _width(cost: Array, n_dims: int) -> float:
     near = min(max(round(_NEAR * cost.shape[1]), 3), cost.shape[1] - 1)
-    return _WIDTH * float(np.median(np.partition(cost, near, axis=1)[:, near])) or 1.0
+    return _WIDTH / n_dims**0.5 * float(np.median(np.partition(cost, near, axis=1)[:, near])) or 1.0
 
 
 def _hop(flow: Flow, points: Array, course: Course, k: int, rng: np.random.Generator) -> Hop:
@@ -68,7 +68,7 @@ def _hop(flow: Flow, points: Array, course: Course, k: int, rng: np.random.Gener
     leg = (course.condition, float(course.times[k]), float(course.times[k + 1]))
     arrived, masses = _move(flow, points[sources], *leg, rng)
     cost = squared_distances(arrived, points[targets]).astype(float)
-    width = _width(cost)
+    width = _width(cost, points.shape[1])
     cost = np.minimum((cost - cost.min(axis=1, keepdims=True)) / width, 200)
     # Cell types are seldom sampled evenly. A fit with growth allows for that, so the landing must
     # not force paths across to a type that happens to be plentiful.
@@ -158,9 +158,10 @@ class Chain:
         for course in self.courses:
             cells = course.cells[-1]
             targets = at_most(cells, _LANDMARKS, self.rng)
-            width = _width(squared_distances(self.points[targets], self.points[targets]))
+            places = self.points[targets]
+            width = _width(squared_distances(places, places), places.shape[1])
             for rows in (cells[chunk] for chunk in chunks(len(cells), 2048)):
-                cost = squared_distances(self.points[rows], self.points[targets])
+                cost = squared_distances(self.points[rows], places)
                 links.append(_strongest(rows, targets, softmax(-cost / width, axis=1)))
         values, rows, columns = map(np.concatenate, zip(*links, strict=True))
         matrix = sparse.csr_matrix((values, (rows, columns)), (n_cells, n_cells), dtype=float)

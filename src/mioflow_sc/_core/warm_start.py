@@ -13,7 +13,7 @@ from .flow import Flow
 from .networks import Losses
 from .paths import Coupled
 from .runtime import normal_like
-from .transport import offspring, partners
+from .transport import offspring, partners, unbalanced_plan
 
 COUPLING_SIZE = 256
 """Cells per time point in one transport plan. Larger plans were slower and no more accurate."""
@@ -35,11 +35,14 @@ def couple(
     for k, (source, target) in enumerate(pairwise(measured)):
         for first in range(0, shape[1], COUPLING_SIZE):
             block = slice(first, first + COUPLING_SIZE)
-            mass = None
+            plan = None
             if priors is not None:
-                mass = offspring(source[block], target[block], priors[k, block], penalty)
-                masses[k, block] = mass
-            child, parent = partners(squared_distances(source[block], target[block]), mass, rng)
+                problem = (source[block], target[block], priors[k, block])
+                masses[k, block] = offspring(*problem, penalty)
+                # A type may be plentiful although its ancestors were hardly sampled. So the pairs
+                # need not reach every target, or they would cross between lineages to do so.
+                plan = unbalanced_plan(*problem, (penalty, penalty))
+            child, parent = partners(squared_distances(source[block], target[block]), plan, rng)
             children[k, block], parents[k, block] = child + first, parent + first
     return Coupled(cells, children, parents, masses)
 

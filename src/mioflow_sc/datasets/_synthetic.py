@@ -55,7 +55,8 @@ def simulated(
     ]
     states = paths[steps, np.concatenate(chosen)]
     lead = states[:, 0] - states[:, 1]
-    types = np.select([lead > _DECIDED, lead < -_DECIDED], [1, 2], 0)
+    decided = (np.abs(lead) > _DECIDED) | (days == DAYS[-1])
+    types = np.where(decided, np.where(lead > 0, 1, 2), 0)
     obs = pd.DataFrame(
         {
             "day": days,

@@ -94,14 +94,21 @@ def perturb(
 def _along_covariance(
     fit: Fit, expression: Expression, columns: Array, targets: Array, chosen: Array
 ) -> Array:
-    """Regress the representation on the genes, among the cells of each time."""
+    """Regress the representation on the genes, among the cells of each time.
+
+    A knockout lies far outside the usual range, where it would blow up slopes that are mere
+    chance. So slopes are shrunk, and those within three standard errors of zero are dropped.
+    """
     peers = np.flatnonzero(np.isin(fit.times, fit.times[chosen]))
     values = expression.values(peers, columns).astype(float)
     shifts = np.zeros((len(peers), fit.points.shape[1]))
     for time in np.unique(fit.times[chosen]):
         rows = fit.times[peers] == time
         centred = values[rows] - values[rows].mean(axis=0)
-        slopes = np.linalg.lstsq(centred, fit.points[peers[rows]], rcond=1e-6)[0]
+        inverse, points = np.linalg.pinv(centred, rcond=1e-6), fit.points[peers[rows]]
+        slopes = inverse @ points
+        errors = np.outer(np.square(inverse).sum(axis=1), (points - centred @ slopes).var(axis=0))
+        slopes *= (1 - 9 * errors / (slopes**2 + 1e-30)).clip(0)
         shifts[rows] = (targets - values[rows]) @ slopes
     return shifts[np.searchsorted(peers, chosen)]
 
