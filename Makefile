@@ -1,0 +1,44 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+
+.PHONY: demo test lint docs notebooks bench
+
+demo: .venv/.package
+	$(BIN)/mioflow-sc demo
+
+test: lint docs
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+lint: .venv/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+docs: .venv/.tools
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build
+	@echo "The manual is in docs/_build/index.html"
+
+notebooks: .venv/.tools
+	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace \
+		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
+
+bench: .venv/.package benchmarks/.peers
+	set -e; for name in accuracy speed manifold fates paper; do $(BIN)/python benchmarks/$$name.py; done
+
+# torch comes first and by itself, so that no other package chooses its build.
+.venv/.package: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(PIP) torch
+	$(PIP) --editable .
+	touch $@
+
+# scprep is only an oracle for tests, and its own pins would break pandas.
+.venv/.tools: .venv/.package
+	$(PIP) --editable '.[test,docs]'
+	$(PIP) --no-deps scprep==1.2.3
+	touch $@
+
+benchmarks/.peers: | .venv/.package
+	$(PIP) --no-deps --target $@ torchcfm==1.0.7 mioflow==0.1.14

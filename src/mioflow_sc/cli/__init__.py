@@ -1,0 +1,5 @@
+"""The `mioflow-sc` command. Nothing heavy is imported before a command runs."""
+
+from ._main import main
+
+__all__ = ["main"]

@@ -1,0 +1,45 @@
+"""Running a command, and turning its errors and warnings into plain lines."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from ._commands import app
+
+_OPTIONS = "use_rep|groupby|groups|key|device|gene_symbols|condition_key"
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    os.environ.setdefault("MPLBACKEND", "agg")
+    if not sys.stderr.isatty():
+        os.environ.setdefault("TQDM_DISABLE", "1")
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="mioflow-sc")
+        except (ValueError, OSError, MemoryError) as error:
+            print(f"Error: {_as_options(str(error) or 'Out of memory.')}", file=sys.stderr)
+            sys.exit(1)
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"Warning: {_as_options(str(message))}", file=sys.stderr)
+
+
+def _as_options(message: str) -> str:
+    """Reword the advice of the Python interface for the command line."""
+
+    def times(match: re.Match[str]) -> str:
+        pairs = re.findall(r"'(.*?)': (\d+)", match[1])
+        return " ".join(f"--times '{label}={time}'" for label, time in pairs)
+
+    message = re.sub(r"times=\{(.*)\}", times, message).replace("times=", "--times")
+    message = re.sub(r"mf\.tl\.fit(\(.*?\))?", "mioflow-sc fit", message)
+    message = re.sub(rf"\b({_OPTIONS})=", lambda m: f"--{m[1].replace('_', '-')} ", message)
+    return re.sub(r"(--[a-z-]+) (?=[ .,:])", r"\1", message)

@@ -1,0 +1,129 @@
+"""From the bytes of a CSV or TSV to its header and rows, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import gzip
+import io
+import warnings
+import zlib
+from collections.abc import Iterator
+from itertools import islice, pairwise
+from pathlib import Path
+
+_MARKS = {
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
+}
+_FOREIGN = {
+    "a spreadsheet or a zip archive": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
+    "an R object": (b"X\n\x00\x00", b"RDX"),
+}
+_SEPARATORS = ",;\t| "
+_MOST_TITLE_ROWS = 100
+
+Row = tuple[int, list[str]]
+"""The number of a line, and its fields."""
+
+
+def decode(path: Path, encoding: str | None) -> str:
+    """Return the text of a file, which may be gzipped."""
+    data = path.read_bytes()
+    if data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (EOFError, OSError, zlib.error) as error:
+            raise ValueError("its gzip compression is damaged or cut off.") from error
+    for kind, marks in _FOREIGN.items():
+        if data.startswith(marks):
+            raise ValueError(f"it is {kind}. Save it as CSV, TSV or h5ad.")
+    chosen = encoding or _encoding(data)
+    try:
+        text = data.decode(chosen)
+    except LookupError:
+        raise ValueError(f"there is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        raise ValueError(f"it is not in {chosen}. Name its encoding with --encoding.") from error
+    if "\0" in text:
+        raise ValueError("it is not text. Save it as CSV, TSV or h5ad, or pass --encoding.")
+    if chosen == "cp1252" and encoding is None:
+        warnings.warn(
+            f"{path} is not UTF-8, and is read as cp1252. If names look wrong, pass --encoding.",
+            stacklevel=1,
+        )
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    for name, marks in _MARKS.items():
+        if data.startswith(marks):
+            return name
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if max(even, odd) > len(data[:200]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        data.decode()
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _rows(text: str, separator: str) -> Iterator[Row]:
+    """Yield the rows that hold anything, with their fields trimmed."""
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+    try:
+        for row in reader:
+            if any(fields := [field.strip() for field in row]):
+                yield reader.line_num, fields
+    except csv.Error as error:
+        raise ValueError(
+            f"a quotation mark before line {reader.line_num} is not closed."
+        ) from error
+
+
+def split(text: str, time_key: str) -> tuple[list[str], str, Iterator[Row]]:
+    """Return the header, the separator, and rows that are each as long as the header.
+
+    The header is the widest early row that names the time column. Whatever is above it is a title.
+    """
+    candidates = []
+    for separator in _SEPARATORS:
+        try:
+            early = list(islice(_rows(text, separator), _MOST_TITLE_ROWS))
+        except ValueError:
+            continue
+        for position, ((_, names), (_, below)) in enumerate(pairwise(early)):
+            named = time_key.casefold() in map(str.casefold, names)
+            if named and len(below) >= max(_filled(names), 2):
+                candidates.append((separator != " ", _filled(names), -position, separator))
+    if not candidates:
+        start = text.lstrip().partition("\n")[0].partition("\r")[0][:200]
+        raise ValueError(
+            f"it has no header with a column {time_key!r} and rows of cells below it. Cells must "
+            f"be rows, and --time-key must name a column. The file starts with {start!r}."
+        )
+    *_, position, separator = max(candidates)
+    rows = islice(_rows(text, separator), -position, None)
+    (_, header), (_, first) = islice(_rows(text, separator), -position, 2 - position)
+    written = header
+    if _filled(first) == len(header) + 1:  # R leaves the column of row names without a field.
+        header = ["", *header]
+    return header, separator, _checked(rows, written, len(header))
+
+
+def _filled(fields: list[str]) -> int:
+    return max(position for position, field in enumerate(fields, 1) if field)
+
+
+def _checked(rows: Iterator[Row], header: list[str], width: int) -> Iterator[Row]:
+    least = width - len(header) + _filled(header)
+    for line, fields in rows:
+        if fields == header or (fields[0].startswith("#") and len(fields) < least):
+            continue
+        if len(fields) < least or any(fields[width:]):
+            raise ValueError(
+                f"line {line} has {len(fields)} fields, and the header has {width}. "
+                "Complete the line, or remove it."
+            )
+        yield line, (fields + [""] * width)[:width]
