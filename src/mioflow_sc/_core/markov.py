@@ -23,7 +23,7 @@ _WIDTH = 0.85
 """Width of the landing kernel, relative to the squared distance to a near cell over √dimensions."""
 _NEAR = 0.05
 """A near cell is the one that this share of the time point is nearer than."""
-_SLACK = 1.0
+_SLACK = 2.5
 """With growth, the price of missing a cell's share of arrivals, relative to the width."""
 _LINKS = 30
 

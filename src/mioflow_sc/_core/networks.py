@@ -79,7 +79,7 @@ def optimise(
     With `anneal` the rate rises over the first steps and then falls to zero. AdamW is called as a
     function because torch's optimiser classes import its compiler, which takes as long as a fit.
     """
-    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    weights: list[torch.Tensor] = [w for w in module.parameters() if w.requires_grad]
     means = [torch.zeros_like(weight) for weight in weights]
     squares = [torch.zeros_like(weight) for weight in weights]
     counts = [weight.new_zeros(()) for weight in weights]

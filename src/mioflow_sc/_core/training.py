@@ -14,7 +14,7 @@ from .flow import Flow, Space
 from .marginals import Marginals
 from .networks import History, optimise
 from .options import Dynamics, Geometry, Training
-from .paths import cubics, take_detours
+from .paths import cubics, keep_shape, landmarks, take_detours
 from .runtime import array, one_thread, tensor
 from .snapshots import Course
 from .warm_start import COUPLING_SIZE, Guide, Legs, couple
@@ -143,7 +143,10 @@ def _guide_course(
         priors = np.exp(np.clip(gains, -_PRIOR_LIMIT, _PRIOR_LIMIT))
     coupled = couple(cells, array(space.measure(states)), priors, penalty, rng)
     paths = cubics(array(states), flow.clock(course.times), coupled)
+    chosen = landmarks(coupled, rng)
+    marks = array(states).reshape(-1, states.shape[2])[chosen]
+    keep_shape(paths, marks)
     if space.autoencoder is not None and space.carrier is None:
         latent = space.autoencoder.encode(space.leave(states))
-        take_detours(paths, array(states), array(latent), coupled, rng)
+        take_detours(paths, marks, chosen, array(latent), coupled)
     return paths, coupled.masses

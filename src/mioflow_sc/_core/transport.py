@@ -13,7 +13,8 @@ _BLUR = 0.03
 _ROUNDS = 3
 _NEIGHBOURS = 16
 _DENOISE = 8
-_STIFFNESS = 3.0
+_STIFFNESS = 2.0
+"""Growth is estimated at a higher price than pairs are, so that chance does not pass for it."""
 
 
 def exact_plan(

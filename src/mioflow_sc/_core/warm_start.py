@@ -37,11 +37,11 @@ def couple(
             block = slice(first, first + COUPLING_SIZE)
             plan = None
             if priors is not None:
-                problem = (source[block], target[block], priors[k, block])
-                masses[k, block] = offspring(*problem, penalty)
+                ends = source[block], target[block]
+                masses[k, block] = offspring(*ends, priors[k, block], penalty)
                 # A type may be plentiful although its ancestors were hardly sampled. So the pairs
                 # need not reach every target, or they would cross between lineages to do so.
-                plan = unbalanced_plan(*problem, (penalty, penalty))
+                plan = unbalanced_plan(*ends, masses[k, block] + 1e-9, (penalty, penalty))
             child, parent = partners(squared_distances(source[block], target[block]), plan, rng)
             children[k, block], parents[k, block] = child + first, parent + first
     return Coupled(cells, children, parents, masses)

@@ -111,9 +111,8 @@ def trace(
         "Lower n_cells or n_times.",
     )
     paths, weights = flow.paths(points[cells], times[cells], conditions, grid, rng)
-    origins = np.unique(np.stack([times[cells], conditions]), axis=1, return_inverse=True)[
-        1
-    ].ravel()
+    starts = np.stack([times[cells], conditions])
+    origins = np.unique(starts, axis=1, return_inverse=True)[1].ravel()
     for origin in range(origins.max() + 1):
         weights[origins == origin] /= weights[origins == origin].mean(axis=0)
     return Bundle(grid, paths, weights, cells, conditions)

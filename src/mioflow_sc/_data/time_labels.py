@@ -79,7 +79,9 @@ def read_labels(labels: list[str]) -> tuple[list[float], str]:
 
 
 def _tidy(label: str) -> str:
-    return re.sub("[–—−‐]", "-", unicodedata.normalize("NFKC", label)).strip().lower()
+    return (
+        re.sub(r"[\u2010-\u2014\u2212]", "-", unicodedata.normalize("NFKC", label)).strip().lower()
+    )
 
 
 def _number(text: str) -> float:

@@ -46,8 +46,8 @@ def group_flows(
     differ by growth.
     """
     fit = Fit(adata, key)
-    codes, names = groups_of(adata, cluster_key)
-    names, courses = np.array([*names, UNLABELLED], dtype=object), fit.courses
+    codes, labels = groups_of(adata, cluster_key)
+    names, courses = np.array([*labels, UNLABELLED], dtype=object), fit.courses
     if condition is not None:
         courses = [course for course in courses if course.condition == fit.condition(condition)]
     elif any(len(course.times) < len(fit.timeline.times) for course in courses):

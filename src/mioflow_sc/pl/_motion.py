@@ -83,7 +83,7 @@ def trajectories(
 
 def _draw_paths(ax: Axes, paths: Array, color: Any) -> None:
     ax.add_collection(LineCollection(list(paths), colors=color, lw=0.7, alpha=0.7))
-    ax.scatter(*paths[:, 0].T, s=6, color=color, lw=0, zorder=3)
+    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
     heading = paths[:, -1] - paths[:, -min(4, paths.shape[1])]
     heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-30
     ax.quiver(

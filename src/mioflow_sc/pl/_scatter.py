@@ -24,7 +24,8 @@ def scatter(ax: Axes, embedding: Embedding, values: Array | None, **style: Any) 
     if values is not None:
         style["c"] = values[cells]
     size = np.clip(20_000 / len(cells), 1, 20)
-    drawn = ax.scatter(*embedding.cells[cells, :2].T, s=size, lw=0, rasterized=True, **style)
+    x, y = embedding.cells[cells, :2].T
+    drawn = ax.scatter(x, y, s=size, lw=0, rasterized=True, **style)
     name = _AXIS_NAMES.get(embedding.name, f"{text(embedding.name)} ")
     ax.set(xlabel=f"{name}1", ylabel=f"{name}2", xticks=[], yticks=[])
     return drawn

@@ -106,7 +106,7 @@ def time_ticks(timeline: Timeline, most: int = 12) -> tuple[Array, list[str]]:
 
 def label_ticks(ax: Axes, places: Any, labels: list[str], title: str) -> None:
     """Label the x axis, at a slant if the labels are long."""
-    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
+    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     long = max(map(len, labels)) > 4 or sum(map(len, labels)) > 30
     ax.set_xticks(places, labels, **(slant if long else {}))
     ax.set_xlabel(text(title))

@@ -56,7 +56,7 @@ def perturb(
     Returns
     -------
     A row for each fate: the cells' mean probability `before` and `after`, the `change`, and its 95%
-    interval as `lower` and `upper`. The interval covers the sampling of cells, not the flow's error.
+    interval as `lower` and `upper`. That covers the sampling of cells, not the flow's error.
     """
     fit = Fit(adata, key)
     query, _ = stored_fates(fit)

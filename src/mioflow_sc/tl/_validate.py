@@ -78,8 +78,10 @@ def validate(
     n_jobs
         Refits to run at once, through joblib. By default one at a time, or all on the workers of
         a `dask.distributed` client if there is one.
-    times, use_rep, layer, condition_key, growth, geometry, dynamics, training, key_added, rng, device
+    times, use_rep, layer, condition_key, growth, geometry, dynamics, training, rng, device
         As in :func:`~mioflow_sc.tl.fit`.
+    key_added
+        Name of the fit that the result is stored beside.
 
     Returns
     -------
@@ -174,7 +176,8 @@ def _verdict(scores: pd.DataFrame) -> str:
     """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud."""
     index = [name for name in ("time", "condition") if name in scores]
     energy = scores.pivot(index=index, columns="method", values="energy")
-    beaten, others = [], []
+    beaten: list[str] = []
+    others: list[str] = []
     for method in (method for method in _BASELINES if method in energy):
         ours, theirs = energy[[FLOW, method]].dropna().mean()
         entry = f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})"
