@@ -70,7 +70,8 @@ class Geometry(_Checked):
     decay
         Exponent of the alpha-decay kernel.
     max_scale
-        The paper's K: random walks of up to 2**K steps are compared.
+        The paper's K: random walks of up to 2**K steps are compared. Cells farther apart than
+        such a walk reaches all seem equally far.
     alpha
         Weight of short against long walks, in (0, 0.5]. The geodesic follows the manifold's
         distance to the power 2 `alpha`.
@@ -99,16 +100,16 @@ class Geometry(_Checked):
 
     kernel: Kernel = "alpha_decay"
     epsilon: float | None = None
-    knn: int = 5
+    knn: int = 15
     decay: float = 40.0
-    max_scale: int = 5
+    max_scale: int = 10
     alpha: float = 0.49
     noise: float = 0.1
     space: Space = "data"
     weight: float = 0.25
     n_latent: int = 8
     hidden: tuple[int, ...] = (64, 64)
-    activation: Activation = "silu"
+    activation: Activation = "relu"
     steps: int = 150
     batch_size: int = 200
     learning_rate: float = 1e-2

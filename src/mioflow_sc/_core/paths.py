@@ -92,26 +92,38 @@ def take_detours(
     """Bend, in place, the paths that cross empty space where the data offer a way round.
 
     The way round follows the cells that lie nearest to the straight line in the geodesic
-    embedding. It is taken only if it halves the path's greatest distance from the data, so a gap
+    embedding. It is taken only if it halves the greatest squared distance from the data, so a gap
     that no cell was sampled in is still crossed directly.
     """
     latent_marks = latent.reshape(-1, latent.shape[2])[chosen]
     spacing = np.quantile(np.partition(squared_distances(marks, marks), 1, axis=1)[:, 1], 0.9)
 
     def farthest(points: Array) -> Array:
+        """Return each path's greatest squared distance from the data, beyond that of a cell."""
         flat = points.reshape(-1, points.shape[2])
         gaps = [squared_distances(flat[rows], marks).min(axis=1) for rows in chunks(len(flat), 256)]
-        return np.concatenate(gaps).reshape(points.shape[:2]).max(axis=1)
+        return np.concatenate(gaps).reshape(points.shape[:2]).max(axis=1) - spacing
 
     fit_bends = _BENDS.T @ np.linalg.pinv(_POWERS @ _BENDS.T)
     for k, path in enumerate(paths):
-        rows = np.flatnonzero(farthest(_POWERS[[len(_STOPS) // 2]] @ path) > 4 * spacing)
+        rows = np.flatnonzero(farthest(_POWERS[[len(_STOPS) // 2]] @ path) > spacing)
         if not len(rows):
             continue
         start, end = latent[k][rows, None], latent[k + 1][coupled.children[k][rows], None]
         line = (start + _STOPS[:, None] * (end - start)).reshape(-1, latent.shape[2])
-        route = marks[squared_distances(line, latent_marks).argmin(axis=1)]
         direct = _POWERS @ path[rows]
-        bent = path[rows] + fit_bends @ (route.reshape(direct.shape) - direct)
-        better = 4 * farthest(_POWERS @ bent) < farthest(direct)
+        route = marks[squared_distances(line, latent_marks).argmin(axis=1)].reshape(direct.shape)
+        route = _at_even_pace(path[rows, :1], route, path[rows].sum(axis=1, keepdims=True))
+        bent = path[rows] + fit_bends @ (route - direct)
+        better = 2 * farthest(_POWERS @ bent) < farthest(direct)
         path[rows[better]] = bent[better]
+
+
+def _at_even_pace(*parts: Array) -> Array:
+    """Join routes × stops × dimensions, and return their points at `_STOPS` of their length."""
+    routes = np.concatenate(parts, axis=1)
+    steps = np.diff(routes, axis=1)
+    lengths = np.linalg.norm(steps, axis=2)[:, None] + 1e-9
+    reached = lengths.cumsum(axis=2)
+    done = (1 + (_STOPS[:, None] * reached[:, :, -1:] - reached) / lengths).clip(0, 1)
+    return np.asarray(routes[:, :1] + done @ steps)

@@ -145,8 +145,8 @@ def _guide_course(
     paths = cubics(array(states), flow.clock(course.times), coupled)
     chosen = landmarks(coupled, rng)
     marks = array(states).reshape(-1, states.shape[2])[chosen]
-    keep_shape(paths, marks)
     if space.autoencoder is not None and space.carrier is None:
         latent = space.autoencoder.encode(space.leave(states))
         take_detours(paths, marks, chosen, array(latent), coupled)
+    keep_shape(paths, marks)
     return paths, coupled.masses

@@ -79,9 +79,8 @@ def read_labels(labels: list[str]) -> tuple[list[float], str]:
 
 
 def _tidy(label: str) -> str:
-    return (
-        re.sub(r"[\u2010-\u2014\u2212]", "-", unicodedata.normalize("NFKC", label)).strip().lower()
-    )
+    plain = unicodedata.normalize("NFKC", label).strip().lower()
+    return re.sub(r"[\u2010-\u2014\u2212]", "-", plain)
 
 
 def _number(text: str) -> float:

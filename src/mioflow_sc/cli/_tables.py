@@ -143,9 +143,9 @@ def _numbers(column: pd.Series, name: str, decimal: str) -> pd.Series | None:
             return None
     if len(broken := column[~(values.abs() <= np.finfo(np.float32).max)]):
         raise ValueError(
-            f"line {broken.index[0]} has {str(broken.iloc[0])!r} in column {name!r}, where a number "
-            f"with the decimal mark {decimal!r} belongs ({len(broken)} such values). Correct them, "
-            "or pass --metadata if the column is no feature."
+            f"line {broken.index[0]} has {str(broken.iloc[0])!r} in column {name!r}, where a "
+            f"number with the decimal mark {decimal!r} belongs ({len(broken)} such values). "
+            "Correct them, or pass --metadata if the column is no feature."
         )
     return values
 
