@@ -68,10 +68,15 @@ def keep_shape(paths: Array, marks: Array) -> None:
     half-way to the spread of its two ends. Its mean stays where it was.
     """
     near = max(round(_NEAR * len(marks)), 1)
+    usual = np.quantile(np.partition(squared_distances(marks, marks), near, axis=1)[:, near], 0.9)
     for path in paths:
         start, middle, end = path[:, 0], _POWERS[len(_STOPS) // 2] @ path, path.sum(axis=1)
-        nearest = squared_distances(middle, marks).argpartition(near - 1, axis=1)[:, :near]
-        pulled = middle + _PULL * (marks[nearest].mean(axis=1) - middle)
+        cost = squared_distances(middle, marks)
+        nearest = cost.argpartition(near - 1, axis=1)[:, :near]
+        # In a gap that no cell was sampled in, a pull to either side would tear the cloud apart.
+        reach = np.take_along_axis(cost, nearest[:, -1:], axis=1)
+        pull = _PULL * np.minimum(usual / (reach + 1e-9), 1) ** 2
+        pulled = middle + pull * (marks[nearest].mean(axis=1) - middle)
         wanted = np.sqrt(_spread(middle) * (_spread(start) + _spread(end)) / 2)
         shaped = (pulled - pulled.mean(axis=0)) * wanted / (_spread(pulled) + 1e-9)
         path += 4 * _BENDS[0, :, None] * (shaped + middle.mean(axis=0) - middle)[:, None]
@@ -114,7 +119,10 @@ def take_detours(
         direct = _POWERS @ path[rows]
         route = marks[squared_distances(line, latent_marks).argmin(axis=1)].reshape(direct.shape)
         route = _at_even_pace(path[rows, :1], route, path[rows].sum(axis=1, keepdims=True))
-        bent = path[rows] + fit_bends @ (route - direct)
+        # Only bend sideways: a path could also stay near the data by rushing across the gap.
+        chord, offset = path[rows, 1:].sum(axis=1, keepdims=True), route - direct
+        chord /= np.linalg.norm(chord, axis=2, keepdims=True) + 1e-9
+        bent = path[rows] + fit_bends @ (offset - offset @ chord.swapaxes(1, 2) * chord)
         better = 2 * farthest(_POWERS @ bent) < farthest(direct)
         path[rows[better]] = bent[better]
 

@@ -10,7 +10,7 @@ from .arrays import Array, squared_distances
 
 _BLUR = 0.03
 """Entropy of the unbalanced plan, relative to the spread of the cells."""
-_ROUNDS = 3
+_ROUNDS = 6
 _NEIGHBOURS = 16
 _DENOISE = 8
 _STIFFNESS = 2.0

@@ -13,7 +13,7 @@ from .._core.flow import Flow
 from .._core.snapshots import SHARED, Course, split_courses
 from .cells import find_names, groups_of
 from .fit import Fit
-from .messages import require_memory, warn
+from .messages import warn
 
 N_PATHS = 500
 _PATHS_PER_LINEAGE = 300
@@ -105,11 +105,6 @@ def trace(
     rng: np.random.Generator,
 ) -> Bundle:
     """Follow cells over a grid. The weights of each time's cells have mean 1 at every grid time."""
-    require_memory(
-        4.0 * len(cells) * len(grid) * points.shape[1],
-        f"{len(cells):,} trajectories of {len(grid):,} times",
-        "Lower n_cells or n_times.",
-    )
     paths, weights = flow.paths(points[cells], times[cells], conditions, grid, rng)
     starts = np.stack([times[cells], conditions])
     origins = np.unique(starts, axis=1, return_inverse=True)[1].ravel()

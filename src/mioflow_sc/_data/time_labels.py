@@ -26,7 +26,7 @@ _NUMBER = r"(?:\d+(?:[.,]\d+)?|\.\d+)"
 _WORD = r"[^\W\d_]+"
 _LABEL = re.compile(
     rf"""(?P<open>[<>≤≥]=?)?\s*
-    (?:(?P<prefix>time[ _]point|{_WORD})(?P<gap>[\s_.:=]*|-|\s*-\s+))?
+    (?:(?P<prefix>time[ _]point|{_WORD})(?P<gap>-|\s*-\s+|[\s_.:=]*))?
     (?P<inner_open>[<>≤≥]=?)?\s*
     (?P<low>[-+]?{_NUMBER})
     (?:\s*(?P<low_unit>{_WORD})??\s*(?:-|to)\s*(?P<again>{_WORD})??\s*(?P<high>-?{_NUMBER}))?

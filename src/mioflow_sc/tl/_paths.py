@@ -150,6 +150,12 @@ def trajectories(
     else:
         picked = at_most(fit.select(cells), n_cells, generator)
         chosen = bundles.under_each_condition(picked, fit.conditions[picked], fit.flow.n_conditions)
+    n_paths, length = len(chosen[0]), n_times or len(bundles.time_grid(fit.timeline.times))
+    require_memory(
+        16.0 * n_paths * length * (fit.points.shape[1] + 1),
+        f"{n_paths:,} trajectories of {length:,} times",
+        "Lower n_cells or n_times.",
+    )
     grid = bundles.time_grid(fit.timeline.times, n_times)
     bundle = bundles.trace(fit.flow, fit.points, fit.times, *chosen, grid, generator)
     fit.write({}, **bundle.entries(adata.obs_names, fit.model.condition_names))
