@@ -1,0 +1,69 @@
+import numpy as np
+import ot
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+from mioflow_sc._core import arrays, metrics, paths, transport
+
+
+@given(st.integers(1, 12), st.integers(1, 12), st.integers(0, 99))
+def test_exact_plan_is_optimal(n, m, seed):
+    cost = np.random.default_rng(seed).random((n, m))
+    rows, columns, masses = transport.exact_plan(cost)
+    assert cost[rows, columns] @ masses == pytest.approx(ot.emd2([], [], cost))
+
+
+@given(st.integers(1, 30), st.integers(1, 90))
+def test_draws_cover_cells_evenly(n, size):
+    drawn = np.bincount(arrays.draw(np.arange(n), size, np.random.default_rng(0)), minlength=n)
+    assert drawn.sum() == size
+    assert np.ptp(drawn) <= 1
+
+
+def test_motion_is_not_taken_for_growth():
+    source, target = np.random.default_rng(0).normal(size=(2, 400, 2))
+    masses = transport.offspring(source, target + np.array([4, 0]), np.ones(256), 0.3)
+    assert masses[source[:, 0] > 0].mean() == pytest.approx(1, abs=0.1)
+
+
+def test_shaping_keeps_the_ends_and_the_mean_and_widens_the_middle():
+    states = np.random.default_rng(0).normal(size=(2, 300, 10)).astype(np.float32)
+    order = np.arange(300)[None]
+    cubics = paths.cubics(states, np.arange(2.0), paths.Coupled(order, order, order, order))
+    half = 0.5 ** np.arange(4)
+    before = half @ cubics[0]
+    paths.keep_shape(cubics, states.reshape(-1, 10))
+    np.testing.assert_allclose([cubics[0, :, 0], cubics[0].sum(axis=1)], states, atol=1e-5)
+    np.testing.assert_allclose((half @ cubics[0]).mean(axis=0), before.mean(axis=0), atol=1e-5)
+    assert before.std() * 1.1 < (half @ cubics[0]).std() < states.std()
+
+
+def test_metrics_of_two_points():
+    points, truth = np.array([[0.0], [4.0]]), np.array([[1.0], [1.0]])
+    near, far, apart = np.exp(-np.array([1, 9, 16]) / 2)
+    assert metrics.compare(points, np.ones(2), truth, np.array([2.0])) == pytest.approx(
+        {
+            "w1": 2,
+            "energy": 2 * 2 - 4 - 0,
+            "mmd_gaussian": (1 + apart) / 2 + 1 - near - far,
+            "mmd_mean": 1,
+            "nn_mean": 2,
+            "nn_quartile": 3,
+        }
+    )
+
+
+def test_a_weight_counts_like_a_repeated_cell():
+    points, truth = np.random.default_rng(0).normal(size=(2, 20, 3))
+    weights = 1 + np.arange(20) % 3
+    weighted = metrics.compare(points, weights, truth, None)
+    repeated = metrics.compare(points.repeat(weights, axis=0), np.ones(weights.sum()), truth, None)
+    for name in set(metrics.METRICS) - {"energy"}:  # Its bias correction counts distinct cells.
+        assert weighted[name] == pytest.approx(repeated[name])
+
+
+def test_squared_distances_stay_exact_far_from_the_origin():
+    a, b = np.random.default_rng(0).normal(1e4, 1, (2, 20, 3)).astype(np.float32)
+    np.testing.assert_allclose(arrays.squared_distances(a, b), cdist(a, b) ** 2, atol=1e-4)

@@ -1,0 +1,84 @@
+"""Matrices on disk and in dask."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import mioflow_sc as mf
+from helpers import QUICK, counts, drifting, quick_fit, trend
+from mioflow_sc._data import tiles
+
+
+@pytest.fixture(scope="module")
+def reference():
+    return quick_fit(counts())
+
+
+def unfitted(reference, kind):
+    return ad.AnnData(
+        kind(reference.X),
+        obs=reference.obs[["day"]],
+        var=reference.var,
+        obsm={"X_pca": reference.obsm["X_pca"]},
+    )
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+def test_a_backed_file_is_read_tile_by_tile(reference, kind, tmp_path, monkeypatch):
+    unfitted(reference, kind).write_h5ad(tmp_path / "cells.h5ad")
+    sizes, run = [], tiles._run
+    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 1000)
+    monkeypatch.setattr(
+        tiles, "_run", lambda f, tile, *a: sizes.append(np.prod(tile.shape)) or run(f, tile, *a)
+    )
+    adata = quick_fit(ad.read_h5ad(tmp_path / "cells.h5ad", backed="r"))
+    fitted = trend(adata, "g3")
+    assert adata.isbacked
+    assert max(sizes) <= 1000
+    np.testing.assert_allclose(fitted, trend(reference, "g3"), atol=1e-4)
+
+
+@pytest.fixture(scope="module")
+def client():
+    from distributed import Client, LocalCluster
+
+    options = {
+        "host": "127.0.0.1",
+        "protocol": "tcp",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+    }
+    with (
+        LocalCluster(n_workers=2, processes=False, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def workers_of(client, name):
+    """Return who ran the tasks with this name."""
+    logs = client.run(lambda dask_worker: [str(entry[0]) for entry in dask_worker.state.log])
+    return {worker for worker, keys in logs.items() if any(key.startswith(name) for key in keys)}
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
+def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, client):
+    import zarr
+
+    source = unfitted(reference, kind)
+    source.write_zarr(tmp_path / "cells.zarr")
+    stored = zarr.open(tmp_path / "cells.zarr", mode="r")["X"]
+    lazy = ad.experimental.read_elem_lazy(stored, chunks=(50, source.n_vars))
+    adata = quick_fit(ad.AnnData(lazy, obs=source.obs, var=source.var, obsm=dict(source.obsm)))
+    np.testing.assert_allclose(trend(adata, "g3"), trend(reference, "g3"), atol=1e-4)
+    assert tiles.is_dask(adata.X)
+    assert workers_of(client, "_run")
+
+
+def test_validate_spreads_its_refits_over_the_workers(client):
+    adata = drifting(days=range(5), n=30)
+    spread = mf.tl.validate(adata, "day", **QUICK)
+    assert workers_of(client, "run")
+    pd.testing.assert_frame_equal(spread, mf.tl.validate(adata, "day", n_jobs=1, **QUICK))

@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+
+import mioflow_sc as mf
+from helpers import contents, real, shared
+from mioflow_sc._core.simulation import STEP, Network
+from mioflow_sc.datasets import _small
+
+
+@pytest.fixture
+def seeded(server, monkeypatch, tmp_path):
+    import shutil
+
+    shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
+    monkeypatch.setattr(_small, "_GITHUB", server.url)
+    yield
+    assert server.requests == 0
+
+
+@pytest.mark.usefixtures("seeded")
+@pytest.mark.parametrize("name", ["chu2016", "semrau2017"])
+def test_studies_with_genes_load_from_the_cache(name):
+    loaded, expected = getattr(mf.datasets, name)(), real(name)
+    np.testing.assert_allclose(loaded.to_df(), expected.to_df(), rtol=1e-6)
+    np.testing.assert_array_equal(loaded.obs["time"], expected.obs["time"])
+    assert list(loaded.var_names) == list(expected.var_names)
+
+
+@pytest.mark.usefixtures("seeded")
+def test_embryoid_components_load_from_the_cache():
+    loaded, expected = mf.datasets.embryoid_body_pcs(), real("eb_pca5")
+    np.testing.assert_allclose(loaded.obsm["X_pca"], expected.X, rtol=1e-6)
+    assert loaded.obs["day"].tolist() == expected.obs["day"].tolist()
+
+
+def test_the_simulation_is_seeded_counts_with_made_up_names():
+    adata = mf.datasets.simulated(n_cells=60, rng=1)
+    assert contents(adata) == contents(mf.datasets.simulated(n_cells=60, rng=1))
+    assert adata.var_names.str.startswith("sim_").all()
+    assert (adata.X.data % 1 == 0).all()
+    assert len(set(np.diff(adata.obs["day"].unique()))) > 1
+
+
+def test_true_fates_are_the_frequencies_of_the_simulated_ends():
+    network, step = Network(), round(1 / STEP)
+    states = network.paths(4000, np.random.default_rng(0))[0]
+    chances = network.chance_of_a(states[step], np.full(4000, step))
+    for group in np.array_split(np.argsort(chances), 5):
+        ended_in_a = states[-1, group, 0] > states[-1, group, 1]
+        assert ended_in_a.mean() == pytest.approx(chances[group].mean(), abs=0.05)
+
+
+def test_petal_opens_from_the_centre_like_the_papers():
+    adata = mf.datasets.petal()
+    radii = adata.obs.assign(r=np.linalg.norm(adata.X, axis=1)).groupby("time")["r"].mean()
+    np.testing.assert_allclose(radii, [0.1, 0.3, 0.5, 0.7, 0.9], atol=0.02)
+    x, y = adata.X[adata.obs["time"] > 2].T
+    assert np.abs(np.hypot(x, y) - np.abs(np.cos(2 * np.arctan2(y, x)))).mean() < 0.1

@@ -1,0 +1,84 @@
+import hashlib
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mioflow_sc as mf
+import stand_ins
+from mioflow_sc.datasets import _studies
+
+
+@pytest.fixture
+def embryoid(server, monkeypatch):
+    server.body = stand_ins.embryoid_archive()
+    checksum = hashlib.sha256(server.body).hexdigest()
+    remote = replace(_studies.EMBRYOID_BODY, url=server.url, sha256=checksum)
+    monkeypatch.setattr(_studies, "EMBRYOID_BODY", remote)
+    return server
+
+
+@pytest.fixture
+def aml(server, monkeypatch):
+    server.body = stand_ins.aml_archive()
+    monkeypatch.setattr(_studies, "AML", replace(_studies.AML, url=server.url))
+    return server
+
+
+def cached(tmp_path):
+    return [path for path in tmp_path.glob("cache/**/*") if path.is_file()]
+
+
+def test_embryoid_bodies_are_downloaded_once(embryoid):
+    mf.datasets.embryoid_body()
+    adata = mf.datasets.embryoid_body()
+    assert embryoid.requests == 1
+    np.testing.assert_array_equal(
+        adata[adata.obs["day"] == "Day 12-15"].to_df(), stand_ins.embryoid_counts(2)
+    )
+    assert mf.pp.parse_time(adata, "day").unique().tolist() == [1.5, 7.5, 13.5, 19.5, 25.5]
+    assert adata.var_names[0] == "HAND2"
+    assert adata.var_names.is_unique
+    assert adata.obs_names.is_unique
+
+
+def test_a_file_of_the_users_needs_no_server_and_is_never_deleted(aml, tmp_path):
+    path = tmp_path / "mine.tar"
+    path.write_bytes(aml.body)
+    assert mf.datasets.aml(path=path).n_vars == 250
+    path.write_bytes(aml.body[:5000])
+    with pytest.raises(OSError, match="cut off"):
+        mf.datasets.aml(path=path)
+    assert path.exists()
+    assert aml.requests == 0
+
+
+@pytest.mark.parametrize("fault", [{"body": None}, {"cut": 1000}, {"body": b"<html>"}])
+@pytest.mark.parametrize(("fixture", "loader"), [("embryoid", "embryoid_body"), ("aml", "aml")])
+def test_a_failed_download_says_where_the_file_is_and_leaves_no_cache(
+    request, fixture, loader, fault, tmp_path
+):
+    server = request.getfixturevalue(fixture)
+    vars(server).update(fault)
+    with pytest.raises(OSError, match=rf"(?s){server.url}.*path="):
+        getattr(mf.datasets, loader)()
+    assert not cached(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("hashtags", "second_pool"),
+    [(None, [5, 5, 7, 7]), ({"POOL_2": {"A0302": 7, "A0303": 5}}, [5, 7, 5, 7])],
+)
+def test_aml_is_demultiplexed(aml, hashtags, second_pool):
+    obs = mf.datasets.aml(hashtags=hashtags).obs
+    tag = obs.index.str.extract(r"CELL(\d+)", expand=False).astype(int) % 4
+    days = {"TP0_1": [0] * 4, "TP0_2": [0] * 4, "POOL_1": [None, None, 2, 2], "POOL_2": second_pool}
+    assert obs["day"].tolist() == [days[s][i] for s, i in zip(obs["sample"], tag, strict=True)]
+    assert not obs.index.isin(["CELL0_POOL_2", "CELL1_POOL_2"]).any()
+    assert (obs["day"].value_counts() > 50).all()
+
+
+def test_unknown_hashtags_are_refused_before_any_download(aml):
+    with pytest.raises(ValueError, match="'POOL_1', 'POOL_2'"):
+        mf.datasets.aml(hashtags={"POOL_3": {}})
+    assert aml.requests == 0

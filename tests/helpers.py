@@ -1,0 +1,106 @@
+"""Small data with known answers, and quick options for tests that need no accuracy."""
+
+import os
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+import mioflow_sc as mf
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("MIOFLOW_SC_SHARED", ROOT.parent / "shared"))
+
+QUICK = {
+    "geometry": mf.Geometry(steps=5, batch_size=40, hidden=(8,), n_latent=2),
+    "dynamics": mf.Dynamics(hidden=(16, 16)),
+    "training": mf.Training(warm_start_steps=100, local_steps=1, global_steps=0, batch_size=32),
+}
+
+
+def shared(*parts):
+    """Return a path among the real data, which a user's clone does not have."""
+    path = SHARED.joinpath(*parts)
+    if not path.exists():
+        required = os.environ.get("MIOFLOW_SC_REQUIRE_SHARED")
+        (pytest.fail if required else pytest.skip)(f"needs the real data in {path}")
+    return path
+
+
+def real(name):
+    return ad.read_h5ad(shared("data", f"{name}.h5ad"))
+
+
+def quick_fit(adata, time_key="day", **options):
+    mf.tl.fit(adata, time_key, **(QUICK | options))
+    return adata
+
+
+def cells(points, days, **obs):
+    """Wrap coordinates, without any genes."""
+    frame = pd.DataFrame({"day": days, **obs}).rename(index="c{}".format)
+    return ad.AnnData(obs=frame, obsm={"X_pca": np.asarray(points, dtype=np.float32)})
+
+
+def drifting(days=(0, 1, 3), n=80, seed=0):
+    """A Gaussian that moves by (1, 0, 0) a day. 'up' and 'down' follow it, 'noise' does not."""
+    rng = np.random.default_rng(seed)
+    day = np.repeat(days, n).astype(float)
+    points = rng.normal(0, 0.2, (len(day), 3)) + day[:, None] * [1, 0, 0]
+    adata = cells(points, day, side=pd.Categorical(np.where(points[:, 1] > 0, "left", "right")))
+    genes = {
+        "up": 1 + 2 * points[:, 0],
+        "down": 5 - points[:, 0],
+        "lateral": 1 + points[:, 1],
+        "noise": rng.normal(size=len(day)),
+    }
+    values = pd.DataFrame(genes, adata.obs_names, dtype=np.float32)
+    return ad.AnnData(values, obs=adata.obs, obsm=dict(adata.obsm))
+
+
+def counts(n=60, n_genes=30, seed=0):
+    """Integer counts at days 0, 1 and 2. Even genes rise and odd ones fall."""
+    rng = np.random.default_rng(seed)
+    day = np.repeat([0, 1, 2], n)
+    means = 5 * np.exp(0.6 * np.outer(day - 1, (-1) ** np.arange(n_genes)))
+    return ad.AnnData(
+        rng.poisson(means * rng.uniform(0.5, 2, (len(day), 1))),
+        obs=pd.DataFrame({"day": day}).rename(index="c{}".format),
+        var=pd.DataFrame(index=[f"g{i}" for i in range(n_genes)]),
+    )
+
+
+def log_normalised(matrix):
+    values = np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
+    totals = values.sum(axis=1, keepdims=True)
+    return np.log1p(values / totals * np.median(totals))
+
+
+def trend(adata, gene, **options):
+    return mf.get.gene_trends(adata, gene, **options).set_index("time")["mean"]
+
+
+def moved(adata, start, end, **options):
+    return mf.tl.predict(adata, end, cells={"day": start}, **options).obsm["X_pca"]
+
+
+def at(adata, day):
+    return adata.obsm["X_pca"][adata.obs["day"] == day]
+
+
+def contents(adata):
+    """Return everything in an AnnData as plain values that == can compare."""
+
+    def plain(value):
+        if isinstance(value, pd.DataFrame):
+            return value.to_csv(float_format="%.9g")
+        if hasattr(value, "items") and not sparse.issparse(value):
+            return {key: plain(item) for key, item in value.items()}
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
+        return array.tobytes() if array.dtype.kind == "f" else array.tolist()
+
+    slots = ("X", "obs", "var", "obsm", "varm", "obsp", "layers", "uns")
+    return {slot: plain(getattr(adata, slot)) for slot in slots}

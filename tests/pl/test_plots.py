@@ -1,0 +1,161 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.collections import LineCollection, PathCollection
+from matplotlib.colors import to_hex
+from matplotlib.quiver import Quiver
+from PIL import Image
+
+import mioflow_sc as mf
+from helpers import contents, drifting, quick_fit
+
+PLOTS = {
+    "trajectories": {},
+    "gene_trends": {"genes": "up"},
+    "heatmap": {},
+    "losses": {},
+    "validation": {"metrics": "w1"},
+    "fates": {"fates": "left"},
+    "sankey": {},
+    "growth": {},
+    "stream": {},
+}
+
+
+def drawn(ax, kind):
+    return [artist for artist in ax.collections if type(artist) is kind]
+
+
+def texts(labels):
+    return [label.get_text() for label in labels]
+
+
+@pytest.mark.parametrize("name", PLOTS)
+def test_plots_take_ax_and_show_and_change_nothing(everything, name, monkeypatch):
+    plot, before, shown = getattr(mf.pl, name), contents(everything), []
+    monkeypatch.setattr(plt, "show", lambda: shown.append(True))
+    ax = plt.subplots()[1]
+    assert plot(everything, ax=ax, show=False, **PLOTS[name]) is ax
+    assert ax.has_data()
+    assert not shown
+    assert plot(everything, show=True, **PLOTS[name]) is None
+    assert shown
+    assert contents(everything) == before
+
+
+def test_lines_hold_the_numbers_of_get_in_the_stored_colours(drift):
+    drift.uns["side_colors"] = ["#112233", "#aabbcc"]
+    ax = mf.pl.gene_trends(drift, "lateral", groupby="side", n_paths=3, show=False)
+    table = mf.get.gene_trends(drift, "lateral", groupby="side")
+    for line, (_, rows) in zip(ax.lines, table.groupby("group"), strict=True):
+        np.testing.assert_allclose(line.get_xydata(), rows[["time", "mean"]])
+    assert [to_hex(line.get_color()) for line in ax.lines] == drift.uns["side_colors"]
+    assert [len(paths.get_segments()) for paths in drawn(ax, LineCollection)] == [3, 3]
+    observed = drift.to_df()["lateral"].groupby(drift.obs["day"]).mean()
+    np.testing.assert_allclose(
+        drawn(ax, PathCollection)[-1].get_offsets(), observed.reset_index(), atol=1e-5
+    )
+
+
+def test_a_poorly_carried_gene_is_marked(drift):
+    good, poor = mf.pl.gene_trends(drift, ["up", "noise"], show=False)
+    assert (good.get_title(), good.lines[0].get_linestyle()) == ("up", "-")
+    assert "poorly represented" in poor.get_title()
+    assert poor.lines[0].get_linestyle() == "--"
+
+
+def test_the_users_labels_and_odd_names_are_drawn_as_text():
+    adata, odd = drifting(), r"a$\b/c d$"
+    adata.obs["day"] = adata.obs["day"].map({0: "Day 0", 1: "Day 1", 3: "Day 3"})
+    adata.var_names = [odd, "down", "lateral", "noise"]
+    adata.obs["side"] = adata.obs["side"].cat.rename_categories([odd, "_right"])
+    mf.tl.fates(quick_fit(adata), "side")
+    trends = mf.pl.gene_trends(adata, odd, groupby="side", show=False)
+    assert texts(trends.get_xticklabels()) == ["Day 0", "Day 1", "Day 3"]
+    assert "_right" in texts(trends.figure.legends[0].get_texts())
+    others = [
+        mf.pl.sankey(adata, show=False),
+        mf.pl.fates(adata, odd, show=False),
+        mf.pl.heatmap(adata, show=False),
+    ]
+    for ax in (trends, *others):
+        with plt.rc_context({"svg.fonttype": "none"}):
+            ax.figure.savefig(picture := io.StringIO(), format="svg")
+        assert odd in picture.getvalue()
+
+
+def test_the_heatmap_is_ordered_by_peak_time(branching):
+    genes = ["sim_lateA_01", "sim_stem_01", "sim_pulse_01"]
+    ax = mf.pl.heatmap(branching, genes, show=False)
+    assert texts(ax.get_yticklabels()) == [genes[1], genes[2], genes[0]]
+    chosen = texts(mf.pl.heatmap(branching, n_genes=30, show=False).get_yticklabels())
+    assert len(chosen) == 30
+    assert not any("constant" in gene for gene in chosen)
+
+
+@pytest.mark.parametrize("basis", ["pca", "gae", "umap"])
+def test_trajectories_run_from_the_first_cells_to_the_last(drift, basis):
+    drift.obsm["X_umap"] = np.tanh(drift.obsm["X_pca"][:, [1, 0]] / 3) * -5
+    ax = mf.pl.trajectories(drift, basis=basis, show=False)
+    paths, places = (
+        np.array(drawn(ax, LineCollection)[0].get_segments()),
+        drift.obsm[f"X_{basis}"][:, :2],
+    )
+    ends = [places[drift.obs["day"] == day].mean(axis=0) for day in (0, 3)]
+    np.testing.assert_allclose(paths[:, [0, -1]].mean(axis=0), ends, atol=0.1 * np.ptp(places))
+    np.testing.assert_allclose(drawn(ax, Quiver)[0].get_offsets(), paths[:, -1])
+
+
+def test_the_best_embedding_is_the_default(drift):
+    assert mf.pl.trajectories(drift, show=False).get_xlabel() == "PC1"
+    with pytest.raises(ValueError, match=r"mf\.tl\.phate"):
+        mf.pl.trajectories(drift, basis="phate")
+    mf.tl.phate(drift)
+    assert mf.pl.trajectories(drift, show=False).get_xlabel() == "PHATE1"
+    assert drift.obsm["X_phate"].shape == (drift.n_obs, 2)
+
+
+def test_streamlines_follow_the_drift(drift):
+    lines = drawn(mf.pl.stream(drift, show=False), LineCollection)[0].get_segments()
+    steps = np.concatenate([np.diff(line, axis=0) for line in lines])
+    assert steps[:, 0].sum() > 5 * np.abs(steps[:, 1]).sum()
+
+
+def test_fates_growth_and_validation_show_the_stored_numbers(everything):
+    for ax, values in (
+        (mf.pl.fates(everything, "left", show=False), everything.obsm["mioflow_fates"]["left"]),
+        (mf.pl.growth(everything, show=False), everything.obs["mioflow_growth"]),
+    ):
+        np.testing.assert_allclose(np.sort(ax.collections[0].get_array()), np.sort(values))
+    bars = mf.pl.validation(everything, metrics="energy", show=False).patches
+    scores = everything.uns["mioflow_validation"]["scores"]["energy"]
+    np.testing.assert_allclose(sorted(bar.get_height() for bar in bars), sorted(scores))
+
+
+def test_sankey_has_a_full_bar_at_each_time(branching):
+    ax = mf.pl.sankey(branching, show=False)
+    places = [round(bar.get_center()[0]) for bar in ax.patches]
+    np.testing.assert_allclose(
+        np.bincount(places, [bar.get_height() for bar in ax.patches]), np.ones(6)
+    )
+
+
+def test_animate_writes_a_moving_gif(drift, tmp_path):
+    ax = mf.pl.animate(drift, tmp_path / "movie.gif", n_frames=4, show=False)
+    with Image.open(tmp_path / "movie.gif") as movie:
+        assert movie.n_frames == 4
+    last = drift.uns["mioflow"]["trajectories"][:, -1, :2]
+    np.testing.assert_allclose(ax.collections[-1].get_offsets(), last, atol=1e-5)
+    assert [path.name for path in tmp_path.iterdir()] == ["movie.gif"]
+
+
+@pytest.mark.parametrize(
+    ("plot", "message"),
+    [("growth", "growth=True"), ("fates", "tl.fates"), ("validation", "tl.validate")],
+)
+def test_plots_name_the_verb_that_they_need(drift, plot, message):
+    with pytest.raises(ValueError, match=message):
+        getattr(mf.pl, plot)(drift)
+    assert not plt.get_fignums()

@@ -1,0 +1,28 @@
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import mioflow_sc as mf
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "import mioflow_sc as mf; mf.Training()",
+        "from mioflow_sc.cli import main\ntry: main(['fit', '--help'])\nexcept SystemExit: pass",
+    ],
+)
+def test_import_and_help_load_nothing_heavy(code):
+    report = "\nimport sys; print({'torch', 'scanpy', 'matplotlib'} & set(sys.modules))"
+    result = subprocess.run([sys.executable, "-c", code + report], capture_output=True, check=True)
+    assert result.stdout.splitlines()[-1] == b"set()"
+
+
+@pytest.mark.parametrize("module", ["pp", "tl", "get", "pl", "datasets"])
+def test_every_argument_is_documented(module):
+    for name in getattr(mf, module).__all__:
+        verb = getattr(getattr(mf, module), name)
+        listed = {word for line in inspect.getdoc(verb).splitlines() for word in line.split(", ")}
+        assert set(inspect.signature(verb).parameters) <= listed, name

@@ -1,0 +1,92 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import mioflow_sc as mf
+from helpers import drifting, quick_fit
+
+
+def test_early_fates_are_near_the_truth_and_graded(branching):
+    fates, early = branching.obsm["mioflow_fates"], branching.obs["day"] <= 1
+    assert list(fates) == ["A", "B"]
+    np.testing.assert_allclose(fates.sum(axis=1), 1)
+    assert (fates["A"] - branching.obsm["true_fates"]["A"])[early].abs().mean() < 0.11
+    assert fates["A"][early].between(0.1, 0.9).mean() > 0.6
+    assert (fates["B"][branching.obs["cell_type"] == "B"] == 1).all()
+
+
+def test_drivers_foretell_the_fate_and_do_not_merely_follow_time(branching):
+    table = mf.tl.drivers(branching, "A")
+    programmes = branching.var["programme"][table.index]
+    assert programmes[:20].isin(["A", "lateA"]).sum() >= 18
+    assert programmes[-20:].isin(["B", "lateB"]).sum() >= 18
+
+
+def test_drivers_are_a_regression_among_the_cells_of_one_time(drift):
+    from scipy import stats
+
+    mf.tl.fates(drift, "side")
+    table, chosen = mf.tl.drivers(drift, "left", time=1), drift[drift.obs["day"] == 1]
+    assert table.index[0] == "lateral"
+    for gene, row in table.iterrows():
+        line = stats.linregress(chosen.obsm["mioflow_fates"]["left"], chosen.to_df()[gene])
+        expected = [line.rvalue, line.slope, line.pvalue]
+        np.testing.assert_allclose(row[["correlation", "effect", "pvalue"]], expected, rtol=1e-3)
+    np.testing.assert_allclose(table["pvalue_adj"], stats.false_discovery_control(table["pvalue"]))
+
+
+def test_a_knockout_shifts_fates_as_in_the_simulation(branching):
+    def change(gene, **options):
+        return mf.tl.perturb(branching, {gene: 0}, cells={"day": 1}, **options).loc["A"]
+
+    knockout = change("sim_A_decider")
+    early = branching.obsm["mioflow_fates"]["A"][branching.obs["day"] == 1]
+    assert knockout["before"] == pytest.approx(early.mean())
+    assert knockout["lower"] < knockout["change"] < knockout["upper"] < -0.3
+    assert abs(change("sim_constant_01")["change"]) < 0.05
+    assert knockout["change"] < change("sim_A_decider", propagate=False)["change"] < 0
+
+
+def test_a_type_that_the_last_sample_missed_is_reachable():
+    adata = drifting()
+    early = (adata.obs["day"] == 1) & (adata.obs["side"] == "left")
+    adata.obs["type"] = np.where(
+        early, "early/end", np.where(adata.obs["day"] == 3, "late", "stem")
+    )
+    mf.tl.fates(quick_fit(adata), "type", terminal=["early/end", "late"])
+    chances = adata.obsm["mioflow_fates"].iloc[:, 0]
+    assert (chances[early] == 1).all()
+    first = chances[adata.obs["day"] == 0].groupby(adata.obs["side"], observed=True).mean()
+    assert first["left"] > 0.7 > 0.3 > first["right"]
+    assert mf.tl.drivers(adata, "early/end").index[0] == "lateral"
+    assert mf.get.gene_trends(adata, "up", groupby="type", groups="early/end")["time"].max() == 1
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda a: mf.tl.fates(a, "side", terminal=["lefty"]), "Did you mean 'left'"),
+        (lambda a: mf.tl.drivers(a, "rigth"), "Did you mean 'right'"),
+        (lambda a: mf.tl.drivers(a, "left", time=2), "No cells were sampled at 2"),
+        (lambda a: mf.tl.perturb(a, {"laterl": 0}), "Did you mean 'lateral'"),
+        (lambda a: mf.tl.perturb(a, ["up"]), "map each gene to its new value"),
+    ],
+)
+def test_unknown_names_get_the_near_matches(everything, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(everything)
+
+
+def test_drivers_need_fates(drift):
+    with pytest.raises(ValueError, match=r"mf\.tl\.fates"):
+        mf.tl.drivers(drift, "left")
+
+
+def test_group_flows_share_out_each_time_point(branching):
+    flows = mf.get.group_flows(branching, "cell_type")
+    sent = flows.groupby(["time", "source"])["sent"].sum()
+    shares = pd.crosstab(
+        branching.obs["day"], branching.obs["cell_type"], normalize="index"
+    ).stack()
+    np.testing.assert_allclose(sent, shares[sent.index], atol=1e-5)
+    assert flows.query("source == 'A' and target == 'B'")["sent"].max() < 0.02
