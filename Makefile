@@ -21,7 +21,8 @@ docs: .venv/.tools
 	@echo "The manual is in docs/_build/index.html"
 
 notebooks: .venv/.tools
-	PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace \
+	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS="ignore:IProgress" \
+		jupyter execute --inplace \
 		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
 
 bench: .venv/.package benchmarks/.peers

@@ -71,3 +71,14 @@ def test_validate_agrees_with_the_scorer_and_beats_the_previous_time(monkeypatch
 def test_petal_is_predicted_as_well_as_in_the_paper():
     scores = mf.tl.validate(real("petal"), "time", use_rep="X_ref", extrapolate=True)
     assert (scores.query("method == 'mioflow'")["w1"] <= [0.090, 0.170, 0.200, 0.218]).all()
+
+
+def test_paths_over_the_whole_course_stay_among_the_cells():
+    adata = real("semrau2017")
+    mf.tl.fit(adata, time_key="time")
+    for start, end in ((0, 96), (96, 0)):
+        arrived = mf.tl.predict(adata, end, cells={"time": start}).obsm["X_pca"]
+        observed = adata.obsm["X_pca"][adata.obs["time"] == end]
+        spread = np.linalg.norm(observed.std(axis=0))
+        assert np.linalg.norm(arrived.std(axis=0)) == pytest.approx(spread, rel=0.25)
+        assert np.linalg.norm(arrived.mean(axis=0) - observed.mean(axis=0)) < 0.25 * spread

@@ -95,3 +95,8 @@ def test_options_settle_what_the_file_leaves_open(read):
 
 def test_row_numbers_are_no_feature(read):
     assert list(read("X,day,a\n1,0,5\n2,0,3\n3,1,4\n").var_names) == ["a"]
+
+
+def test_a_row_of_totals_is_no_cell(read):
+    with pytest.warns(UserWarning, match="Line 5, 'Total'"):
+        assert_clean(read(CLEAN + "Total,2.5,,1202.25,-1\n"))

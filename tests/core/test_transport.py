@@ -28,16 +28,19 @@ def test_motion_is_not_taken_for_growth():
     assert masses[source[:, 0] > 0].mean() == pytest.approx(1, abs=0.1)
 
 
-def test_shaping_keeps_the_ends_and_the_mean_and_widens_the_middle():
-    states = np.random.default_rng(0).normal(size=(2, 300, 10)).astype(np.float32)
-    order = np.arange(300)[None]
-    cubics = paths.cubics(states, np.arange(2.0), paths.Coupled(order, order, order, order))
-    half = 0.5 ** np.arange(4)
-    before = half @ cubics[0]
-    paths.keep_shape(cubics, states.reshape(-1, 10))
-    np.testing.assert_allclose([cubics[0, :, 0], cubics[0].sum(axis=1)], states, atol=1e-5)
-    np.testing.assert_allclose((half @ cubics[0]).mean(axis=0), before.mean(axis=0), atol=1e-5)
-    assert before.std() * 1.1 < (half @ cubics[0]).std() < states.std()
+def test_guide_paths_join_their_cells_smoothly_and_never_overshoot():
+    states = np.random.default_rng(0).normal(size=(4, 50, 2)).astype(np.float32)
+    order, ticks = np.tile(np.arange(50), (3, 1)), np.array([0, 0.1, 3, 4])
+    cubics = paths.cubics(states, ticks, paths.Coupled(order, order, order, order))
+    values = np.linspace(0, 1, 20)[:, None] ** np.arange(4) @ cubics
+    np.testing.assert_allclose(values[:, :, 0], states[:-1], atol=1e-5)
+    np.testing.assert_allclose(values[:, :, -1], states[1:], atol=1e-5)
+    assert (np.ptp(values, axis=2) <= np.abs(np.diff(states, axis=0)) + 1e-4).all()
+    out, into = (
+        np.array(powers) @ cubics / np.diff(ticks)[:, None, None]
+        for powers in ([0, 1, 0, 0], [0, 1, 2, 3])
+    )
+    np.testing.assert_allclose(out[1:], into[:-1], atol=1e-3)
 
 
 def test_metrics_of_two_points():

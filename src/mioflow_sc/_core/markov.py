@@ -24,7 +24,7 @@ _WIDTH = 0.85
 _NEAR = 0.05
 """A near cell is the one that this share of the time point is nearer than."""
 _SLACK = 2.5
-"""With growth, the price of missing a cell's share of arrivals, relative to the width."""
+"""The price of missing a cell's share of arrivals, relative to the width."""
 _LINKS = 30
 
 
@@ -70,9 +70,8 @@ def _hop(flow: Flow, points: Array, course: Course, k: int, rng: np.random.Gener
     cost = squared_distances(arrived, points[targets]).astype(float)
     width = _width(cost, points.shape[1])
     cost = np.minimum((cost - cost.min(axis=1, keepdims=True)) / width, 200)
-    # Cell types are seldom sampled evenly. A fit with growth allows for that, so the landing must
-    # not force paths across to a type that happens to be plentiful.
-    slack = np.inf if flow.growth is None else _SLACK
+    # Cell types are seldom sampled evenly, so the balance is loose: it must not force paths across
+    # to a type that happens to be plentiful.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         _, log = ot.unbalanced.sinkhorn_unbalanced(
@@ -80,7 +79,7 @@ def _hop(flow: Flow, points: Array, course: Course, k: int, rng: np.random.Gener
             ot.unif(len(targets)),
             cost,
             reg=1,
-            reg_m=(np.inf, slack),
+            reg_m=(np.inf, _SLACK),
             numItermax=100,
             stopThr=1e-3,
             log=True,

@@ -15,9 +15,6 @@ _POWERS = _STOPS[:, None] ** np.arange(4, dtype=np.float32)
 _BENDS = np.array([[0, 1, -1, 0], [0, 0, 1, -1]], dtype=np.float32)
 """The cubics u(1 − u) and u²(1 − u), which change a path and keep its ends."""
 _LANDMARKS = 1024
-_NEAR = 0.015
-_PULL = 0.45
-"""A midpoint moves this part of the way to the mean of the nearest share `_NEAR` of cells."""
 
 
 @dataclass(frozen=True)
@@ -60,46 +57,17 @@ def cubics(states: Array, ticks: Array, coupled: Coupled) -> Array:
     return result
 
 
-def keep_shape(paths: Array, marks: Array) -> None:
-    """Bend the paths, in place, so that half-way their cloud is more like a real one.
-
-    Coupled cells share little of their noise, so a cloud of midpoints is too narrow, and blurred
-    where branches part. Each midpoint moves towards its nearest `marks`, and the cloud is widened
-    half-way to the spread of its two ends. Its mean stays where it was.
-    """
-    near = max(round(_NEAR * len(marks)), 1)
-    usual = np.quantile(np.partition(squared_distances(marks, marks), near, axis=1)[:, near], 0.9)
-    for path in paths:
-        start, middle, end = path[:, 0], _POWERS[len(_STOPS) // 2] @ path, path.sum(axis=1)
-        cost = squared_distances(middle, marks)
-        nearest = cost.argpartition(near - 1, axis=1)[:, :near]
-        # In a gap that no cell was sampled in, a pull to either side would tear the cloud apart.
-        reach = np.take_along_axis(cost, nearest[:, -1:], axis=1)
-        pull = _PULL * np.minimum(usual / (reach + 1e-9), 1) ** 2
-        pulled = middle + pull * (marks[nearest].mean(axis=1) - middle)
-        wanted = np.sqrt(_spread(middle) * (_spread(start) + _spread(end)) / 2)
-        shaped = (pulled - pulled.mean(axis=0)) * wanted / (_spread(pulled) + 1e-9)
-        path += 4 * _BENDS[0, :, None] * (shaped + middle.mean(axis=0) - middle)[:, None]
-
-
-def _spread(points: Array) -> float:
-    return float(np.sqrt(points.var(axis=0).sum()))
-
-
-def landmarks(coupled: Coupled, rng: np.random.Generator) -> Array:
-    """Choose distinct cells to stand for the data, as positions in the flattened samples."""
-    return at_most(np.unique(coupled.cells, return_index=True)[1], _LANDMARKS, rng)
-
-
 def take_detours(
-    paths: Array, marks: Array, chosen: Array, latent: Array, coupled: Coupled
+    paths: Array, states: Array, latent: Array, coupled: Coupled, rng: np.random.Generator
 ) -> None:
     """Bend, in place, the paths that cross empty space where the data offer a way round.
 
     The way round follows the cells that lie nearest to the straight line in the geodesic
-    embedding. It is taken only if it halves the greatest squared distance from the data, so a gap
-    that no cell was sampled in is still crossed directly.
+    embedding. It is taken only if it halves the greatest squared distance from the data, so a
+    gap that no cell was sampled in is still crossed directly.
     """
+    chosen = at_most(np.unique(coupled.cells, return_index=True)[1], _LANDMARKS, rng)
+    marks = states.reshape(-1, states.shape[2])[chosen]
     latent_marks = latent.reshape(-1, latent.shape[2])[chosen]
     spacing = np.quantile(np.partition(squared_distances(marks, marks), 1, axis=1)[:, 1], 0.9)
 

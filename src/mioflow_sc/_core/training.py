@@ -14,10 +14,10 @@ from .flow import Flow, Space
 from .marginals import Marginals
 from .networks import History, optimise
 from .options import Dynamics, Geometry, Training
-from .paths import cubics, keep_shape, landmarks, take_detours
+from .paths import cubics, take_detours
 from .runtime import array, one_thread, tensor
 from .snapshots import Course
-from .warm_start import COUPLING_SIZE, Guide, Legs, couple
+from .warm_start import COUPLING_SIZE, Guide, Legs, couple, jitters
 
 _COUPLINGS = 6
 """Transport plans per interval, each on a fresh sample."""
@@ -86,8 +86,10 @@ def train(
                 _guide_course(flow, *parts, prior, training.growth_penalty, rng)
                 for parts in zip(courses, samples, states, strict=True)
             ]
-            paths, masses = (tensor(np.concatenate(p), device) for p in zip(*guides, strict=True))
-            guide = Guide(flow, legs, paths, masses, rng)
+            paths, masses, noise = (
+                tensor(np.concatenate(parts), device) for parts in zip(*guides, strict=True)
+            )
+            guide = Guide(flow, legs, paths, masses, noise, rng)
             warm = partial(run, rate=training.warm_start_rate, anneal=True)
             steps = training.warm_start_steps
             warm(flow.field.drift, guide.velocity_losses, phase="warm start", steps=steps)
@@ -133,8 +135,8 @@ def _guide_course(
     prior: Array | None,
     penalty: float,
     rng: np.random.Generator,
-) -> tuple[Array, Array]:
-    """Return the cubic paths through one course's sample, and the mass that each reaches."""
+) -> tuple[Array, Array, Array]:
+    """Return the cubic paths through one course's sample, their masses and their jitters."""
     space = flow.space
     priors = None
     if flow.growth is not None:
@@ -143,10 +145,7 @@ def _guide_course(
         priors = np.exp(np.clip(gains, -_PRIOR_LIMIT, _PRIOR_LIMIT))
     coupled = couple(cells, array(space.measure(states)), priors, penalty, rng)
     paths = cubics(array(states), flow.clock(course.times), coupled)
-    chosen = landmarks(coupled, rng)
-    marks = array(states).reshape(-1, states.shape[2])[chosen]
     if space.autoencoder is not None and space.carrier is None:
         latent = space.autoencoder.encode(space.leave(states))
-        take_detours(paths, marks, chosen, array(latent), coupled)
-    keep_shape(paths, marks)
-    return paths, coupled.masses
+        take_detours(paths, array(states), array(latent), coupled, rng)
+    return paths, coupled.masses, jitters(array(states))

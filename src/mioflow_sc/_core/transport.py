@@ -8,6 +8,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .arrays import Array, squared_distances
 
+_LARGEST_ASSIGNMENT = 512
+"""Up to this size SciPy pairs equal samples faster than POT."""
 _BLUR = 0.03
 """Entropy of the unbalanced plan, relative to the spread of the cells."""
 _ROUNDS = 6
@@ -25,7 +27,7 @@ def exact_plan(
     # Subtracting minima leaves the plan as it is, and both solvers find it sooner.
     cost = cost.astype(float) - cost.min(axis=1, keepdims=True)
     cost -= cost.min(axis=0)
-    if sent is None and received is None and n_rows == n_columns:
+    if sent is None and received is None and n_rows == n_columns <= _LARGEST_ASSIGNMENT:
         rows, columns = linear_sum_assignment(cost)
         return rows, columns, ot.unif(n_rows)
     marginals = (

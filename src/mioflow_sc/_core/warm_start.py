@@ -18,8 +18,8 @@ from .transport import offspring, partners, unbalanced_plan
 COUPLING_SIZE = 256
 """Cells per time point in one transport plan. Larger plans were slower and no more accurate."""
 _BATCH = 256
-_JITTER = 0.05
-"""Noise on the field's input, so that it also learns the space just beside the paths."""
+_JITTER = 0.6
+_LEAST_JITTER = 0.05
 
 
 def couple(
@@ -47,6 +47,21 @@ def couple(
     return Coupled(cells, children, parents, masses)
 
 
+def jitters(states: Array) -> Array:
+    """Return the noise for the field's input in each interval, from the gaps between cells.
+
+    Without it the field learns the few sampled cells by heart. Paths arrive beside those cells,
+    and would fan out further with every interval.
+    """
+    gaps = []
+    for sample in states:
+        distinct = np.unique(sample, axis=0)
+        cost = squared_distances(distinct[:: len(distinct) // 128 + 1], distinct)
+        second = min(1, len(distinct) - 1)
+        gaps.append(np.median(np.partition(cost, second, axis=1)[:, second]) / sample.shape[1])
+    return np.maximum(_JITTER * np.sqrt(np.convolve(gaps, [0.5, 0.5], "valid")), _LEAST_JITTER)
+
+
 @dataclass(frozen=True)
 class Legs:
     """The intervals of all courses, one a row."""
@@ -68,6 +83,7 @@ class Guide:
     legs: Legs
     cubics: torch.Tensor
     masses: torch.Tensor
+    jitters: torch.Tensor
     rng: np.random.Generator
 
     def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
@@ -81,7 +97,8 @@ class Guide:
         u = torch.from_numpy(self.rng.random((size, 1), dtype=np.float32)).to(device)
         legs, (a, b, c, d) = self.legs[leg], self.cubics[leg, row].unbind(dim=1)
         span = legs.end - legs.start
-        state = a + u * (b + u * (c + u * d)) + _JITTER * normal_like(a, self.rng)
+        noise = self.jitters[leg, None] * normal_like(a, self.rng)
+        state = a + u * (b + u * (c + u * d)) + noise
         velocity = (b + u * (2 * c + 3 * u * d)) / span
         return legs, state, legs.start + u * span, velocity, self.masses[leg, row]
 

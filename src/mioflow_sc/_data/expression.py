@@ -72,9 +72,9 @@ class Expression:
         """Each cell's total over the median total, or None if the values are used as they are."""
         if not self.is_unlogged:
             return None
-        info(f"    {self.name} holds raw counts or unlogged values: normalising and logging them")
         if self.known_factors is not None:
             return self.known_factors
+        info(f"    {self.name} holds raw counts or unlogged values: normalising and logging them")
         totals = np.zeros(self.matrix.shape[0])
         for rows, _, part in map_tiles(self.matrix, _row_sums):
             totals[rows] += part

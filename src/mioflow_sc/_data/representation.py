@@ -49,17 +49,20 @@ def representation(
     use_rep: str | None,
     layer: str | None,
     used: Array,
+    expression: Expression | None = None,
 ) -> tuple[Array, str, bool]:
     """Return the points, their name, and whether they had to be computed.
 
-    The `used` cells must be finite. Missing components are learned from them.
+    The `used` cells must be finite. Missing components are learned from them. A caller that has
+    the `expression` passes it, so that its counts are summed only once.
     """
     name = use_rep or keys.PCA
     computed = name == keys.PCA and name not in adata.obsm
     if name == "X":
-        points = whole_matrix(Expression.of(adata, layer=layer))
+        points = whole_matrix(expression or Expression.of(adata, layer=layer))
     elif computed:
-        points = _principal_components(Expression.of(adata, layer=layer), np.flatnonzero(used))
+        expression = expression or Expression.of(adata, layer=layer)
+        points = _principal_components(expression, np.flatnonzero(used))
     else:
         points = stored(adata, name)
     if use_rep is None:

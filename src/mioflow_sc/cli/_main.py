@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import re
 import sys
@@ -17,6 +18,8 @@ _OPTIONS = "use_rep|groupby|groups|key|device|gene_symbols|condition_key"
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit with its status."""
     os.environ.setdefault("MPLBACKEND", "agg")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if not sys.stderr.isatty():
         os.environ.setdefault("TQDM_DISABLE", "1")
     with warnings.catch_warnings():

@@ -22,6 +22,7 @@ _FOREIGN = {
 }
 _SEPARATORS = ",;\t| "
 _MOST_TITLE_ROWS = 100
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
 
 Row = tuple[int, list[str]]
 """The number of a line, and its fields."""
@@ -120,6 +121,9 @@ def _checked(rows: Iterator[Row], header: list[str], width: int) -> Iterator[Row
     least = width - len(header) + _filled(header)
     for line, fields in rows:
         if fields == header or (fields[0].startswith("#") and len(fields) < least):
+            continue
+        if fields[0].casefold().rstrip(":") in _SUMMARIES:
+            warnings.warn(f"Line {line}, {fields[0]!r}, is no cell and is skipped.", stacklevel=1)
             continue
         if len(fields) < least or any(fields[width:]):
             raise ValueError(

@@ -110,7 +110,7 @@ def fit(
         design = read_design(adata, time_key, times, condition_key, growth)
         used = ~np.isnan(design.times)
         expression = Expression.of(adata, layer=layer) if layer or has_matrix(adata) else None
-        points, use_rep, computed = representation(adata, use_rep, layer, used)
+        points, use_rep, computed = representation(adata, use_rep, layer, used, expression)
         with progress(recipe.n_steps, "fitting") as advance:
             history = History(advance)
             flow = train(
