@@ -76,7 +76,7 @@ def counts(n=60, n_genes=30, seed=0):
 def log_normalised(matrix):
     values = np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
     totals = values.sum(axis=1, keepdims=True)
-    return np.log1p(values / totals * np.median(totals))
+    return np.log1p(values / np.maximum(totals, 1e-9) * np.median(totals))
 
 
 def trend(adata, gene, **options):

@@ -54,7 +54,7 @@ def embryoid_archive():
 
 
 def _hashtags(rng):
-    """Cell i carries tag i % 4. Cell 0 is a doublet, cell 1 has no counts, and order is reversed."""
+    """Cell i carries tag i % 4. Cell 0 is a doublet, cell 1 is missing, and order is reversed."""
     counts = rng.poisson(rng.gamma(10, 1, (N_CELLS, 7)))
     counts[np.arange(N_CELLS), np.array([0, 1, 2, 4])[np.arange(N_CELLS) % 4]] += rng.poisson(
         rng.gamma(10, 60, N_CELLS)

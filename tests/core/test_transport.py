@@ -24,7 +24,7 @@ def test_draws_cover_cells_evenly(n, size):
 
 def test_motion_is_not_taken_for_growth():
     source, target = np.random.default_rng(0).normal(size=(2, 400, 2))
-    masses = transport.offspring(source, target + np.array([4, 0]), np.ones(256), 0.3)
+    masses = transport.offspring(source, target + np.array([4, 0]), np.ones(400), 0.3)
     assert masses[source[:, 0] > 0].mean() == pytest.approx(1, abs=0.1)
 
 

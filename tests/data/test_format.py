@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import anndata as ad
 import numpy as np
@@ -79,3 +80,13 @@ def test_a_damaged_or_foreign_fit_names_the_cause(drift, damage, message):
     damage(drift.uns["mioflow"])
     with pytest.raises(ValueError, match=message):
         mf.tl.predict(drift, 1)
+
+
+def test_a_fit_stored_in_format_1_gives_the_answers_stored_with_it():
+    adata = ad.read_h5ad(Path(__file__).with_name("format_1.h5ad"))
+    expected, later = adata.uns["expected"], mf.tl.predict(adata, 2, condition="left")
+    np.testing.assert_allclose(later.obsm["X_pca"], expected["points"], atol=1e-4)
+    np.testing.assert_allclose(later.obs["weight"], expected["weights"], atol=1e-4)
+    assert mf.tl.drivers(adata, "left").index[0] == "lateral"
+    assert len(mf.get.trajectories(adata)) == 10
+    assert mf.pl.validation(adata, show=False)

@@ -164,3 +164,10 @@ def test_unknown_and_ambiguous_genes(drift):
     with pytest.raises(ValueError, match="var_names_make_unique"):
         trend(drift, "twin")
     assert trend(drift, "HAND1").is_monotonic_increasing
+
+
+def test_far_outliers_are_pointed_out():
+    adata = drifting()
+    adata.obsm["X_pca"][5] = 1000
+    with pytest.warns(UserWarning, match="1 cells lie over 20 times as far"):
+        quick_fit(adata)

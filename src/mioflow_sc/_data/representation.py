@@ -12,12 +12,13 @@ from scipy import sparse
 from .._core.arrays import Array, at_most, chunks
 from . import keys
 from .expression import Expression
-from .messages import NotFoundError, info, require_memory, suggest
+from .messages import NotFoundError, info, require_memory, suggest, warn
 from .tiles import dense
 
 N_COMPONENTS = 50
 N_VARIABLE_GENES = 2000
 _PCA_CELLS = 10_000
+_FAR = 20
 _CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|integrated|corrected|mnn", re.IGNORECASE)
 
 
@@ -74,7 +75,21 @@ def representation(
     )
     if broken:
         raise _not_finite(broken, "adata.X" if name == "X" or computed else f"adata.obsm[{name!r}]")
+    _warn_of_outliers(points, used, name)
     return points, name, computed
+
+
+def _warn_of_outliers(points: Array, used: Array, name: str) -> None:
+    """A few cells that hold most of the variance leave the others no room in the scaled space."""
+    centre = np.median(points[at_most(np.flatnonzero(used), 1000, np.random.default_rng(0))], 0)
+    offsets = (points[rows] - centre for rows in chunks(len(points)))
+    squares = np.concatenate([np.einsum("cd,cd->c", x, x) for x in offsets])[used]
+    usual = np.quantile(squares, 0.95)
+    if usual and (far := int((squares > _FAR**2 * usual).sum())):
+        warn(
+            f"{far} cells lie over {_FAR} times as far out in {name!r} as nearly all others, and "
+            "can distort the result. Remove them if they are artefacts."
+        )
 
 
 def _not_finite(n_cells: int, where: str) -> ValueError:

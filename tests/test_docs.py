@@ -1,0 +1,111 @@
+"""Run every code block of the README and the manual, and every notebook."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import stand_ins
+from helpers import ROOT, drifting, shared
+from mioflow_sc.datasets import _studies
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BIN = Path(sys.executable).parent
+
+pytestmark = pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+def pages_with(language):
+    return [pytest.param(page, id=page.name) for page in PAGES if blocks(page, language)]
+
+
+@pytest.fixture(autouse=True)
+def _users_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MIOFLOW_SC_CACHE", str(tmp_path / "cache"))
+    adata = drifting()
+    adata.var_names = ["HAND2", "b", "c", "d"]
+    adata.obs["cell_type"] = adata.obs["side"]
+    adata.write_h5ad("cells.h5ad")
+    adata.to_df().join(adata.obs).to_csv("cells.csv")
+
+
+def test_no_block_is_in_a_language_that_is_not_run():
+    for page in PAGES:
+        openings = re.findall(r"^ *```(.*)$", page.read_text(), re.MULTILINE)[::2]
+        assert all(kind in ("python", "sh") or kind.startswith("{") for kind in openings), page
+
+
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_python_blocks(page):
+    exec(code := "\n".join(blocks(page, "python")), {})
+    assert bool(plt.get_fignums()) == (".pl." in code)
+
+
+@pytest.mark.parametrize("page", pages_with("sh"))
+def test_shell_blocks(page, tmp_path):
+    """pip installs into a folder that later lines import from. `make test` is what runs this."""
+    root, site = shlex.quote(str(ROOT)), shlex.quote(str(tmp_path / "site"))
+    script = f"""
+pip() {{ (cd {root} && python -m pip "$@" --quiet --no-deps --target {site}); }}
+make() {{
+  [ "$1" = test ] || command make -f {root}/Makefile -o .venv/.package BIN={site}/bin "$@"
+}}
+"""
+    environment = os.environ | {
+        "PATH": f"{BIN}:{os.environ['PATH']}",
+        "PYTHONPATH": str(tmp_path / "site"),
+    }
+    subprocess.run(
+        ["bash", "-ec", script + "".join(blocks(page, "sh"))], env=environment, check=True
+    )
+    assert any(
+        path.parent.name in (tmp_path.name, "mioflow-demo") for path in tmp_path.rglob("*.png")
+    )
+
+
+def code_cells(name):
+    notebook = json.loads((ROOT / "tutorials" / f"{name}.ipynb").read_text())
+    return [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+
+
+def run_notebook(name):
+    exec("\n".join("".join(cell["source"]) for cell in code_cells(name)), {})
+    assert len(plt.get_fignums()) >= 2
+
+
+@pytest.mark.parametrize("name", ["quick_start", "validation", "fates"])
+def test_notebooks_on_real_data(name, tmp_path):
+    shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
+    run_notebook(name)
+    assert any("image/png" in out.get("data", {}) for c in code_cells(name) for out in c["outputs"])
+
+
+@pytest.mark.parametrize(
+    ("name", "remote", "archive"),
+    [
+        ("embryoid_body", "EMBRYOID_BODY", stand_ins.embryoid_archive),
+        ("aml", "AML", stand_ins.aml_archive),
+    ],
+)
+def test_the_papers_studies_run_on_stand_ins_and_store_no_output(
+    name, remote, archive, server, monkeypatch
+):
+    server.body = archive()
+    monkeypatch.setattr(
+        _studies, remote, replace(getattr(_studies, remote), url=server.url, sha256=None)
+    )
+    run_notebook(name)
+    assert not any(cell["outputs"] for cell in code_cells(name))
