@@ -17,8 +17,8 @@ lint: .venv/.tools
 	$(BIN)/lint-imports
 
 docs: .venv/.tools
-	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build
-	@echo "The manual is in docs/_build/index.html"
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going docs docs/_build/html
+	@echo "The manual is in docs/_build/html/index.html"
 
 notebooks: .venv/.tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS="ignore:IProgress" \

@@ -45,7 +45,9 @@ def course(curve, rng: np.random.Generator) -> ad.AnnData:
 
 def main() -> None:
     curves = (horseshoe, spiral, wave)
-    figure, axes = plt.subplots(len(curves), len(SETTINGS), figsize=(8, 7), layout="constrained")
+    figure, axes = plt.subplots(
+        len(curves), len(SETTINGS), figsize=(8, 7), sharex="row", sharey="row", layout="constrained"
+    )
     rows = []
     for curve, panels in zip(curves, axes, strict=True):
         manifold = KDTree(curve(np.linspace(0, 1, 5000)))

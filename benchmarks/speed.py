@@ -15,10 +15,10 @@ from pathlib import Path
 import anndata as ad
 import numpy as np
 import pandas as pd
-from common import load, save, scorer
 from scipy import sparse
 
 import mioflow_sc as mf
+from common import load, save, scorer
 
 Rows = list[tuple[str, float, str, float]]
 """What was measured and its value, then what it is compared with and that value."""
