@@ -73,7 +73,7 @@ def plot(means: pd.DataFrame) -> None:
                 panel.axhline(row[metric], color="0.4", ls=style, lw=1, label=NAMES[method])
             else:
                 panel.scatter(row["fit_seconds"], row[metric], s=60, label=NAMES[method], zorder=3)
-        panel.set(xscale="log", xlabel="seconds per fit", ylabel=f"{label} on hidden time points")
+        panel.set(xscale="log", xlabel="seconds per fit", ylabel=label)
         panel.spines[["top", "right"]].set_visible(False)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False

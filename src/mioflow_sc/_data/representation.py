@@ -80,7 +80,7 @@ def representation(
 
 
 def _warn_of_outliers(points: Array, used: Array, name: str) -> None:
-    """A few cells that hold most of the variance leave the others no room in the scaled space."""
+    """Warn of cells that hold so much of the variance that scaling leaves the rest no room."""
     centre = np.median(points[at_most(np.flatnonzero(used), 1000, np.random.default_rng(0))], 0)
     offsets = (points[rows] - centre for rows in chunks(len(points)))
     squares = np.concatenate([np.einsum("cd,cd->c", x, x) for x in offsets])[used]

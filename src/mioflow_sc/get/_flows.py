@@ -46,8 +46,8 @@ def group_flows(
     differ by growth.
     """
     fit = Fit(adata, key)
-    codes, labels = groups_of(adata, cluster_key)
-    names, courses = np.array([*labels, UNLABELLED], dtype=object), fit.courses
+    codes, groups = groups_of(adata, cluster_key)
+    names, courses = np.array([*groups, UNLABELLED], dtype=object), fit.courses
     if condition is not None:
         courses = [course for course in courses if course.condition == fit.condition(condition)]
     elif any(len(course.times) < len(fit.timeline.times) for course in courses):
