@@ -122,6 +122,14 @@ class Flow(nn.Module):
             raise DivergedError("The flow")
         return paths, np.exp(np.clip(gains, -30, 30))
 
+    def move(
+        self, points: Array, condition: int, start: float, end: float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return where points of one time and condition are at `end`, and their masses."""
+        times, conditions = np.full(len(points), start), np.full(len(points), condition)
+        paths, masses = self.paths(points, times, conditions, np.array([end]), rng)
+        return paths[:, 0], masses[:, 0]
+
     def _sweep(
         self,
         start: torch.Tensor,

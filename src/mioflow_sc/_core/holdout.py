@@ -42,19 +42,16 @@ class Holdout:
             before, truth, *after = (
                 points[at_most(cells, self.max_cells, rng)] for cells in course.cells[k - 1 : k + 2]
             )
-            start = (
-                np.full(len(before), course.times[k - 1]),
-                np.full(len(before), course.condition),
-            )
-            moved, masses = flow.paths(before, *start, np.array([self.hidden]), rng)
+            start = course.times[k - 1]
+            moved, masses = flow.move(before, course.condition, start, self.hidden, rng)
             neighbours = [compare(x, np.ones(len(x)), truth, self.scales) for x in (before, *after)]
             scores = {
-                FLOW: compare(moved[:, 0], masses[:, 0], truth, self.scales),
+                FLOW: compare(moved, masses, truth, self.scales),
                 "previous": neighbours[0],
                 "paper_baseline": {m: float(np.mean([n[m] for n in neighbours])) for m in METRICS},
             }
             if after:
-                share = (self.hidden - course.times[k - 1]) / np.ptp(course.times[k - 1 : k + 2])
+                share = (self.hidden - start) / np.ptp(course.times[k - 1 : k + 2])
                 i, j, plan = exact_plan(squared_distances(before, after[0]))
                 between = (1 - share) * before[i] + share * after[0][j]
                 scores["ot"] = compare(between, plan, truth, self.scales)

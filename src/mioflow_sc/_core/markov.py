@@ -45,17 +45,9 @@ class Hop:
 
     def land(self, points: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Return points × targets probabilities, and the mass that each point reaches."""
-        arrived, masses = _move(self.flow, points, self.condition, self.start, self.end, rng)
+        arrived, masses = self.flow.move(points, self.condition, self.start, self.end, rng)
         logits = self.attraction - squared_distances(arrived, self.places) / self.width
         return softmax(logits, axis=1), masses
-
-
-def _move(
-    flow: Flow, points: Array, condition: int, start: float, end: float, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    times, conditions = np.full(len(points), start), np.full(len(points), condition)
-    paths, masses = flow.paths(points, times, conditions, np.array([end]), rng)
-    return paths[:, 0], masses[:, 0]
 
 
 def _width(cost: Array, n_dims: int) -> float:
@@ -66,7 +58,7 @@ def _width(cost: Array, n_dims: int) -> float:
 def _hop(flow: Flow, points: Array, course: Course, k: int, rng: np.random.Generator) -> Hop:
     sources, targets = (at_most(cells, _LANDMARKS, rng) for cells in course.cells[k : k + 2])
     leg = (course.condition, float(course.times[k]), float(course.times[k + 1]))
-    arrived, masses = _move(flow, points[sources], *leg, rng)
+    arrived, masses = flow.move(points[sources], *leg, rng)
     cost = squared_distances(arrived, points[targets]).astype(float)
     width = _width(cost, points.shape[1])
     cost = np.minimum((cost - cost.min(axis=1, keepdims=True)) / width, 200)
