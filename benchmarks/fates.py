@@ -11,7 +11,7 @@ import pandas as pd
 
 import mioflow_sc as mf
 from common import load, save
-from mioflow_sc._core.simulation import Network
+from mioflow_sc.datasets._network import Network
 
 SEEDS = range(3)
 ADVANTAGE = 0.4

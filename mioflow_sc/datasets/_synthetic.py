@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.arrays import Seed
-from .._core.simulation import DAYS, FATES, GENES, PROGRAMMES, REGULATORS, STEP, Network, count
+from ._network import DAYS, FATES, GENES, PROGRAMMES, REGULATORS, STEP, Network, count
 
 _DECIDED = 0.8
 

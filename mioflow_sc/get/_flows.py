@@ -7,11 +7,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Seed
-from .._core.markov import Chain
+from .._core.descent.markov import Chain
 from .._data import keys
-from .._data.cells import groups_of
-from .._data.fit import Fit
+from .._data.inputs.cells import groups_of
 from .._data.messages import listing
+from .._data.store.fit import Fit
 
 UNLABELLED = "unlabelled"
 

@@ -7,11 +7,11 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data import keys
-from .._data.bundles import grouped_paths
-from .._data.cells import as_list
-from .._data.embeddings import Embedding
-from .._data.fit import Fit
+from .._data.inputs.cells import as_list
 from .._data.messages import require_memory
+from .._data.results.bundles import grouped_paths
+from .._data.results.embeddings import Embedding
+from .._data.store.fit import Fit
 from ._trends import Names, Trends
 
 

@@ -11,11 +11,11 @@ from anndata import AnnData
 
 from .._core.arrays import Array, chunks
 from .._data import keys
-from .._data.bundles import Paths, grouped_paths, population_means
-from .._data.cells import groups_of
-from .._data.decoder import group_means, learn_decoder
-from .._data.fit import Fit
-from .._data.genes import find_genes, gene_names
+from .._data.inputs.cells import groups_of
+from .._data.inputs.genes import find_genes, gene_names
+from .._data.results.bundles import Paths, grouped_paths, population_means
+from .._data.results.decoder import group_means, learn_decoder
+from .._data.store.fit import Fit
 
 Names = str | Iterable[str]
 

@@ -10,12 +10,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from .._core.metrics import METRICS
-from .._data import keys, slots
-from .._data.cells import find_names
-from .._data.fit import Fit
+from .._core.evidence.metrics import METRICS
+from .._data import keys
+from .._data.inputs.cells import find_names
+from .._data.inputs.times import Timeline
 from .._data.keys import Keys
-from .._data.times import Timeline
+from .._data.store import slots
+from .._data.store.fit import Fit
 from ..get._trends import Names
 from ._style import PanelAxes, finish, label_ticks, legend, one_or_all, panels, text
 

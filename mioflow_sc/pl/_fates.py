@@ -7,11 +7,12 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 
-from .._data import keys, slots
-from .._data.cells import find_names
-from .._data.embeddings import Embedding
-from .._data.fates import stored_fates
-from .._data.fit import Fit
+from .._data import keys
+from .._data.inputs.cells import find_names
+from .._data.results.embeddings import Embedding
+from .._data.results.fates import stored_fates
+from .._data.store import slots
+from .._data.store.fit import Fit
 from ..get._trends import Names
 from ._scatter import colorbar, scatter
 from ._style import PanelAxes, finish, one_or_all, palette, panels, text

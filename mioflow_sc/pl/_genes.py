@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 
 from .._core.arrays import at_most
 from .._data import keys
-from .._data.bundles import grouped_paths
-from .._data.fit import Fit
+from .._data.results.bundles import grouped_paths
+from .._data.store.fit import Fit
 from ..get._trends import LEAST_EXPLAINED, Names, Trends
 from ._scatter import colorbar
 from ._style import (

@@ -17,9 +17,9 @@ from scipy.ndimage import gaussian_filter
 
 from .._core.arrays import Array, at_most
 from .._data import keys
-from .._data.bundles import grouped_paths
-from .._data.embeddings import Embedding
-from .._data.fit import Fit
+from .._data.results.bundles import grouped_paths
+from .._data.results.embeddings import Embedding
+from .._data.store.fit import Fit
 from .._files import replacing
 from ..get._trends import Names
 from ._scatter import scatter, scatter_by

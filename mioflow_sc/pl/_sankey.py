@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from .._data import keys
-from .._data.fates import stored_fates
-from .._data.fit import Fit
+from .._data.results.fates import stored_fates
+from .._data.store.fit import Fit
 from ..get._flows import UNLABELLED, group_flows
 from ._style import finish, label_ticks, legend, palette, panels, text
 

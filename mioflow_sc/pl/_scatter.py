@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from .._core.arrays import Array
-from .._data.cells import column, groups_of
-from .._data.embeddings import Embedding
+from .._data.inputs.cells import column, groups_of
+from .._data.results.embeddings import Embedding
 from ._style import TIME_COLORS, dot, legend, palette, text, time_ticks
 
 _MOST_CELLS = 50_000

@@ -16,8 +16,8 @@ from matplotlib.lines import Line2D
 
 from .._core.arrays import Array
 from .._data import keys
-from .._data.cells import groups_of
-from .._data.times import Timeline
+from .._data.inputs.cells import groups_of
+from .._data.inputs.times import Timeline
 
 TIME_COLORS = "viridis"
 PanelAxes = Axes | Sequence[Axes] | None

@@ -7,11 +7,12 @@ from anndata import AnnData
 from scipy import sparse
 
 from .._core.arrays import Array
-from .._data import keys, slots
-from .._data.cells import groups_of
-from .._data.expression import Expression
+from .._data import keys
+from .._data.inputs.cells import groups_of
+from .._data.inputs.expression import Expression
+from .._data.inputs.representation import N_COMPONENTS, N_VARIABLE_GENES
 from .._data.messages import info, timed
-from .._data.representation import N_COMPONENTS, N_VARIABLE_GENES
+from .._data.store import slots
 
 
 def preprocess(

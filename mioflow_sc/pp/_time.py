@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data import slots
+from .._data.inputs.times import read_times, time_column
 from .._data.messages import warn
-from .._data.times import read_times, time_column
+from .._data.store import slots
 
 
 def parse_time(

@@ -11,12 +11,12 @@ from scipy import stats
 
 from .._core.arrays import Array, Seed
 from .._data import keys
-from .._data.cells import find_names
-from .._data.fates import FateQuery, as_shares, stored_fates
-from .._data.fit import Fit
-from .._data.genes import gene_names
+from .._data.inputs.cells import find_names
+from .._data.inputs.genes import gene_names
+from .._data.inputs.times import Time
 from .._data.messages import info, timed
-from .._data.times import Time
+from .._data.results.fates import FateQuery, as_shares, stored_fates
+from .._data.store.fit import Fit
 
 _FEWEST_CELLS = 5
 

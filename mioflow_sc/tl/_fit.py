@@ -13,19 +13,21 @@ import torch
 from anndata import AnnData
 
 from .._core.arrays import Array, Seed
-from .._core.flow import Flow
+from .._core.flow.model import Flow
+from .._core.flow.training import Recipe, train
 from .._core.networks import History
 from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
-from .._core.training import Recipe, train
-from .._data import bundles, keys, slots
-from .._data.design import Design, read_design
-from .._data.expression import Expression, has_matrix
-from .._data.fit import owned_slots
-from .._data.format import FORMAT, Model, dump
+from .._data import keys
+from .._data.inputs.design import Design, read_design
+from .._data.inputs.expression import Expression, has_matrix
+from .._data.inputs.representation import fingerprints, representation
 from .._data.keys import Keys, Slot
 from .._data.messages import progress, timed
-from .._data.representation import fingerprints, representation
+from .._data.results import bundles
+from .._data.store import slots
+from .._data.store.fit import owned_slots
+from .._data.store.format import FORMAT, Model, dump
 
 
 def fit(

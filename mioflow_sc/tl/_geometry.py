@@ -9,15 +9,16 @@ from numpy.typing import ArrayLike
 from scipy.spatial.distance import squareform
 
 from .._core.arrays import Array, Seed
-from .._core.autoencoder import Autoencoder
-from .._core.geodesic import geodesic
+from .._core.geometry.autoencoder import Autoencoder
+from .._core.geometry.geodesic import geodesic
 from .._core.networks import History
 from .._core.options import Geometry
 from .._core.runtime import array, one_thread, pick_device
-from .._data import keys, slots
+from .._data import keys
+from .._data.inputs.representation import representation
+from .._data.inputs.tiles import dense
 from .._data.messages import progress, require_memory, timed
-from .._data.representation import representation
-from .._data.tiles import dense
+from .._data.store import slots
 
 
 def geodesic_distances(points: ArrayLike, *, geometry: Geometry = Geometry()) -> Array:

@@ -10,13 +10,14 @@ from anndata import AnnData
 
 from .._core.arrays import Seed, at_most
 from .._core.snapshots import SHARED
-from .._data import bundles, keys
-from .._data.cells import Cells
-from .._data.decoder import learn_decoder
-from .._data.fit import Fit
-from .._data.genes import find_genes
+from .._data import keys
+from .._data.inputs.cells import Cells
+from .._data.inputs.genes import find_genes
+from .._data.inputs.times import Time
 from .._data.messages import require_memory, warn
-from .._data.times import Time
+from .._data.results import bundles
+from .._data.results.decoder import learn_decoder
+from .._data.store.fit import Fit
 
 
 def predict(

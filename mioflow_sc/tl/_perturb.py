@@ -10,12 +10,12 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._data import keys
-from .._data.cells import Cells
-from .._data.decoder import learn_decoder
-from .._data.expression import Expression
-from .._data.fates import as_shares, stored_fates
-from .._data.fit import Fit
-from .._data.genes import find_genes
+from .._data.inputs.cells import Cells
+from .._data.inputs.expression import Expression
+from .._data.inputs.genes import find_genes
+from .._data.results.decoder import learn_decoder
+from .._data.results.fates import as_shares, stored_fates
+from .._data.store.fit import Fit
 
 
 def perturb(

@@ -13,17 +13,18 @@ import torch
 from anndata import AnnData
 
 from .._core.arrays import Array, Seed
-from .._core.holdout import FLOW, Holdout
+from .._core.evidence.holdout import FLOW, Holdout
+from .._core.flow.training import Recipe
 from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
-from .._core.training import Recipe
-from .._data import keys, slots
-from .._data.cells import as_list
-from .._data.design import Design, read_design
+from .._data import keys
+from .._data.inputs.cells import as_list
+from .._data.inputs.design import Design, read_design
+from .._data.inputs.representation import representation
+from .._data.inputs.times import Time
 from .._data.keys import Keys
 from .._data.messages import listing, progress, say, timed
-from .._data.representation import representation
-from .._data.times import Time
+from .._data.store import slots
 from ._fit import describe
 
 _BASELINES = {

@@ -6,9 +6,9 @@ from anndata import AnnData
 
 from .._core.arrays import Seed
 from .._data import keys
-from .._data.embeddings import Embedding
-from .._data.fit import Fit
 from .._data.messages import timed
+from .._data.results.embeddings import Embedding
+from .._data.store.fit import Fit
 
 
 def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAULT) -> None:

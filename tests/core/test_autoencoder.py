@@ -7,7 +7,7 @@ from scipy.spatial.distance import pdist
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._core import autoencoder
+from mioflow_sc._core.geometry import autoencoder
 from mioflow_sc._core.networks import History
 
 POINTS = np.random.default_rng(0).normal(size=(120, 3)).astype(np.float32)
@@ -60,7 +60,7 @@ def test_noise_teaches_to_denoise():
 
 
 def test_weight_is_the_embeddings_share_of_the_distance():
-    from mioflow_sc._data.fit import Fit
+    from mioflow_sc._data.store.fit import Fit
 
     def measured(weight):
         adata = quick_fit(drifting(), geometry=mf.Geometry(weight=weight, steps=5, n_latent=3))

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._core.clock import Clock, learn_clock
-from mioflow_sc._core.field import Field
-from mioflow_sc._core.solver import solve
+from mioflow_sc._core.flow.clock import Clock, learn_clock
+from mioflow_sc._core.flow.field import Field
+from mioflow_sc._core.flow.solver import solve
 
 
 def field(**options):
@@ -76,7 +76,7 @@ def test_noise_is_learned_for_each_interval_unless_it_is_the_sdes(solver):
 
 
 def test_solver_steps_set_the_evaluations_in_training(monkeypatch):
-    from mioflow_sc._core import marginals
+    from mioflow_sc._core.flow import marginals
 
     lengths = []
 

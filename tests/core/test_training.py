@@ -6,7 +6,7 @@ import torch
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._core import losses
+from mioflow_sc._core.flow import losses
 
 PLAIN = {"warm_start_steps": 0, "local_steps": 40, "global_steps": 0, "learning_rate": 0.03}
 

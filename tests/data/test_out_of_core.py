@@ -8,7 +8,7 @@ from scipy import sparse
 
 import mioflow_sc as mf
 from helpers import QUICK, counts, drifting, quick_fit, trend
-from mioflow_sc._data import tiles
+from mioflow_sc._data.inputs import tiles
 
 
 @pytest.fixture(scope="module")

@@ -3,8 +3,8 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import contents, real, shared
-from mioflow_sc._core.simulation import STEP, Network
 from mioflow_sc.datasets import _small
+from mioflow_sc.datasets._network import STEP, Network
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import drifting, log_normalised, quick_fit, trend
-from mioflow_sc._core import simulation
+from mioflow_sc.datasets import _network as simulation
 
 
 def test_a_linear_gene_has_its_line_and_band(drift):

@@ -4,7 +4,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import QUICK, cells, drifting
-from mioflow_sc._core import holdout
+from mioflow_sc._core.evidence import holdout
 
 
 def validate(adata, **options):

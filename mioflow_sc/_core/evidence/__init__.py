@@ -1,0 +1,1 @@
+"""Whether a result would hold on cells that it has not seen."""

@@ -1,0 +1,60 @@
+"""Hide a time point, refit, and score the flow and the baselines on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..arrays import Array, at_most, squared_distances
+from ..flow.training import Recipe, train
+from ..flow.transport import exact_plan
+from ..networks import History
+from ..snapshots import Course
+from .metrics import METRICS, compare
+
+FLOW = "mioflow"
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """One refit. It holds only arrays and options, so that any worker can run it."""
+
+    hidden: float
+    courses: list[Course]
+    recipe: Recipe
+    device: torch.device
+    max_cells: int
+    scales: Array | None
+    seed: int
+
+    def run(self, points: Array, prior: Array | None) -> list[dict[str, float | int | str]]:
+        """Return a row of metrics for each method, and each course that has the hidden time."""
+        rng = np.random.default_rng(self.seed)
+        seen = [course.without(self.hidden) for course in self.courses]
+        flow = train(
+            points, seen, self.recipe, prior=prior, rng=rng, device=self.device, history=History()
+        )
+        rows: list[dict[str, float | int | str]] = []
+        for course in (course for course in self.courses if self.hidden in course.times):
+            k = int(np.searchsorted(course.times, self.hidden))
+            before, truth, *after = (
+                points[at_most(cells, self.max_cells, rng)] for cells in course.cells[k - 1 : k + 2]
+            )
+            start = course.times[k - 1]
+            moved, masses = flow.move(before, course.condition, start, self.hidden, rng)
+            neighbours = [compare(x, np.ones(len(x)), truth, self.scales) for x in (before, *after)]
+            scores = {
+                FLOW: compare(moved, masses, truth, self.scales),
+                "previous": neighbours[0],
+                "paper_baseline": {m: float(np.mean([n[m] for n in neighbours])) for m in METRICS},
+            }
+            if after:
+                share = (self.hidden - start) / np.ptp(course.times[k - 1 : k + 2])
+                i, j, plan = exact_plan(squared_distances(before, after[0]))
+                between = (1 - share) * before[i] + share * after[0][j]
+                scores["ot"] = compare(between, plan, truth, self.scales)
+            labels = {"time": self.hidden, "condition": course.condition}
+            rows += [{**labels, "method": method, **score} for method, score in scores.items()]
+        return rows

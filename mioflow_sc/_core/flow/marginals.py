@@ -1,0 +1,104 @@
+"""The paper's training: move cells with the solver, and compare them with those observed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import accumulate
+
+import numpy as np
+import torch
+
+from ..arrays import Array, draw
+from ..networks import DivergedError, Losses
+from ..options import Training
+from ..runtime import tensor
+from ..snapshots import Course
+from . import losses
+from .model import Flow
+from .solver import solve
+from .warm_start import Legs
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """The transport loss and its companions, on a fresh sample at each step."""
+
+    flow: Flow
+    points: Array
+    courses: list[Course]
+    legs: Legs
+    training: Training
+    rng: np.random.Generator
+
+    def local_losses(self, step: int) -> Losses:
+        """Move every time point to the next, all in one solver call."""
+        samples = self._samples()
+        sources = self.flow.field.augment(torch.cat([sample[:-1] for sample in samples]))
+        moved, gains, energy = self._advance(sources, torch.arange(len(sources)))
+        return self._compare(moved, gains, energy, samples)
+
+    def global_losses(self, step: int) -> Losses:
+        """Move the first time point through all the others."""
+        samples = self._samples()
+        states, gains, energies = [], [], []
+        firsts = accumulate((len(sample) - 1 for sample in samples), initial=0)
+        for sample, first in zip(samples, firsts, strict=False):
+            state = self.flow.field.augment(sample[:1])
+            total = torch.zeros_like(state[..., 0])
+            for leg in range(first, first + len(sample) - 1):
+                state, gain, energy = self._advance(state, torch.tensor([leg]))
+                total = total + gain
+                states.append(state)
+                gains.append(total)
+                energies.append(energy)
+        return self._compare(
+            torch.cat(states), torch.cat(gains), torch.stack(energies).mean(), samples
+        )
+
+    def _samples(self) -> list[torch.Tensor]:
+        size, device = self.training.batch_size, self.legs.start.device
+        chosen = (
+            np.stack([draw(cells, size, self.rng) for cells in course.cells])
+            for course in self.courses
+        )
+        return [self.flow.space.enter(tensor(self.points[cells], device)) for cells in chosen]
+
+    def _advance(
+        self, states: torch.Tensor, which: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Take legs × cells × dimensions to the ends of their legs."""
+        field, legs = self.flow.field, self.legs[which.repeat_interleave(states.shape[1])]
+        where = (legs.start, legs.end, legs.condition)
+        steps = field.dynamics.solver_steps
+        path = solve(field, states.flatten(0, 1), *where, steps=steps, rng=self.rng)
+        with torch.no_grad():
+            gain = self.flow.gain(path, *where, legs.duration)
+        energy = losses.kinetic_energy(path[..., : field.n_dims], legs.end - legs.start)
+        return path[-1].view_as(states), gain.view(states.shape[:2]), energy
+
+    def _compare(
+        self,
+        moved: torch.Tensor,
+        gains: torch.Tensor,
+        energy: torch.Tensor,
+        samples: list[torch.Tensor],
+    ) -> Losses:
+        training, space = self.training, self.flow.space
+        predicted = space.measure(moved[..., : space.n_state])
+        observed = space.measure(torch.cat([sample[1:] for sample in samples]))
+        all_distances = torch.cdist(predicted, observed)
+        if not all_distances.square().isfinite().all():
+            raise DivergedError("Training")
+        terms: dict[str, list[torch.Tensor]] = {"transport": [], "spread": [], "density": []}
+        for cells, distances, gain in zip(predicted, all_distances, gains, strict=True):
+            masses = None if self.flow.growth is None else gain.softmax(dim=0)
+            terms["transport"].append(losses.transport(distances, masses))
+            if training.spread_weight:
+                spread = losses.spread(distances, cells, masses)
+                terms["spread"].append(training.spread_weight * spread)
+            if training.density_weight:
+                density = losses.density(distances, training.density_knn, training.density_margin)
+                terms["density"].append(training.density_weight * density)
+        if training.energy_weight:
+            terms["energy"] = [training.energy_weight * energy]
+        return {name: torch.stack(values).mean() for name, values in terms.items() if values}

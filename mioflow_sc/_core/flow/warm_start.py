@@ -1,0 +1,115 @@
+"""Coupling the time points, and regression of the field on the paths between coupled cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from ..arrays import Array, squared_distances
+from ..networks import Losses
+from ..runtime import normal_like
+from .guides import Coupled
+from .model import Flow
+from .transport import offspring, partners, unbalanced_plan
+
+COUPLING_SIZE = 256
+"""Cells per time point in one transport plan. Larger plans were slower and no more accurate."""
+_BATCH = 256
+_JITTER = 0.6
+_LEAST_JITTER = 0.05
+
+
+def couple(
+    cells: Array, measured: Array, priors: Array | None, penalty: float, rng: np.random.Generator
+) -> Coupled:
+    """Pair the samples of neighbouring times by optimal transport, block by block.
+
+    `priors` holds the mass that each cell is expected to reach, or None if cells do not grow.
+    """
+    shape = (len(cells) - 1, cells.shape[1])
+    children, parents = np.empty(shape, dtype=int), np.empty(shape, dtype=int)
+    masses = np.ones(shape)
+    for k, (source, target) in enumerate(pairwise(measured)):
+        for first in range(0, shape[1], COUPLING_SIZE):
+            block = slice(first, first + COUPLING_SIZE)
+            plan = None
+            if priors is not None:
+                ends = source[block], target[block]
+                masses[k, block] = offspring(*ends, priors[k, block], penalty)
+                # A type may be plentiful although its ancestors were hardly sampled. So the pairs
+                # need not reach every target, or they would cross between lineages to do so.
+                plan = unbalanced_plan(*ends, masses[k, block] + 1e-9, (penalty, penalty))
+            child, parent = partners(squared_distances(source[block], target[block]), plan, rng)
+            children[k, block], parents[k, block] = child + first, parent + first
+    return Coupled(cells, children, parents, masses)
+
+
+def jitters(states: Array) -> Array:
+    """Return the noise for the field's input in each interval, from the gaps between cells.
+
+    Without it the field learns the few sampled cells by heart. Paths arrive beside those cells,
+    and would fan out further with every interval.
+    """
+    gaps = []
+    for sample in states:
+        distinct = np.unique(sample, axis=0)
+        cost = squared_distances(distinct[:: len(distinct) // 128 + 1], distinct)
+        second = min(1, len(distinct) - 1)
+        gaps.append(np.median(np.partition(cost, second, axis=1)[:, second]) / sample.shape[1])
+    return np.maximum(_JITTER * np.sqrt(np.convolve(gaps, [0.5, 0.5], "valid")), _LEAST_JITTER)
+
+
+@dataclass(frozen=True)
+class Legs:
+    """The intervals of all courses, one a row."""
+
+    start: torch.Tensor
+    end: torch.Tensor
+    condition: torch.Tensor
+    duration: torch.Tensor
+
+    def __getitem__(self, rows: torch.Tensor) -> Legs:
+        return Legs(self.start[rows], self.end[rows], self.condition[rows], self.duration[rows])
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The paths of all courses, as losses for the field and for the growth rate."""
+
+    flow: Flow
+    legs: Legs
+    cubics: torch.Tensor
+    masses: torch.Tensor
+    jitters: torch.Tensor
+    rng: np.random.Generator
+
+    def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
+        """Return random points of the paths: their legs, states, ticks, velocities and masses."""
+        device = self.cubics.device
+        size = max(_BATCH, 32 * len(self.cubics))
+        leg, row = (
+            torch.from_numpy(self.rng.integers(n, size=size)).to(device)
+            for n in self.cubics.shape[:2]
+        )
+        u = torch.from_numpy(self.rng.random((size, 1), dtype=np.float32)).to(device)
+        legs, (a, b, c, d) = self.legs[leg], self.cubics[leg, row].unbind(dim=1)
+        span = legs.end - legs.start
+        noise = self.jitters[leg, None] * normal_like(a, self.rng)
+        state = a + u * (b + u * (c + u * d)) + noise
+        velocity = (b + u * (2 * c + 3 * u * d)) / span
+        return legs, state, legs.start + u * span, velocity, self.masses[leg, row]
+
+    def velocity_losses(self, step: int) -> Losses:
+        legs, state, tick, velocity, _ = self._draw()
+        field = self.flow.field
+        error = field.drift(field.augment(state), tick, legs.condition) - field.augment(velocity)
+        return {"matching": (error.square() * (legs.end - legs.start)).mean()}
+
+    def growth_losses(self, step: int) -> Losses:
+        """Return the Poisson deviance, whose minimum is the mean mass even where some is 0."""
+        legs, state, tick, _, mass = self._draw()
+        gain = (self.flow.rate(state, tick, legs.condition) * legs.duration)[:, 0]
+        return {"growth": (gain.exp() - mass * gain - mass + torch.xlogy(mass, mass)).mean()}

@@ -1,0 +1,1 @@
+"""The diffusion geodesic, and the autoencoder that learns it."""

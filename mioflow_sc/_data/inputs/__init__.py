@@ -1,0 +1,1 @@
+"""The user's slots: times, cells, genes, expression, representation and design."""

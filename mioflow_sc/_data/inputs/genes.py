@@ -1,0 +1,80 @@
+"""Finding genes by whichever name the user knows."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Array
+from ..messages import NotFoundError, info, listing, suggest
+from .cells import as_list
+
+_NAME_COLUMN = re.compile(r"symbol|name|ensembl|(^|[_. ])ids?$|^genes?$|^features?$", re.IGNORECASE)
+
+
+def gene_names(var: pd.DataFrame, gene_symbols: str | None) -> pd.Index:
+    """Return the names that genes go by."""
+    if gene_symbols is None:
+        return var.index.astype(str)
+    if gene_symbols not in var:
+        raise NotFoundError(
+            f"adata.var has no column {gene_symbols!r}. {suggest(gene_symbols, var)}"
+        )
+    return pd.Index(var[gene_symbols].astype(str))
+
+
+def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple[Array, list[str]]:
+    """Return the genes' columns, and their names as they were asked for.
+
+    An exact name wins. Otherwise case is ignored, 'HAND2 (ENSG…)' counts as either part, and
+    columns of symbols or identifiers are searched, as long as exactly one gene matches.
+    """
+    asked = list(dict.fromkeys(map(str, as_list(genes))))
+    if not asked:
+        raise ValueError("Name at least one gene.")
+    names = gene_names(var, gene_symbols)
+    exact = pd.Series(np.arange(len(names))).groupby(np.asarray(names)).indices
+    loose = {} if all(gene in exact for gene in asked) else _aliases(var, names)
+    columns = []
+    for gene in asked:
+        if gene in exact:
+            matches = list(exact[gene])
+        else:
+            matches = sorted(set().union(*(loose.get(form, ()) for form in _forms(gene))))
+        if not matches:
+            near = suggest(gene, [*loose, *names])
+            raise NotFoundError(f"There is no gene {gene!r} in adata. {near}")
+        if len(matches) > 1:
+            raise ValueError(
+                f"{gene!r} matches {len(matches)} genes: {listing(var.index[matches])}. Name one "
+                "of them; if they share a name, call adata.var_names_make_unique() first."
+            )
+        if gene not in exact:
+            info(f"    took {var.index[matches[0]]!r} for {gene!r}")
+        columns.append(matches[0])
+    return np.array(columns), asked
+
+
+def _forms(name: str) -> set[str]:
+    name = name.strip().lower()
+    both = re.fullmatch(r"(\S+)\s*\((ens\S+)\)", name) or re.fullmatch(
+        r"(ens\S+)\s*\((\S+)\)", name
+    )
+    return {
+        re.sub(r"^(ens[a-z]*\d+)\.\d+$", r"\1", form)
+        for form in (both.groups() if both else [name])
+    }
+
+
+def _aliases(var: pd.DataFrame, names: pd.Index) -> dict[str, set[int]]:
+    found = defaultdict(set)
+    for values in [names, var.index, *(var[c] for c in var if _NAME_COLUMN.search(str(c)))]:
+        for position, value in enumerate(values):
+            if isinstance(value, str):
+                for form in _forms(value):
+                    found[form].add(position)
+    return dict(found)

@@ -1,0 +1,144 @@
+"""The space in which cells move: found in `obsm`, or computed."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+from anndata import AnnData
+from scipy import sparse
+
+from ..._core.arrays import Array, at_most, chunks
+from .. import keys
+from ..messages import NotFoundError, info, require_memory, suggest, warn
+from .expression import Expression
+from .tiles import dense
+
+N_COMPONENTS = 50
+N_VARIABLE_GENES = 2000
+_PCA_CELLS = 10_000
+_FAR = 20
+_CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|integrated|corrected|mnn", re.IGNORECASE)
+
+
+def stored(adata: AnnData, name: str) -> Array:
+    """Return an entry of `obsm` as a float32 array, without a copy where it is one."""
+    if name not in adata.obsm:
+        raise NotFoundError(f"adata.obsm has no entry {name!r}. {suggest(name, adata.obsm)}")
+    values = adata.obsm[name]
+    try:
+        points = np.asarray(dense(values) if sparse.issparse(values) else values, dtype=np.float32)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"adata.obsm[{name!r}] must hold numbers only.") from error
+    return points.reshape(len(points), -1)
+
+
+def whole_matrix(expression: Expression) -> Array:
+    """Return all of the expression, for `use_rep="X"`."""
+    n_cells, n_genes = expression.matrix.shape
+    require_memory(
+        4.0 * n_genes * (n_cells + 100_000),
+        f"use_rep='X' with {n_cells:,} cells and {n_genes:,} genes",
+        "Leave use_rep out to fit on principal components; gene trends still cover every gene.",
+    )
+    return expression.values(np.arange(n_cells))
+
+
+def representation(
+    adata: AnnData,
+    use_rep: str | None,
+    layer: str | None,
+    used: Array,
+    expression: Expression | None = None,
+) -> tuple[Array, str, bool]:
+    """Return the points, their name, and whether they had to be computed.
+
+    The `used` cells must be finite. Missing components are learned from them. A caller that has
+    the `expression` passes it, so that its counts are summed only once.
+    """
+    name = use_rep or keys.PCA
+    computed = name == keys.PCA and name not in adata.obsm
+    if name == "X":
+        points = whole_matrix(expression or Expression.of(adata, layer=layer))
+    elif computed:
+        expression = expression or Expression.of(adata, layer=layer)
+        points = _principal_components(expression, np.flatnonzero(used))
+    else:
+        points = stored(adata, name)
+    if use_rep is None:
+        for other in filter(_CORRECTED.search, adata.obsm):
+            info(f"    using {name!r}; for the corrected embedding pass use_rep={other!r}")
+    broken = sum(
+        int((~np.isfinite(points[rows]).all(axis=1) & used[rows]).sum())
+        for rows in chunks(len(points))
+    )
+    if broken:
+        raise _not_finite(broken, "adata.X" if name == "X" or computed else f"adata.obsm[{name!r}]")
+    _warn_of_outliers(points, used, name)
+    return points, name, computed
+
+
+def _warn_of_outliers(points: Array, used: Array, name: str) -> None:
+    """Warn of cells that hold so much of the variance that scaling leaves the rest no room."""
+    centre = np.median(points[at_most(np.flatnonzero(used), 1000, np.random.default_rng(0))], 0)
+    offsets = (points[rows] - centre for rows in chunks(len(points)))
+    squares = np.concatenate([np.einsum("cd,cd->c", x, x) for x in offsets])[used]
+    usual = np.quantile(squares, 0.95)
+    if usual and (far := int((squares > _FAR**2 * usual).sum())):
+        warn(
+            f"{far} cells lie over {_FAR} times as far out in {name!r} as nearly all others, and "
+            "can distort the result. Remove them if they are artefacts."
+        )
+
+
+def _not_finite(n_cells: int, where: str) -> ValueError:
+    return ValueError(
+        f"{n_cells} cells have NaN or infinite values in {where}. "
+        "Remove these cells, or fill the values in."
+    )
+
+
+def _principal_components(expression: Expression, cells: Array) -> Array:
+    """Learn components from a sample of cells, and project all cells onto them."""
+    from sklearn.utils.extmath import randomized_svd
+
+    info(f"    computing {keys.PCA!r} from {expression.name}")
+    cells = at_most(cells, _PCA_CELLS, np.random.default_rng(0))
+    sample = expression.sparse_values(cells)
+    if not np.isfinite(sample.data).all():
+        rows = np.searchsorted(sample.indptr, np.flatnonzero(~np.isfinite(sample.data)), "right")
+        raise _not_finite(len(np.unique(rows)), expression.name)
+    columns = _variable_genes(expression, sample)
+    values = sample[:, columns].toarray()
+    mean = values.mean(axis=0, dtype=float)
+    values -= mean
+    n_components = min(N_COMPONENTS, len(columns), len(cells) - 1)
+    axes = randomized_svd(values, n_components, random_state=0)[2].T.astype(float)
+    return np.asarray(expression.project(columns, axes) - (mean @ axes).astype(np.float32))
+
+
+def _variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
+    marked = expression.var.get("highly_variable")
+    if marked is not None and marked.dtype == bool and marked.any():
+        return np.flatnonzero(marked)
+    if sample.shape[1] <= N_VARIABLE_GENES or sample.data.min(initial=0) < 0:
+        # Dispersion means nothing once genes are centred.
+        variances = np.asarray(sample.power(2).mean(axis=0) - np.square(sample.mean(axis=0)))[0]
+        return np.sort(np.argsort(-variances)[:N_VARIABLE_GENES])
+    import scanpy as sc
+
+    if expression.transformed:
+        sample = sample.power(2).log1p()
+    holder = AnnData(sample)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "`n_top_genes` > number")
+        sc.pp.highly_variable_genes(holder, n_top_genes=N_VARIABLE_GENES)
+    return np.flatnonzero(holder.var["highly_variable"])
+
+
+def fingerprints(points: Array) -> Array:
+    """Return a number for each row, by which it is known in any subset or order of the cells."""
+    factors = (2 * np.arange(points.shape[1], dtype=np.uint32) + 1) * np.uint32(2_654_435_761)
+    bits = points.view(np.uint32)
+    return np.concatenate([bits[rows] @ factors for rows in chunks(len(points))])

@@ -1,0 +1,90 @@
+"""Walking a matrix tile by tile, whether it is dense, sparse, on disk or in dask."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.arrays import Array, chunks
+
+_TILE_ENTRIES = 2**23
+_TILES_AT_ONCE = 32
+
+Tile = Any
+"""A float32 array or CSR array that is the caller's to change."""
+
+
+def is_dask(matrix: Any) -> bool:
+    """Tell a dask array without importing dask."""
+    return hasattr(matrix, "__dask_graph__")
+
+
+def map_tiles(
+    matrix: Any,
+    function: Callable[..., Any],
+    *,
+    columns: Array | None = None,
+    by_row: Sequence[Array | None] = (),
+    by_column: Sequence[Array] = (),
+    first_only: bool = False,
+) -> Iterator[tuple[slice, Array, Any]]:
+    """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
+
+    The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
+    array it runs where dask runs, so only its results travel.
+    """
+    wanted = np.arange(matrix.shape[1]) if columns is None else columns
+    if columns is not None and sparse.issparse(matrix):
+        matrix, wanted = matrix[:, columns], np.arange(len(columns))
+    tasks = []
+    for rows, band in _grid(matrix)[: 1 if first_only else None]:
+        places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
+        if len(places) and rows.stop > rows.start:
+            parts = [None if a is None else a[rows] for a in by_row]
+            tasks.append((rows, band, places, parts))
+
+    def arguments(rows: slice, band: slice, places: Array, parts: list[Any]) -> tuple[Any, ...]:
+        whole = band.stop - band.start == matrix.shape[1]
+        tile = matrix[rows] if whole else matrix[rows, band]
+        return function, tile, wanted[places] - band.start, *parts, *(a[places] for a in by_column)
+
+    for wave in chunks(len(tasks), _TILES_AT_ONCE if is_dask(matrix) else 1):
+        if is_dask(matrix):
+            import dask
+
+            results = dask.compute(*(dask.delayed(_run)(*arguments(*t)) for t in tasks[wave]))
+        else:
+            results = [_run(*arguments(*task)) for task in tasks[wave]]
+        for (rows, _, places, _), result in zip(tasks[wave], results, strict=True):
+            yield rows, places, result
+
+
+def _grid(matrix: Any) -> list[tuple[slice, slice]]:
+    """Cut along the matrix's own layout, so that no stored block is read twice."""
+    n_rows, n_columns = matrix.shape
+    if is_dask(matrix):
+        edges = ([0, *np.cumsum(sizes).tolist()] for sizes in matrix.chunks)
+        row_cuts, bands = ([slice(*pair) for pair in pairwise(edge)] for edge in edges)
+    elif getattr(matrix, "format", None) == "csc":
+        row_cuts = [slice(0, n_rows)]
+        bands = list(chunks(n_columns, max(_TILE_ENTRIES // n_rows, 1)))
+    else:
+        row_cuts = list(chunks(n_rows, max(_TILE_ENTRIES // n_columns, 1)))
+        bands = [slice(0, n_columns)]
+    return list(product(row_cuts, bands))
+
+
+def _run(function: Callable[..., Any], tile: Any, columns: Array, *parts: Any) -> Any:
+    tile = sparse.csr_array(tile) if sparse.issparse(tile) else np.asarray(tile)
+    if not np.array_equal(columns, np.arange(tile.shape[1])):
+        tile = tile[:, columns]
+    return function(tile.astype(np.float32), *parts)
+
+
+def dense(tile: Tile) -> Array:
+    """Return a tile as an array."""
+    return np.asarray(tile.toarray() if sparse.issparse(tile) else tile)

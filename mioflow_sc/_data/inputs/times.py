@@ -1,0 +1,169 @@
+"""Each cell's time, read from a column of `obs`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from ..._core.arrays import Array
+from ..messages import NotFoundError, info, listing, suggest, warn
+from .time_labels import UnreadableError, read_labels
+
+_MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "none", "null"}
+_TIME_LIKE = re.compile("time|day|hour|week|stage|age|date|hpf|^t$|^tp$", re.IGNORECASE)
+_MOST_TIMES = 500
+
+Time = Any
+"""A number in the user's unit, or a label."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The labels that the user wrote and the times that they stand for, in order of time."""
+
+    labels: list[str]
+    values: Array
+
+    @property
+    def times(self) -> Array:
+        return np.unique(self.values)
+
+    def label(self, time: float) -> str:
+        """Return the user's name for a sampled time, and the number for any other."""
+        found = np.flatnonzero(self.values == time)
+        return self.labels[found[0]] if len(found) else f"{time:g}"
+
+    def resolve(self, time: Time) -> float:
+        """Turn a number or a label into a time, which is a sampled one if it nearly is."""
+        if isinstance(time, Real):
+            value = float(time)
+        elif (text := _text(time)) in self.labels:
+            value = float(self.values[self.labels.index(text)])
+        else:
+            value = self._read_new(text)
+        if not np.isfinite(value):
+            raise ValueError(f"time must be a finite number or a label, not {time!r}.")
+        nearest = self.values[np.abs(self.values - value).argmin()]
+        return float(nearest) if abs(nearest - value) <= 1e-6 * np.ptp(self.values) else value
+
+    def sampled(self, time: Time) -> float:
+        """Resolve a time at which cells must have been sampled."""
+        value = self.resolve(time)
+        if value not in self.values:
+            choices = listing(map(self.label, self.times))
+            raise ValueError(f"No cells were sampled at {time!r}. Choose from: {choices}.")
+        return value
+
+    def _read_new(self, text: str) -> float:
+        """Read a label beside the known ones, which tell its unit and its origin."""
+        if re.fullmatch(r"-?\d+(\.\d*)?", text):
+            return float(text)
+        try:
+            *known, new = read_labels([*self.labels, text])[0]
+        except UnreadableError:
+            pass
+        else:
+            line = np.polynomial.Polynomial.fit(known, self.values, 1)
+            if np.allclose(line(np.array(known)), self.values):
+                return float(line(new))
+        raise NotFoundError(
+            f"Cannot read the time {text!r}. Give a number from {self.values[0]:g} to "
+            f"{self.values[-1]:g}, or one of {listing(self.labels)}."
+        )
+
+
+def time_column(adata: AnnData, time_key: str) -> pd.Series:
+    """Return the column, or name those that may be meant."""
+    if time_key in adata.obs:
+        return adata.obs[time_key]
+    likely = [name for name in adata.obs if _TIME_LIKE.search(str(name))]
+    hint = f"Likely columns: {listing(likely)}." if likely else suggest(time_key, adata.obs)
+    raise NotFoundError(f"adata.obs has no column {time_key!r} to take times from. {hint}")
+
+
+def read_times(
+    adata: AnnData, time_key: str, times: Mapping[Any, float] | None
+) -> tuple[Array, Timeline]:
+    """Return each cell's time, NaN where it has none, and the labels behind the times."""
+    column = time_column(adata, time_key)
+    where = f"adata.obs[{time_key!r}]"
+    codes, uniques = pd.factorize(column)
+    if len(uniques) > max(10, min((codes >= 0).sum() / 2, _MOST_TIMES)):
+        raise ValueError(
+            f"{where} has {len(uniques):,} different values for {len(column):,} cells, so it holds "
+            f"no time points. Make some with mf.pp.bin_time(adata, {time_key!r})."
+        )
+    given = _given_times(times)
+    labels = [_text(value) for value in uniques]
+    known = {label: given[label] for label in labels if label in given}
+    unread = {
+        label: value
+        for label, value in zip(labels, uniques, strict=True)
+        if label not in known and label.lower() not in _MISSING
+    }
+    if given and not known:
+        raise ValueError(f"times= names none of the labels of {where}: {listing(sorted(labels))}.")
+    note = "as given"
+    if unread:
+        values, note = _read(unread, column, where, alone=not known)
+        known |= dict(zip(unread, values, strict=True))
+
+    cell_times = np.array([*(known.get(label, np.nan) for label in labels), np.nan])[codes]
+    if np.isinf(cell_times).any():
+        raise ValueError(f"{where} holds infinite times. Correct them, or set them to NaN.")
+    if missing := int(np.isnan(cell_times).sum()):
+        warn(f"{missing} cells have no time in {where}. They sit out, and their results are NaN.")
+    order = sorted((value, label) for label, value in known.items() if not np.isnan(value))
+    reading = ", ".join(f"{label!r} = {value:g}" for value, label in order)
+    info(f"    read {where}{f' ({note})' if note else ''}: {reading}")
+    return cell_times, Timeline([label for _, label in order], np.array([v for v, _ in order]))
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return str(value).removesuffix(".0")
+    text = value.decode() if isinstance(value, bytes) else str(value)
+    if isinstance(value, pd.Timestamp):
+        return text.removesuffix(" 00:00:00")
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text.strip())
+
+
+def _given_times(times: Mapping[Any, float] | None) -> dict[str, float]:
+    try:
+        return {} if times is None else {_text(k): float(v) for k, v in times.items()}
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            "times= must map labels to numbers, for example times={'early': 0, 'late': 2}."
+        ) from error
+
+
+def _read(
+    unread: dict[str, Any], column: pd.Series, where: str, *, alone: bool
+) -> tuple[list[float], str]:
+    """Read the labels that `times=` left. `alone` says that it named none."""
+    if all(isinstance(value, Real) and not isinstance(value, bool) for value in unread.values()):
+        return [float(value) for value in unread.values()], ""
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    labels = [_text(c) for c in column.cat.categories] if ordered else sorted(unread)
+    labels = [label for label in labels if label in unread]
+    if ordered and alone and not re.search(r"\d", "".join(labels)):
+        warn(
+            f"{where} has an order but no numbers, so {listing(labels)} are taken as evenly "
+            "spaced. Pass times= if they are not."
+        )
+        return [float(labels.index(label)) for label in unread], "evenly spaced"
+    try:
+        return read_labels(list(unread))
+    except UnreadableError as error:
+        example = ", ".join(f"{label!r}: {i}" for i, label in enumerate(labels[:12]))
+        raise ValueError(
+            f"Cannot order the labels of {where}: {listing(labels)} ({error}).\n"
+            f"Give their times, for example times={{{example}}}."
+        ) from None

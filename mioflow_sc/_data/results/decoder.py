@@ -1,0 +1,81 @@
+"""The way back from the representation to genes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._core.arrays import Array, chunks
+from ..inputs.expression import Expression
+from ..messages import warn
+from ..store.fit import Fit
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """The least-squares map from the representation to expression.
+
+    For principal components these are their loadings. As a regression it also serves the genes
+    that the PCA left out, and representations that have no loadings.
+    """
+
+    centre: Array
+    mean: Array
+    loadings: Array
+    """Dimensions × genes."""
+    explained: Array
+    """The share of each gene's variance that the map carries, less what chance would give."""
+
+    def __call__(self, points: Array, genes: slice = slice(None)) -> Array:
+        return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
+
+
+def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> Decoder:
+    """Regress genes on the representation, in one pass over the matrix."""
+    points, used = fit.points, fit.timed
+    n_cells, n_dims = int(used.sum()), points.shape[1]
+    if fit.n_gone > 0:
+        if n_cells < min(2 * n_dims + 2, fit.n_gone):
+            raise ValueError(
+                f"Genes are decoded from the fitted cells, and all but {n_cells} of those are "
+                "gone. Call this on the whole AnnData, and choose cells with cells= or groups=."
+            )
+        warn(f"{fit.n_gone} of the fitted cells are gone, so genes are decoded from the rest.")
+    centre = points.mean(axis=0, where=used[:, None], dtype=float)
+    design = np.ones((len(points), n_dims + 1), dtype=np.float32)
+    gram = np.zeros((n_dims + 1, n_dims + 1))
+    for rows in chunks(len(points)):
+        design[rows, 1:] = points[rows] - centre
+        part = design[rows][used[rows]].astype(float)
+        gram += part.T @ part
+    products, squares = expression.moments(design, used, columns)
+    # Directions in which cells do not vary hold rounding errors, and must not be decoded.
+    inverse = np.linalg.pinv(gram[1:, 1:], rcond=1e-9, hermitian=True)
+    mean = products[0] / n_cells
+    covariance = products[1:] - gram[1:, :1] * mean
+    loadings = inverse @ covariance
+    total = squares - n_cells * mean**2
+    varies = total > 1e-10 * squares
+    left = 1 - (loadings * covariance).sum(axis=0) / np.where(varies, total, 1)
+    rank = round(np.trace(inverse @ gram[1:, 1:]))
+    explained = 1 - left * (n_cells - 1) / max(n_cells - 1 - rank, 1)
+    return Decoder(centre, mean, loadings, np.where(varies, explained.clip(0, 1), 0))
+
+
+def group_means(
+    expression: Expression, columns: Array, groups: Array, n_groups: int
+) -> tuple[Array, Array]:
+    """Return the groups × genes means and their standard errors. Group −1 takes no part."""
+    cells = np.flatnonzero(groups >= 0)
+    codes = groups[cells]
+    counts = np.bincount(codes, minlength=n_groups)[:, None]
+    means, squares = np.zeros((2, n_groups, len(columns)))
+    for genes in chunks(len(columns), max(2**25 // max(len(cells), 1), 1)):
+        values = expression.values(cells, columns[genes])
+        for gene, column in enumerate(values.T.astype(float), start=genes.start):
+            means[:, gene] = np.bincount(codes, column, n_groups)
+            squares[:, gene] = np.bincount(codes, column**2, n_groups)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        means /= counts
+        return means, np.sqrt((squares / counts - means**2).clip(0) / (counts - 1))

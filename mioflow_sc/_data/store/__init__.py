@@ -1,0 +1,1 @@
+"""Our slots: the stored format, and the fit that it holds."""

@@ -1,0 +1,156 @@
+"""A stored fit, together with the AnnData that holds it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from ..._core.arrays import Array, Seed
+from ..._core.descent.markov import Chain
+from ..._core.snapshots import SHARED, Course, split_courses
+from ..inputs.cells import Cells, find_names, select
+from ..inputs.design import condition_codes
+from ..inputs.expression import Expression
+from ..inputs.representation import fingerprints, stored, whole_matrix
+from ..keys import Keys, Slot
+from ..messages import NotFoundError, listing
+from . import slots
+from .format import check_format, damaged, load
+
+_ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
+
+
+def owned_slots(record: Any) -> list[Slot]:
+    """Return the slots that a stored fit, and the verbs that read it, have written."""
+    try:
+        return [(attribute, key) for attribute, key in json.loads(record["slots"])]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+class Fit:
+    """Reads `uns[key]`, and checks the rest of the AnnData against it as that is needed."""
+
+    def __init__(self, adata: AnnData, key: str) -> None:
+        self.adata, self.keys = adata, Keys(key)
+        where = f"adata.uns[{key!r}]"
+        if key not in adata.uns:
+            others = [k for k, v in adata.uns.items() if isinstance(v, Mapping) and "model" in v]
+            hint = f" Or choose a stored fit with key=: {listing(others)}." if others else ""
+            raise NotFoundError(
+                f"There is no fit in {where}. Run mf.tl.fit(adata, time_key=...) first.{hint}"
+            )
+        self.record = adata.uns[key]
+        check_format(self.record, where)
+        if missing := [entry for entry in _ENTRIES if entry not in self.record]:
+            raise damaged(where, f"it lacks {listing(missing)}")
+        self.params = self.record["params"]
+        if not isinstance(self.params, Mapping) or not {"use_rep", "time_key"} <= set(self.params):
+            raise damaged(where, "its 'params' lack 'use_rep' or 'time_key'")
+        self.model = load(self.record["model"], where)
+        self.flow, self.timeline = self.model.flow, self.model.timeline
+        self.use_rep, self.time_key = str(self.params["use_rep"]), str(self.params["time_key"])
+        self.condition_key: str | None = self.params.get("condition_key")
+        n_dims = len(self.flow.space.scaler.centre)
+        shape = (len(self.record["origins"]), np.size(self.record["times"]), n_dims)
+        if np.shape(self.record["trajectories"]) != shape:
+            raise damaged(where, f"its 'trajectories' do not have the shape {shape}")
+
+    @cached_property
+    def times(self) -> Array:
+        """Each cell's time."""
+        values = slots.read(self.adata, self.keys.time)
+        if values is None:
+            raise ValueError(f"adata.obs[{self.keys.time[1]!r}] is gone. Run mf.tl.fit again.")
+        return np.asarray(values.to_numpy(float))
+
+    @cached_property
+    def timed(self) -> Array:
+        """The mask of the cells that have a time."""
+        return np.asarray(~np.isnan(self.times))
+
+    @cached_property
+    def conditions(self) -> Array:
+        """Each cell's condition, as a place in the model's names or `SHARED`."""
+        codes = condition_codes(self.adata, self.condition_key, self.model.condition_names)
+        if ((codes == SHARED) & (self.times > self.timeline.times[0])).any():
+            raise ValueError(
+                f"adata.obs[{self.condition_key!r}] has changed since the fit, whose conditions "
+                f"are {listing(self.model.condition_names)}. Run mf.tl.fit again."
+            )
+        return codes
+
+    @cached_property
+    def points(self) -> Array:
+        """The representation, if it is still the one that was fitted."""
+        if self.use_rep == "X":
+            points, name = whole_matrix(self.expression(use_raw=False)), "adata.X"
+        else:
+            name = f"adata.obsm[{self.use_rep!r}]"
+            if self.use_rep not in self.adata.obsm:
+                raise ValueError(f"{name} is gone. Put it back, or refit with mf.tl.fit.")
+            points = stored(self.adata, self.use_rep)
+        known, found = self.model.fingerprints, np.sort(fingerprints(points)[self.timed])
+        if not np.array_equal(known[np.searchsorted(known[:-1], found)], found):
+            raise ValueError(
+                f"{name} has changed since the fit, so the flow no longer applies to it. "
+                "Refit with mf.tl.fit."
+            )
+        return points
+
+    @property
+    def n_gone(self) -> int:
+        """How many of the fitted cells the AnnData no longer holds."""
+        return len(self.model.fingerprints) - int(self.timed.sum())
+
+    @cached_property
+    def courses(self) -> list[Course]:
+        """The cells of each condition and time, for verbs that need all time points."""
+        if len(gone := np.setdiff1d(self.timeline.times, self.times)):
+            raise ValueError(
+                f"This needs the cells of all time points, and those of "
+                f"{listing(map(self.timeline.label, gone))} are gone. Call it on the whole "
+                "AnnData, or refit this subset."
+            )
+        return split_courses(self.times, self.conditions)
+
+    def chain(self, rng: Seed) -> Chain:
+        """Return the Markov chain on the cells."""
+        generator = np.random.default_rng(rng)
+        return Chain(self.flow, self.points, self.courses, self.conditions, generator)
+
+    def select(self, cells: Cells, *, timed: bool = True) -> Array:
+        """Return the positions of the chosen cells, by default of those with a time."""
+        chosen = select(self.adata, cells, self.time_key, self.times, self.timeline)
+        if not self.timed[chosen].any():
+            raise ValueError("cells= selects only cells that have no time.")
+        return chosen[self.timed[chosen]] if timed else chosen
+
+    def condition(self, name: str) -> int:
+        """Return the code of a condition."""
+        if self.condition_key is None:
+            raise ValueError("condition= needs a fit that was made with condition_key=.")
+        return find_names(name, self.model.condition_names, "condition")[0]
+
+    def expression(self, use_raw: bool | None = None) -> Expression:
+        """Return the values that scanpy would plot: `raw`, unless a layer was fitted."""
+        layer = self.params.get("layer")
+        if use_raw is None:
+            use_raw = layer is None and self.adata.raw is not None
+        expression = Expression.of(self.adata, layer=layer, use_raw=use_raw)
+        factors = slots.read(self.adata, self.keys.size_factor)
+        if factors is not None and not use_raw:
+            expression.known_factors = factors.to_numpy(float)
+        return expression
+
+    def write(self, values: dict[Slot, Any], **entries: Any) -> None:
+        """Store results and entries of `uns[key]`, so that a refit knows to remove them."""
+        owned = list(dict.fromkeys([*owned_slots(self.record), *values]))
+        record = {**self.record, **entries, "slots": json.dumps(owned)}
+        slots.write(slots.writable(self.adata), values | {self.keys.fit: record})
+        self.record = record
