@@ -3,6 +3,7 @@
 from ._small import chu2016, embryoid_body_pcs, semrau2017
 from ._studies import aml, embryoid_body
 from ._synthetic import petal, simulated
+from ._tree import tree
 
 __all__ = [
     "aml",
@@ -12,4 +13,5 @@ __all__ = [
     "petal",
     "semrau2017",
     "simulated",
+    "tree",
 ]
