@@ -24,6 +24,12 @@ def at_most(cells: Array, size: int, rng: np.random.Generator) -> Array:
     return cells if len(cells) <= size else np.sort(draw(cells, size, rng))
 
 
+def by_weight(weights: Array, size: int) -> Array:
+    """Return `size` positions, each as often as its weight asks, without drawing lots."""
+    totals = np.cumsum(weights, dtype=float)
+    return np.asarray(totals.searchsorted((np.arange(size) + 0.5) / size * totals[-1]))
+
+
 def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
     """Split a range, so that temporary arrays stay small however many cells there are."""
     return (slice(start, min(start + size, length)) for start in range(0, length, size))

@@ -142,7 +142,7 @@ class Dynamics(_Checked):
     Parameters
     ----------
     hidden
-        Widths of the hidden layers.
+        Widths of the hidden layers. The default grows with the data: see `Training.auto_scale`.
     activation
         `"silu"`, `"relu"`, `"leaky_relu"`, `"celu"` or `"tanh"`.
     augmented
@@ -160,6 +160,9 @@ class Dynamics(_Checked):
         Standard deviation that diffusion adds over a mean interval, relative to that of a
         coordinate. With an ODE solver it is the start of a scale learned for each interval.
         Paths are then random forwards; backwards they follow the drift alone.
+    anchored
+        Let the stored trajectories meet observed cells at the sampled times. If false they are
+        the solver's plain paths, as in the paper. By default true, unless there is no warm start.
     """
 
     hidden: tuple[int, ...] = (64, 64, 64)
@@ -169,12 +172,15 @@ class Dynamics(_Checked):
     solver: Solver = "rk4"
     solver_steps: int = 2
     noise: float = 0.0
+    anchored: bool | None = None
 
     def __post_init__(self) -> None:
         self._layers("hidden")
         self._choice("activation", get_args(Activation))
         self._choice("solver", get_args(Solver))
         self._choice("time_features", (True, False))
+        if self.anchored is not None:
+            self._choice("anchored", (True, False))
         self._whole("augmented", 0)
         self._whole("solver_steps", 1)
         self._number("noise", zero=True)
@@ -195,6 +201,7 @@ class Training(_Checked):
     ----------
     warm_start_steps
         Steps of regression on smooth paths through coupled cells. 0 starts from random weights.
+        The default grows with the data.
     local_steps
         Steps of the transport loss that move each time point to the next.
     global_steps
@@ -219,6 +226,9 @@ class Training(_Checked):
     growth_penalty
         With growth, the price of changing a cell's mass against that of moving it. Lower values
         explain more by growth.
+    auto_scale
+        With many cells or branches, enlarge the warm start's transport plans, and adapt
+        `warm_start_steps`, `warm_start_rate` and `Dynamics.hidden` if they are at their defaults.
     """
 
     warm_start_steps: int = 600
@@ -233,10 +243,12 @@ class Training(_Checked):
     density_knn: int = 5
     density_margin: float = 0.01
     growth_penalty: float = 0.3
+    auto_scale: bool = True
 
     def __post_init__(self) -> None:
         for name in ("warm_start_steps", "local_steps", "global_steps"):
             self._whole(name, 0)
+        self._choice("auto_scale", (True, False))
         self._whole("batch_size", 2)
         self._whole("density_knn", 1)
         for name in ("warm_start_rate", "learning_rate", "growth_penalty"):

@@ -142,7 +142,8 @@ def trends(
     options: dict[str, Any] = dict(gene_symbols=gene_symbols, key=key)
     lineages: dict[str, Any] = dict(groupby=groupby, groups=groups or None)
     table = mf.get.gene_trends(adata, genes, **lineages, **options)
-    table = table.join(mf.get.gene_fit(adata, genes, **options)["reliable"], on="gene")
+    reliable = mf.get.gene_fit(adata, genes, **lineages, **options)["reliable"]
+    table = table.join(reliable, on=reliable.index.names)
     axes = figure and mf.pl.gene_trends(adata, genes, show=False, **lineages, **options)
     _write_results(table, output, axes, figure)
     _report(quiet, output, figure)

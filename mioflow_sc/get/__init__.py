@@ -1,7 +1,15 @@
 """Results as tables."""
 
 from ._flows import group_flows
-from ._paths import trajectories
-from ._trends import gene_fit, gene_trends
+from ._paths import embedding, trajectories
+from ._trends import gene_fit, gene_means, gene_trends, heatmap
 
-__all__ = ["gene_fit", "gene_trends", "group_flows", "trajectories"]
+__all__ = [
+    "embedding",
+    "gene_fit",
+    "gene_means",
+    "gene_trends",
+    "group_flows",
+    "heatmap",
+    "trajectories",
+]

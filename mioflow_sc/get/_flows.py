@@ -7,13 +7,10 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Seed
-from .._core.descent.markov import Chain
 from .._data import keys
-from .._data.inputs.cells import groups_of
 from .._data.messages import listing
+from .._data.results.types import Types
 from .._data.store.fit import Fit
-
-UNLABELLED = "unlabelled"
 
 
 def group_flows(
@@ -37,38 +34,32 @@ def group_flows(
     key
         Name of the fit.
     rng
-        Seed or generator.
+        Has no effect: a fit has one model of descent.
 
     Returns
     -------
-    The columns `time`, `next_time`, `source` and `target`; `sent`, the share of the earlier cells
-    that go this way; and `received`, the share of their descendants that come this way. The two
-    differ by growth.
+    The columns `time`, `next_time`, `source` and `target`, and three shares of those that go this
+    way: `sent`, of the earlier cells; `received`, of their descendants, which differs by growth;
+    and `sampled`, of the later cells, which also differs by uneven sampling. A type that the later
+    samples missed is sent to itself after its last time, and nothing of it is received.
     """
     fit = Fit(adata, key)
-    codes, groups = groups_of(adata, cluster_key)
-    names, courses = np.array([*groups, UNLABELLED], dtype=object), fit.courses
+    types, chains = Types(fit, cluster_key), fit.descent
     if condition is not None:
-        courses = [course for course in courses if course.condition == fit.condition(condition)]
-    elif any(len(course.times) < len(fit.timeline.times) for course in courses):
+        chains = [chain for chain in chains if chain.course.condition == fit.condition(condition)]
+    elif any(len(chain.course.times) < len(fit.timeline.times) for chain in chains):
         raise ValueError(
             "The conditions were sampled at different times. Choose one with condition=: "
             f"{listing(fit.model.condition_names)}."
         )
-    conditions = (
-        fit.conditions if condition is None else np.full(adata.n_obs, fit.condition(condition))
-    )
-    chain = Chain(fit.flow, fit.points, courses, conditions, np.random.default_rng(rng))
-    members = np.eye(len(names))
-    totals: dict[tuple[float, float], np.ndarray] = {}
-    for hop, rows, chances, masses in chain.landings():
-        sources, reached = members[codes[rows]].T, chances @ members[codes[hop.targets]]
-        both = np.stack([sources @ reached, sources * masses @ reached])
-        totals[hop.start, hop.end] = totals.get((hop.start, hop.end), 0) + both
-    parts = []
-    for (start, end), (sent, received) in sorted(totals.items()):
-        i, j = np.nonzero(sent)
-        labels = {"time": start, "next_time": end, "source": names[i], "target": names[j]}
-        shares = {"sent": sent[i, j] / sent.sum(), "received": received[i, j] / received.sum()}
-        parts.append(pd.DataFrame(labels | shares))
+    types.warn_of_forcing()
+    courses = [types.passages(chain, types.stopped, pooled=condition is None) for chain in chains]
+    names, parts = np.array([*types.names, keys.UNLABELLED], dtype=object), []
+    for passages in zip(*courses, strict=True):
+        tables = np.sum([(p.sent, p.grown, p.sampled) for p in passages], axis=0)
+        tables /= tables.sum(axis=(1, 2), keepdims=True) + 1e-300
+        i, j = np.nonzero(tables.max(axis=0) > 1e-12)
+        times = {"time": passages[0].start, "next_time": passages[0].end}
+        shares = dict(zip(("sent", "received", "sampled"), tables[:, i, j], strict=True))
+        parts.append(pd.DataFrame(times | {"source": names[i], "target": names[j]} | shares))
     return pd.concat(parts, ignore_index=True)

@@ -1,4 +1,4 @@
-"""`get.trajectories`."""
+"""`get.trajectories` and `get.embedding`."""
 
 from __future__ import annotations
 
@@ -6,13 +6,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._core.arrays import Array, Seed
 from .._data import keys
 from .._data.inputs.cells import as_list
+from .._data.inputs.genes import Names
 from .._data.messages import require_memory
-from .._data.results.bundles import grouped_paths
+from .._data.results.bundles import Bundle, lineage_paths
 from .._data.results.embeddings import Embedding
+from .._data.results.lineages import find_lineages
+from .._data.results.trends import Genes
 from .._data.store.fit import Fit
-from ._trends import Names, Trends
+
+_PATHS_PER_GROUP = 100
 
 
 def trajectories(
@@ -20,11 +25,15 @@ def trajectories(
     *,
     genes: Names | None = None,
     basis: str | None = None,
+    groupby: str | None = None,
+    groups: Names | None = None,
+    n_paths: int | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     key: str = keys.DEFAULT,
+    rng: Seed = 0,
 ) -> pd.DataFrame:
-    """Return the stored paths as a table.
+    """Return single paths as a table.
 
     Parameters
     ----------
@@ -34,39 +43,99 @@ def trajectories(
         Return the expression of these genes in place of coordinates.
     basis
         Return coordinates in this embedding. By default those of `use_rep`.
+    groupby, groups
+        Draw paths from each lineage or condition, as in :func:`~mioflow_sc.get.gene_trends`, in
+        place of the stored ones.
+    n_paths
+        Paths in each group. By default all stored ones, or 100 with `groupby`.
     gene_symbols
         Column of `var` with the names used in `genes`.
     use_raw
         Take genes from `raw`. By default if it is there and no layer was fitted.
     key
         Name of the fit.
+    rng
+        Seed or generator.
 
     Returns
     -------
     A row for each path and time: `trajectory`, the `cell` that it passes through, its `condition`
-    if there are any, `time` and `weight`. Then a column for each gene, or for each coordinate
-    (`pca_1`, `pca_2`, ...).
+    if there are any, its `group` with `groupby`, `time` and `weight`, which is 0 once it has ended.
+    Then a column for each gene, or for each coordinate (`pca_1`, `pca_2`, ...).
     """
-    fit = Fit(adata, key)
-    paths = grouped_paths(fit, None, None)["all"]
-    n_paths, n_times = paths.weights.shape
+    fit, generator = Fit(adata, key), np.random.default_rng(rng)
+    if genes is not None and basis is not None:
+        raise ValueError("Pass genes= or basis=, not both.")
+    if n_paths is not None and n_paths < 1:
+        raise ValueError(f"n_paths must be at least 1, not {n_paths}.")
+    if groupby is None and groups is None:
+        stored = Bundle.stored(fit)
+        bundles = {"all": stored.at_most(n_paths or len(stored.paths), generator)}
+    else:
+        bundles = {
+            name: lineage_paths(fit, lineage, n_paths or _PATHS_PER_GROUP, generator)
+            for name, lineage in find_lineages(fit, groupby, groups).items()
+        }
     if genes is not None:
-        if basis is not None:
-            raise ValueError("Pass genes= or basis=, not both.")
-        genes = as_list(genes)
+        genes, n_rows = as_list(genes), sum(bundle.weights.size for bundle in bundles.values())
         require_memory(
-            32.0 * n_paths * n_times * len(genes),
-            f"{len(genes):,} genes on {n_paths:,} trajectories of {n_times} times",
+            32.0 * n_rows * len(genes),
+            f"{len(genes):,} genes at {n_rows:,} points of trajectories",
             "Ask for fewer genes, or for their means with mf.get.gene_trends.",
         )
-        trends = Trends(fit, genes, gene_symbols, use_raw)
-        values, names = trends.decoder(paths.points), trends.genes
+        chosen = Genes(fit, genes, gene_symbols, use_raw)
+        values = [np.concatenate(list(chosen.along(b)), axis=2) for b in bundles.values()]
+        names = chosen.names
     else:
-        values = paths.points if basis is None else Embedding(fit, basis).paths(paths.points)
-        prefix = (basis or fit.use_rep).removeprefix("X_")
-        names = [f"{prefix}_{i + 1}" for i in range(values.shape[2])]
-    rows = np.repeat(np.arange(n_paths), n_times)
-    labels = fit.record["origins"].iloc[rows].reset_index(drop=True)
-    labels.insert(0, "trajectory", rows)
-    labels = labels.assign(time=np.tile(paths.times, n_paths), weight=paths.weights.ravel())
-    return pd.concat([labels, pd.DataFrame(values.reshape(len(rows), -1), columns=names)], axis=1)
+        place = (lambda paths: paths) if basis is None else Embedding(fit, basis).paths
+        values = [place(bundle.paths) for bundle in bundles.values()]
+        names = _axes(basis or fit.use_rep, values[0].shape[2])
+    parts, first = [], 0
+    for (group, bundle), part in zip(bundles.items(), values, strict=True):
+        rows = np.repeat(np.arange(len(part)), len(bundle.times))
+        labels = bundle.origins.iloc[rows].reset_index(drop=True)
+        labels.insert(0, "trajectory", first + rows)
+        if groupby is not None:
+            labels["group"] = group
+        labels = labels.assign(time=np.tile(bundle.times, len(part)), weight=bundle.weights.ravel())
+        parts.append(
+            pd.concat([labels, pd.DataFrame(part.reshape(len(rows), -1), columns=names)], axis=1)
+        )
+        first += len(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def embedding(
+    adata: AnnData, *, basis: str | None = None, velocity: bool = False, key: str = keys.DEFAULT
+) -> pd.DataFrame:
+    """Return where plots put the cells.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    basis
+        As in :func:`~mioflow_sc.pl.trajectories`.
+    velocity
+        Add each cell's velocity in that plane, per unit of time.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    A row for each cell: `x`, `y` and `time`, and with `velocity` also `dx` and `dy`.
+    `attrs["basis"]` names the embedding.
+    """
+    fit = Fit(adata, key)
+    found = Embedding(fit, basis)
+    columns: dict[str, Array] = {"x": found.cells[:, 0], "y": found.cells[:, 1], "time": fit.times}
+    if velocity:
+        arrows = found.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])
+        columns |= {"dx": arrows[:, 0], "dy": arrows[:, 1]}
+    table = pd.DataFrame(columns, adata.obs_names)
+    table.attrs["basis"] = found.key
+    return table
+
+
+def _axes(basis: str, n_dims: int) -> list[str]:
+    return [f"{basis.removeprefix('X_')}_{i + 1}" for i in range(n_dims)]

@@ -1,104 +1,26 @@
-"""`get.gene_trends` and `get.gene_fit`."""
+"""`get.gene_trends`, `get.gene_means`, `get.gene_fit` and `get.heatmap`."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array, chunks
+from .._core.arrays import Array
 from .._data import keys
 from .._data.inputs.cells import groups_of
-from .._data.inputs.genes import find_genes, gene_names
-from .._data.results.bundles import Paths, grouped_paths, population_means
-from .._data.results.decoder import group_means, learn_decoder
+from .._data.inputs.genes import Names
+from .._data.results import quality
+from .._data.results.lineages import find_lineages
+from .._data.results.trends import Genes
 from .._data.store.fit import Fit
 
-Names = str | Iterable[str]
 
-_BAND = (0.1, 0.9)
-LEAST_EXPLAINED = 0.1
-_FEWEST_CELLS = 5
-
-
-class Trends:
-    """Some genes of a fit, or all, and everything that tables and plots say about them."""
-
-    def __init__(
-        self, fit: Fit, genes: Names | None, gene_symbols: str | None, use_raw: bool | None
-    ) -> None:
-        self.fit, self.expression = fit, fit.expression(use_raw)
-        if genes is None:
-            self.genes = list(gene_names(self.expression.var, gene_symbols))
-            self.columns = np.arange(len(self.genes))
-        else:
-            self.columns, self.genes = find_genes(self.expression.var, genes, gene_symbols)
-        self.decoder = learn_decoder(fit, self.expression, None if genes is None else self.columns)
-
-    def table(self, groups: dict[str, Paths]) -> pd.DataFrame:
-        """Return the mean and the band of each gene, group and time."""
-        parts = []
-        for group, paths in groups.items():
-            bands = [
-                _band(self.decoder(paths.points, part), paths.weights)
-                for part in chunks(len(self.genes), 32)
-            ]
-            lower, upper = np.concatenate(bands, axis=2)
-            values = {"mean": self.decoder(paths.mean), "lower": lower, "upper": upper}
-            parts.append(self._tidy(group, paths.times, values))
-        return pd.concat(parts, ignore_index=True)
-
-    def _tidy(self, group: str, times: Array, values: dict[str, Array]) -> pd.DataFrame:
-        labels = {"gene": np.repeat(self.genes, len(times)).astype(object), "group": group}
-        columns = {name: array.T.ravel() for name, array in values.items()}
-        return pd.DataFrame(labels | {"time": np.tile(times, len(self.genes))} | columns)
-
-    @cached_property
-    def _time_codes(self) -> Array:
-        fit = self.fit
-        return np.where(fit.timed, np.searchsorted(fit.timeline.times, fit.times), -1)
-
-    @cached_property
-    def observed(self) -> tuple[Array, Array]:
-        """The times × genes means of all cells, and their standard errors."""
-        n_times = len(self.fit.timeline.times)
-        return group_means(self.expression, self.columns, self._time_codes, n_times)
-
-    def observed_by(self, groupby: str) -> dict[str, Array]:
-        """Return each group's times × genes means, NaN where it has hardly any cells."""
-        (codes, names), n_times = groups_of(self.fit.adata, groupby), len(self.fit.timeline.times)
-        codes = np.where((codes >= 0) & self.fit.timed, codes * n_times + self._time_codes, -1)
-        size = len(names) * n_times
-        means = group_means(self.expression, self.columns, codes, size)[0]
-        means[np.bincount(codes[codes >= 0], minlength=size) < _FEWEST_CELLS] = np.nan
-        return dict(zip(names, np.split(means, len(names)), strict=True))
-
-    def quality(self) -> pd.DataFrame:
-        """Compare the whole population's trend with the observed means."""
-        observed, errors = self.observed
-        seen = ~np.isnan(observed[:, 0])
-        observed, errors = observed[seen], np.nan_to_num(errors[seen])
-        fitted = self.decoder(population_means(self.fit)[seen])
-        missed, varied = np.square(fitted - observed).mean(axis=0), observed.var(axis=0)
-        with np.errstate(invalid="ignore", divide="ignore"):
-            r2 = np.where(varied > 0, 1 - missed / varied, np.nan)
-        # A flat gene has a low R² however well it is fitted, so a miss must also exceed the noise.
-        misses = (r2 < 0.5) & (missed > 9 * np.square(errors).mean(axis=0))
-        explained = self.decoder.explained
-        columns = {"variance_explained": explained, "trend_rmse": np.sqrt(missed), "trend_r2": r2}
-        reliable = (explained >= LEAST_EXPLAINED) & ~misses
-        return pd.DataFrame(columns | {"reliable": reliable}, pd.Index(self.genes, name="gene"))
-
-
-def _band(values: Array, weights: Array) -> Array:
-    """Return the weighted quantiles of paths × times × genes."""
-    order = values.argsort(axis=0)
-    shares = np.take_along_axis((weights / weights.sum(axis=0))[:, :, None], order, axis=0)
-    ranks = np.stack([(shares.cumsum(axis=0) < level).sum(axis=0) for level in _BAND])
-    return np.take_along_axis(values, np.take_along_axis(order, ranks, axis=0), axis=0)
+def _tidy(genes: list[str], group: str, times: Array, **values: Array) -> pd.DataFrame:
+    """Stack times × genes arrays, gene by gene."""
+    labels = {"gene": np.repeat(genes, len(times)).astype(object), "group": group}
+    columns = {name: array.T.ravel() for name, array in values.items()}
+    return pd.DataFrame(labels | {"time": np.tile(times, len(genes))} | columns)
 
 
 def gene_trends(
@@ -113,8 +35,9 @@ def gene_trends(
 ) -> pd.DataFrame:
     """Return the expression of genes along the trajectories.
 
-    Values are in the units that scanpy would plot, or log-normalised where those are raw counts.
-    They are decoded linearly and never clipped, so they can dip below zero.
+    At a sampled time a trend is the mean of its cells. Between those times it changes as the flow
+    does. Values are in the units that scanpy would plot, or log-normalised where those are raw
+    counts. A gene that is negative in no cell is not negative here.
 
     Parameters
     ----------
@@ -123,11 +46,12 @@ def gene_trends(
     genes
         Names of genes. Case may differ, and symbols stand for identifiers, if one gene matches.
     groupby
-        Column of `obs`. Gives one trend per lineage: the paths that end in a group, from the
-        start. The fit's `condition_key` gives one per condition. By default the stored
-        trajectories give one trend, `"all"`.
+        Column of `obs`. Gives one trend per lineage: a group's cells and their ancestors, each
+        weighted by its chance to end there. The fit's `condition_key` gives one per condition.
+        By default there is one trend, `"all"`, of what the stored trajectories stand for.
     groups
-        By default those present at the last time. One that was last sampled earlier ends there.
+        By default the end states of :func:`~mioflow_sc.tl.fates`. A trend ends where its group was
+        last seen.
     gene_symbols
         Column of `var` with the names used in `genes`.
     use_raw
@@ -138,46 +62,156 @@ def gene_trends(
     Returns
     -------
     The columns `gene`, `group`, `time`, `mean`, `lower` and `upper`. The last two enclose the
-    middle 80% of paths: they show how cells differ, and are no confidence interval.
+    middle 80% of cells, and the mean: they show how cells differ, and are no confidence interval.
+    `attrs["unit"]` names the values.
+    """
+    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw), []
+    for group, trend in chosen.trends(groupby, groups).items():
+        lower, upper = chosen.band(trend)
+        parts.append(
+            _tidy(chosen.names, group, trend.times, mean=trend.mean, lower=lower, upper=upper)
+        )
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs["unit"] = "log-normalised expression" if chosen.from_counts else "expression"
+    return table
+
+
+def gene_means(
+    adata: AnnData,
+    genes: Names,
+    *,
+    groupby: str | None = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Return the observed mean of genes at each sampled time.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    genes, gene_symbols, use_raw, key
+        As in :func:`~mioflow_sc.get.gene_trends`.
+    groupby
+        Column of `obs`. Gives the means of the cells that bear each label, without their
+        ancestors. By default all cells are one group, `"all"`.
+
+    Returns
+    -------
+    The columns `gene`, `group`, `time`, `mean` and `n_cells`.
     """
     fit = Fit(adata, key)
-    return Trends(fit, genes, gene_symbols, use_raw).table(grouped_paths(fit, groupby, groups))
+    chosen = Genes(fit, genes, gene_symbols, use_raw)
+    codes, names = (
+        (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
+    )
+    cells = pd.DataFrame({"code": codes, "time": fit.times}).groupby(["code", "time"]).indices
+    cells = {label: part for label, part in cells.items() if label[0] >= 0}
+    if not cells:
+        raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
+    means = chosen.means(list(cells.values()), [np.ones(len(part)) for part in cells.values()])[0]
+    parts = [
+        _tidy(chosen.names, names[code], np.array([time]), mean=mean[None]).assign(
+            n_cells=len(part)
+        )
+        for ((code, time), part), mean in zip(cells.items(), means, strict=True)
+    ]
+    return pd.concat(parts, ignore_index=True)
 
 
 def gene_fit(
     adata: AnnData,
     genes: Names,
     *,
+    groupby: str | None = None,
+    groups: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Say how far the trend of each gene can be trusted.
 
+    A trend meets the means of its cells by construction. This asks whether the model, which shapes
+    it between the samples, would have found those means without being told.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    genes, groupby, groups, gene_symbols, use_raw, key
+        As in :func:`~mioflow_sc.get.gene_trends`. Without `groupby` the whole population is judged.
+
+    Returns
+    -------
+    A row for each gene, or with `groupby` for each gene and group, with:
+
+    `variance_explained`
+        The share of its variance among all cells that the representation carries.
+    `trend_rmse`, `trend_r2`
+        How far the population's decoded means lie from the observed ones, and the share of their
+        variation over time that they explain. With `groupby`, the same of the changes from each
+        time to the next, as the flow predicts them for the lineage's cells.
+    `n_cells`
+        With `groupby`: how many cells the lineage is expected to have at its thinnest time.
+    `reliable`, `doubt`
+        False, with the reason, if the representation carries under 10%; if the model explains
+        under half and misses by more than three standard errors, and in a lineage also by a quarter
+        of the gene's standard deviation; or if `n_cells` is under five.
+    """
+    fit = Fit(adata, key)
+    chosen = Genes(fit, genes, gene_symbols, use_raw)
+    if groupby is None and groups is None:
+        return quality.of_population(chosen)
+    measured = chosen.measure(find_lineages(fit, groupby, groups), fit.timeline.times)
+    tables = {group: quality.of_lineage(chosen, parts) for group, parts in measured.items()}
+    return pd.concat(tables, names=["group"]).swaplevel().loc[chosen.names]
+
+
+def heatmap(
+    adata: AnnData,
+    genes: Names | None = None,
+    *,
+    n_genes: int = 40,
+    groupby: str | None = None,
+    groups: Names | None = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Return each group's trends in the order of the times at which they peak.
+
     Parameters
     ----------
     adata
         A fitted AnnData.
     genes
-        Names of genes.
-    gene_symbols
-        Column of `var` with the names used in `genes`.
-    use_raw
-        Take genes from `raw`. By default if it is there and no layer was fitted.
-    key
-        Name of the fit.
+        By default the `n_genes` of all whose trends change most in each group.
+    n_genes
+        How many genes to choose.
+    groupby, groups, gene_symbols, use_raw, key
+        As in :func:`~mioflow_sc.get.gene_trends`.
 
     Returns
     -------
-    A row for each gene, with:
-
-    `variance_explained`
-        The share of its variance among cells that the representation carries.
-    `trend_rmse`, `trend_r2`
-        How far the whole population's trend lies from the observed means, and the share of their
-        variation over time that it explains.
-    `reliable`
-        False if the representation carries under 10%, or if the trend explains under half and
-        misses by more than three standard errors.
+    The columns `gene`, `group`, `time` and `mean`; `scaled`, the mean from 0 to 1; and `reliable`,
+    as in :func:`~mioflow_sc.get.gene_fit`.
     """
-    return Trends(Fit(adata, key), genes, gene_symbols, use_raw).quality()
+    if n_genes < 1:
+        raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
+    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw), []
+    for group, trend in chosen.trends(groupby, groups).items():
+        rows = np.argsort(-np.ptp(trend.mean, axis=0), kind="stable")[
+            : n_genes if genes is None else None
+        ]
+        rows = rows[np.argsort(trend.mean[:, rows].argmax(axis=0), kind="stable")]
+        mean = trend.mean[:, rows]
+        scaled = (mean - mean.min(axis=0)) / (np.ptp(mean, axis=0) + 1e-12)
+        if groupby is not None and isinstance(trend.source, list):
+            judged = quality.of_lineage(chosen, trend.source)
+        else:
+            judged = quality.of_population(chosen)
+        reliable = np.broadcast_to(judged["reliable"].to_numpy()[rows], mean.shape)
+        names = [chosen.names[row] for row in rows]
+        parts.append(_tidy(names, group, trend.times, mean=mean, scaled=scaled, reliable=reliable))
+    return pd.concat(parts, ignore_index=True)

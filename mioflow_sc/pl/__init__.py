@@ -1,7 +1,7 @@
 """Plots. Each takes `ax` and `show` as scanpy's do."""
 
 from ._diagnostics import losses, validation
-from ._fates import fates, growth
+from ._fates import fates, growth, trace
 from ._genes import gene_trends, heatmap
 from ._motion import animate, stream, trajectories
 from ._sankey import sankey
@@ -15,6 +15,7 @@ __all__ = [
     "losses",
     "sankey",
     "stream",
+    "trace",
     "trajectories",
     "validation",
 ]

@@ -10,14 +10,13 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from .._core.evidence.metrics import METRICS
 from .._data import keys
 from .._data.inputs.cells import find_names
+from .._data.inputs.genes import Names
 from .._data.inputs.times import Timeline
 from .._data.keys import Keys
 from .._data.store import slots
 from .._data.store.fit import Fit
-from ..get._trends import Names
 from ._style import PanelAxes, finish, label_ticks, legend, one_or_all, panels, text
 
 _METHODS = {
@@ -26,14 +25,14 @@ _METHODS = {
     "previous": ("previous time point", "0.5"),
     "paper_baseline": ("mean of neighbours", "0.8"),
 }
-_METRIC_NAMES = (
-    "W1",
-    "energy distance",
-    "MMD, Gaussian",
-    "MMD, mean",
-    "nearest cell, mean",
-    "nearest cell, worst quarter",
-)
+_METRICS = {
+    "w1": "W1",
+    "energy": "energy distance",
+    "mmd_gaussian": "MMD, Gaussian",
+    "mmd_mean": "MMD, mean",
+    "nn_mean": "nearest cell, mean",
+    "nn_quartile": "nearest cell, worst quarter",
+}
 
 
 def losses(
@@ -102,13 +101,13 @@ def validation(
     record = slots.read(adata, Keys(key).validation)
     if record is None:
         raise ValueError("There is no validation yet. Run mf.tl.validate(adata, time_key) first.")
-    chosen, options = find_names(metrics, list(METRICS), "metric"), json.loads(record["options"])
+    chosen, options = find_names(metrics, list(_METRICS), "metric"), json.loads(record["options"])
     timeline = Timeline(options["time_labels"], np.array(options["time_values"]))
     scores = record["scores"].astype({"method": str})
     methods = [method for method in _METHODS if method in set(scores["method"])]
     axes, width = panels(len(chosen), ax, (3.6, 3.8), 3), 0.8 / len(methods)
     for panel, metric in zip(axes, chosen, strict=True):
-        table = scores.pivot_table(METRICS[metric], "time", "method")
+        table = scores.pivot_table(list(_METRICS)[metric], "time", "method")
         places = np.arange(len(table))
         for i, method in enumerate(methods):
             panel.bar(
@@ -116,7 +115,7 @@ def validation(
             )
         labels = [text(timeline.label(time)) for time in table.index]
         label_ticks(panel, places, labels, f"hidden {options['time_key']}")
-        panel.set_ylabel(_METRIC_NAMES[metric])
+        panel.set_ylabel(list(_METRICS.values())[metric])
     entries = [(_METHODS[method][0], Patch(color=_METHODS[method][1])) for method in methods]
     legend(axes[-1], entries, below=ax is None)
     if ax is None:

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+import textwrap
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 
-from .._core.arrays import at_most
+from .. import get
 from .._data import keys
-from .._data.results.bundles import grouped_paths
+from .._data.inputs.cells import as_list
+from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
-from ..get._trends import LEAST_EXPLAINED, Names, Trends
 from ._scatter import colorbar
 from ._style import (
     PanelAxes,
@@ -31,6 +33,8 @@ from ._style import (
 
 _MOST_PANELS = 100
 _MOST_NAMES = 80
+_MOST_DOUBTS = 3
+_FEWEST_CELLS = 5
 _ALL_CELLS: dict[str, Any] = {"markerfacecolor": "white", "markersize": 5}
 
 
@@ -48,12 +52,13 @@ def gene_trends(
     ax: PanelAxes = None,
     show: bool | None = None,
 ) -> Axes | list[Axes] | None:
-    """Plot each gene's trend, with the observed means as points to judge it by.
+    """Plot each gene's trend, with the observed means as points.
 
-    The line and band are those of :func:`~mioflow_sc.get.gene_trends`. Open points are the means
-    of all cells; filled ones are those of the cells that are in a group at that time, which early
-    on may be only part of its lineage. A gene that :func:`~mioflow_sc.get.gene_fit` finds
-    unreliable is dashed, and its title says why.
+    The line and band are those of :func:`~mioflow_sc.get.gene_trends`, and the points those of
+    :func:`~mioflow_sc.get.gene_means`. Open points are the means of all cells. Filled ones are
+    those of five or more cells that bear a group's label at that time, which early on may be only
+    part of its lineage. A line rests on these cells, so meeting the points does not confirm it.
+    One that :func:`~mioflow_sc.get.gene_fit` doubts is dashed, and the title says why.
 
     Parameters
     ----------
@@ -75,55 +80,77 @@ def gene_trends(
     If not shown, the axes: a list of them for several genes.
     """
     fit = Fit(adata, key)
-    trends = Trends(fit, genes, gene_symbols, use_raw)
-    if len(trends.genes) > _MOST_PANELS:
-        raise ValueError(f"{len(trends.genes)} genes are too many panels. Use mf.pl.heatmap.")
-    grouped = grouped_paths(fit, groupby, groups)
-    table, quality = trends.table(grouped), trends.quality()
+    genes = list(dict.fromkeys(map(str, as_list(genes))))
+    if len(genes) > _MOST_PANELS:
+        raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
+    options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
+    lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
+    table, quality = (
+        get.gene_trends(adata, genes, **lineages),
+        get.gene_fit(adata, genes, **lineages),
+    )
     colors = {"all": "C0"} if groupby is None else palette(adata, groupby)
-    observed = {} if groupby is None else trends.observed_by(groupby)
-    sampled, rng = fit.timeline.times, np.random.default_rng(0)
-    singles = {
-        g: p.points[at_most(np.arange(len(p.points)), n_paths, rng)] for g, p in grouped.items()
-    }
+    singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
+    pooled, labelled = None, None
+    if groupby is None or groupby != fit.condition_key:
+        pooled = get.gene_means(adata, genes, **options)
+    if groupby is not None:
+        labelled = get.gene_means(adata, genes, groupby=groupby, **options)
+        labelled = labelled[labelled["n_cells"] >= _FEWEST_CELLS]
 
-    axes = panels(len(trends.genes), ax, (3.0, 3.0), ncols)
-    for i, (panel, (gene, row)) in enumerate(zip(axes, quality.iterrows(), strict=True)):
+    axes = panels(len(genes), ax, (3.0, 3.0), ncols)
+    for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
+        doubts = quality["doubt"][gene] if groupby else pd.Series({"all": quality["doubt"][gene]})
         for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
             color, times = colors[group], trend["time"].to_numpy()
-            dashes = "-" if row["reliable"] else "--"
+            dashes = "--" if doubts[group] else "-"
             panel.plot(times, trend["mean"], dashes, color=color, lw=2, label=text(group))
-            panel.fill_between(times, trend["lower"], trend["upper"], color=color, alpha=0.15, lw=0)
-            if n_paths:
-                values = trends.decoder(singles[group], slice(i, i + 1))[..., 0]
-                lines = [np.c_[times, path] for path in values]
+            panel.fill_between(times, trend["lower"], trend["upper"], color=color, alpha=0.12, lw=0)
+            if singles is not None:
+                lines = _lines(singles, len(genes) - i, group if groupby else None)
                 panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
-            if group in observed:
-                panel.scatter(sampled, observed[group][:, i], 25, color=color, ec="white", zorder=4)
-        if groupby is None or groupby != fit.condition_key:
-            panel.scatter(sampled, trends.observed[0][:, i], 25, fc="white", ec="black", zorder=3)
-        panel.set_title(text(gene) + _caveat(row), fontsize="medium")
+            if labelled is not None:
+                own = labelled[(labelled["gene"] == gene) & (labelled["group"] == group)]
+                panel.scatter(own["time"], own["mean"], 25, color=color, ec="white", zorder=4)
+        if pooled is not None:
+            own = pooled[pooled["gene"] == gene]
+            panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
+        panel.set_title(text(gene) + _caveat(doubts), fontsize="medium")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
         if ax is not None or i % ncols == 0:
-            panel.set_ylabel(
-                "log-normalised expression" if trends.expression.is_unlogged else "expression"
-            )
+            panel.set_ylabel(table.attrs["unit"])
 
-    entries = [(g if groupby else "trend", Line2D([], [], color=colors[g], lw=2)) for g in grouped]
-    if groupby is None or groupby != fit.condition_key:
+    entries = [
+        (group if groupby else "trend", Line2D([], [], color=colors[group], lw=2))
+        for group in table["group"].unique()
+    ]
+    if not quality["reliable"].all():
+        entries.append(("doubtful", Line2D([], [], color="grey", lw=2, ls="--")))
+    if pooled is not None:
         entries.append(("observed, all cells", dot("black", **_ALL_CELLS)))
-    if groupby is not None:
+    if labelled is not None:
         entries.append(("observed, in group", dot("grey", markersize=4)))
     legend(axes[-1], entries, below=ax is None)
     return finish(one_or_all(axes), show, ax)
 
 
-def _caveat(quality: Any) -> str:
-    if quality["reliable"]:
-        return ""
-    if quality["variance_explained"] < LEAST_EXPLAINED:
-        return f"\npoorly represented: {quality['variance_explained']:.0%} of variance"
-    return "\npoor fit to the observed means"
+def _lines(paths: pd.DataFrame, from_end: int, group: str | None) -> list[Any]:
+    """Return the lines of one gene. Columns go by position, as a gene may be called "time"."""
+    labels = paths.loc[:, ~paths.columns.duplicated()]
+    shown = (labels["weight"] > 0) & (group is None or labels["group"] == group)
+    points = pd.concat([labels["time"], paths.iloc[:, -from_end]], axis=1)[shown]
+    return [line.to_numpy() for _, line in points.groupby(labels["trajectory"])]
+
+
+def _caveat(doubts: pd.Series) -> str:
+    """Give each reason for doubt a line, with the groups that it concerns unless those are all."""
+    lines = []
+    for doubt, part in doubts[doubts != ""].groupby(doubts, sort=False):
+        names = ", ".join(part.index) if len(part) <= 2 else f"{len(part)} groups"
+        lines.append(doubt if len(part) == len(doubts) else f"{names}: {doubt}")
+    if len(lines) > _MOST_DOUBTS:
+        lines = [f"doubtful in {(doubts != '').sum()} groups"]
+    return "".join(f"\n{text(textwrap.fill(line, 36))}" for line in lines)
 
 
 def heatmap(
@@ -142,7 +169,8 @@ def heatmap(
 ) -> Axes | list[Axes] | None:
     """Plot trends as rows, each scaled from 0 to 1, in the order of the times at which they peak.
 
-    An asterisk marks a gene of which the representation carries under 10%.
+    An asterisk marks a trend that :func:`~mioflow_sc.get.gene_fit` doubts. The numbers are those
+    of :func:`~mioflow_sc.get.heatmap`.
 
     Parameters
     ----------
@@ -165,28 +193,20 @@ def heatmap(
     -------
     If not shown, the axes: a list of them for several groups.
     """
-    if n_genes < 1:
-        raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
     fit = Fit(adata, key)
-    trends, grouped = Trends(fit, genes, gene_symbols, use_raw), grouped_paths(fit, groupby, groups)
-    n_rows = len(trends.genes) if genes is not None else min(n_genes, len(trends.genes))
+    options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
+    table = get.heatmap(adata, genes, n_genes=n_genes, groupby=groupby, groups=groups, **options)
+    grouped = table.groupby("group", sort=False)
+    n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
     axes = panels(len(grouped), ax, (4.2, 1.5 + 0.14 * min(n_rows, _MOST_NAMES)))
-    poor = trends.decoder.explained < LEAST_EXPLAINED
-    for panel, (group, paths) in zip(axes, grouped.items(), strict=True):
-        means = trends.decoder(paths.mean).T
-        ranges = np.ptp(means, axis=1)
-        rows = np.argsort(-ranges, kind="stable")[:n_rows]
-        rows = rows[np.argsort(means[rows].argmax(axis=1), kind="stable")]
-        scaled = (means[rows] - means[rows].min(axis=1, keepdims=True)) / (
-            ranges[rows, None] + 1e-12
-        )
-        edges = np.r_[paths.times[0], (paths.times[1:] + paths.times[:-1]) / 2, paths.times[-1]]
+    for panel, (group, rows) in zip(axes, grouped, strict=True):
+        times, scaled = rows["time"].unique(), rows["scaled"].to_numpy().reshape(n_rows, -1)
+        edges = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
         drawn = panel.pcolormesh(
             edges, np.arange(n_rows + 1) - 0.5, scaled, cmap=cmap, vmin=0, vmax=1, rasterized=True
         )
-        names = [
-            text(trends.genes[r]) + (" *" if poor[r] else "") for r in rows if n_rows <= _MOST_NAMES
-        ]
+        firsts = rows.iloc[:: len(times)] if n_rows <= _MOST_NAMES else rows.iloc[:0]
+        names = [text(row.gene) + ("" if row.reliable else " *") for row in firsts.itertuples()]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
         panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)

@@ -8,20 +8,20 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter
 
-from .._core.arrays import Array, at_most
+from .. import get
 from .._data import keys
-from .._data.results.bundles import grouped_paths
-from .._data.results.embeddings import Embedding
+from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
 from .._files import replacing
-from ..get._trends import Names
 from ._scatter import scatter, scatter_by
 from ._style import TIME_COLORS, finish, palette, panels, text
 
@@ -70,24 +70,36 @@ def trajectories(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    embedding, grouped = Embedding(fit, basis), grouped_paths(fit, groupby, groups)
+    places = get.embedding(adata, basis=basis, key=key)
+    options: dict[str, Any] = {"groupby": groupby, "groups": groups, "n_paths": max(n_paths, 1)}
+    table = get.trajectories(adata, basis=places.attrs["basis"], key=key, **options)
+    grouped = [("all", table)] if groupby is None else table.groupby("group", sort=False)
     colors = {"all": "0.15"} if groupby is None else palette(adata, groupby)
-    (panel,), rng = panels(1, ax, _SIZE), np.random.default_rng(0)
-    scatter_by(panel, embedding, color or groupby, alpha=0.5 if groupby is None else 0.25)
-    for group, paths in grouped.items():
-        shown = at_most(np.arange(len(paths.points)), max(n_paths // len(grouped), 1), rng)
-        _draw_paths(panel, embedding.paths(paths.points[shown])[..., :2], colors[group])
+    (panel,) = panels(1, ax, _SIZE)
+    scatter_by(panel, fit, places, color or groupby, alpha=0.5 if groupby is None else 0.25)
+    for group, rows in grouped:
+        _draw_paths(panel, _tracks(rows)[: max(n_paths // len(grouped), 1)], colors[group])
     panel.autoscale_view()
     return finish(panel, show, ax)
 
 
-def _draw_paths(ax: Axes, paths: Array, color: Any) -> None:
-    ax.add_collection(LineCollection(list(paths), colors=color, lw=0.7, alpha=0.7))
+def _tracks(table: pd.DataFrame) -> NDArray[Any]:
+    """Turn a table of `get.trajectories` into paths × times × (x, y, weight)."""
+    weight = table.columns.get_loc("weight")
+    values = table.iloc[:, [weight + 1, weight + 2, weight]].to_numpy()
+    return np.asarray(values.reshape(table["trajectory"].nunique(), -1, 3))
+
+
+def _draw_paths(ax: Axes, tracks: NDArray[Any], color: Any) -> None:
+    paths, lengths = tracks[..., :2], np.count_nonzero(tracks[..., 2], axis=1)
+    lines = [path[:length] for path, length in zip(paths, lengths, strict=True)]
+    ax.add_collection(LineCollection(lines, colors=color, lw=0.7, alpha=0.7))
     ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
-    heading = paths[:, -1] - paths[:, -min(4, paths.shape[1])]
+    ends = np.array([line[-1] for line in lines])
+    heading = ends - [line[-min(4, len(line))] for line in lines]
     heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-30
     ax.quiver(
-        *paths[:, -1].T,
+        *ends.T,
         *heading.T * 1e-3 * np.ptp(paths),
         color=color,
         angles="xy",
@@ -134,10 +146,9 @@ def stream(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    embedding = Embedding(fit, basis)
-    arrows = embedding.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])[:, :2]
-    known = np.isfinite(arrows).all(axis=1) & np.isfinite(embedding.cells).all(axis=1)
-    places, arrows = embedding.cells[known, :2].astype(float), arrows[known]
+    table = get.embedding(adata, basis=basis, velocity=True, key=key)
+    values = table[["x", "y", "dx", "dy"]].to_numpy(float)
+    places, arrows = np.hsplit(values[np.isfinite(values).all(axis=1)], 2)
     edges = np.histogramdd(places, _STREAM_GRID)[1]
     cells, u, v = (
         gaussian_filter(np.histogramdd(places, edges, weights=w)[0].T, 1.2, mode="constant")
@@ -147,7 +158,7 @@ def stream(
     cells = np.ma.masked_less(cells, 0.15 * len(places) / (cells > 1e-2).sum())
     x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
     (panel,) = panels(1, ax, _SIZE)
-    scatter_by(panel, embedding, color, alpha=0.5)
+    scatter_by(panel, fit, table, color, alpha=0.5)
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     panel.streamplot(x, y, u / cells, v / cells, density=density, color="0.15", linewidth=0.8)
     panel.set(**limits)
@@ -195,13 +206,14 @@ def animate(
     if Path(path).suffix.lower() != ".gif" or n_frames < 2 or fps < 1:
         raise ValueError("path must end in '.gif', n_frames be at least 2 and fps at least 1.")
     fit = Fit(adata, key)
-    embedding, paths = Embedding(fit, basis), grouped_paths(fit, None, None)["all"]
-    times = np.linspace(paths.times[0], paths.times[-1], n_frames)
-    tracks = np.dstack([embedding.paths(paths.points)[..., :2], paths.weights])
-    frames = make_interp_spline(paths.times, tracks.swapaxes(0, 1), k=1)(times)
+    places = get.embedding(adata, basis=basis, key=key)
+    table = get.trajectories(adata, basis=places.attrs["basis"], key=key)
+    grid = table["time"].unique()
+    times = np.linspace(grid[0], grid[-1], n_frames)
+    frames = make_interp_spline(grid, _tracks(table).swapaxes(0, 1), k=1)(times)
     with replacing(path) as draft:
         (panel,) = panels(1, ax, _SIZE)
-        scatter(panel, embedding, None, color="0.88")
+        scatter(panel, places, None, color="0.88")
         moving = panel.scatter(*frames[0, :, :2].T, lw=0.3, ec="white")
         writer, figure = PillowWriter(fps=fps), plt.figure(panel.figure)
         with writer.saving(figure, draft, dpi=100):

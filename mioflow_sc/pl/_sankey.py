@@ -8,10 +8,10 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .. import get
 from .._data import keys
-from .._data.results.fates import stored_fates
+from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ..get._flows import UNLABELLED, group_flows
 from ._style import finish, label_ticks, legend, palette, panels, text
 
 _GAP = 0.02
@@ -31,7 +31,9 @@ def sankey(
     """Plot how cells pass between groups, across all time points.
 
     Bars are the groups' shares of the cells, and ribbons those of
-    :func:`~mioflow_sc.get.group_flows`. A ribbon that widens has grown.
+    :func:`~mioflow_sc.get.group_flows`: `sent` at their left end and `sampled` at their right. One
+    that widens has grown or was caught more often. A type that later samples missed has no ribbon
+    beyond its last bar.
 
     Parameters
     ----------
@@ -56,11 +58,11 @@ def sankey(
     """
     fit = Fit(adata, key)
     cluster_key = cluster_key or stored_fates(fit)[0].cluster_key
-    flows = group_flows(adata, cluster_key, condition=condition, key=key)
-    colors = palette(adata, cluster_key) | {UNLABELLED: "lightgrey"}
+    flows = get.group_flows(adata, cluster_key, condition=condition, key=key)
+    colors = palette(adata, cluster_key) | {keys.UNLABELLED: "lightgrey"}
     steps = [step for _, step in flows.groupby("time")]
     heights = [step.groupby("source")["sent"].sum() for step in steps]
-    heights.append(steps[-1].groupby("target")["received"].sum())
+    heights.append(steps[-1].groupby("target")["sampled"].sum().loc[lambda share: share > 0])
     heights = [height[[name for name in colors if name in height]] for height in heights]
     tops = [(height + _GAP).cumsum() - height - _GAP * (len(height) + 1) / 2 for height in heights]
 
@@ -71,12 +73,11 @@ def sankey(
     u = np.linspace(0, 1, 30)
     ease, rank = u * u * (3 - 2 * u), {name: i for i, name in enumerate(colors)}
     for x, step in enumerate(steps):
-        step = step[step["target"].isin(heights[x + 1].index)]
         step = step.sort_values(["source", "target"], key=lambda names: names.map(rank))
-        for ribbon in _ribbons(step, tops[x], tops[x + 1], heights[x + 1]).itertuples():
-            if max(ribbon.sent, ribbon.width) >= min_share:
+        for ribbon in _ribbons(step, tops[x], tops[x + 1]).itertuples():
+            if ribbon.sampled and max(ribbon.sent, ribbon.sampled) >= min_share:
                 upper = ribbon.left + ease * (ribbon.right - ribbon.left)
-                lower = upper + ribbon.sent + ease * (ribbon.width - ribbon.sent)
+                lower = upper + ribbon.sent + ease * (ribbon.sampled - ribbon.sent)
                 places = x + _HALF_BAR + u * (1 - 2 * _HALF_BAR)
                 panel.fill_between(
                     places, upper, lower, color=colors[ribbon.source], alpha=0.4, lw=0
@@ -93,14 +94,10 @@ def sankey(
     return finish(panel, show, ax)
 
 
-def _ribbons(
-    step: pd.DataFrame, left: pd.Series, right: pd.Series, heights: pd.Series
-) -> pd.DataFrame:
+def _ribbons(step: pd.DataFrame, left: pd.Series, right: pd.Series) -> pd.DataFrame:
     """Stack the ribbons at both ends, so that they fill the bars."""
-    arriving = step.groupby("target")["received"].transform("sum")
-    width = step["received"] / arriving * step["target"].map(heights)
-    return step.assign(
-        width=width,
-        left=step["source"].map(left) + step.groupby("source")["sent"].cumsum() - step["sent"],
-        right=step["target"].map(right) + width.groupby(step["target"]).cumsum() - width,
-    )
+
+    def tops(bars: pd.Series, side: str, share: str) -> pd.Series:
+        return step[side].map(bars) + step.groupby(side)[share].cumsum() - step[share]
+
+    return step.assign(left=tops(left, "source", "sent"), right=tops(right, "target", "sampled"))

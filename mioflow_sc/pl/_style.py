@@ -13,8 +13,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
+from numpy.typing import NDArray
 
-from .._core.arrays import Array
 from .._data import keys
 from .._data.inputs.cells import groups_of
 from .._data.inputs.times import Timeline
@@ -93,7 +93,7 @@ def dot(color: Any, **style: Any) -> Line2D:
     return Line2D([], [], marker="o", linestyle="", color=color, **style)
 
 
-def time_ticks(timeline: Timeline, most: int = 12) -> tuple[Array, list[str]]:
+def time_ticks(timeline: Timeline, most: int = 12) -> tuple[NDArray[Any], list[str]]:
     """Return sampled times that lie far enough apart to be labelled, and the user's labels."""
     times = timeline.times
     kept = [times[0]]

@@ -5,6 +5,7 @@ from ._fit import fit
 from ._geometry import gae, geodesic_distances, phate
 from ._paths import predict, trajectories
 from ._perturb import perturb
+from ._trace import trace
 from ._validate import validate
 from ._velocity import transition_matrix, velocity
 
@@ -17,6 +18,7 @@ __all__ = [
     "perturb",
     "phate",
     "predict",
+    "trace",
     "trajectories",
     "transition_matrix",
     "validate",

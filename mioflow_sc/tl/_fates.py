@@ -15,7 +15,9 @@ from .._data.inputs.cells import find_names
 from .._data.inputs.genes import gene_names
 from .._data.inputs.times import Time
 from .._data.messages import info, timed
-from .._data.results.fates import FateQuery, as_shares, stored_fates
+from .._data.results.fates import answer, as_shares, ask
+from .._data.results.types import Types
+from .._data.store.fates import FateQuery, stored_fates
 from .._data.store.fit import Fit
 
 _FEWEST_CELLS = 5
@@ -33,8 +35,8 @@ def fates(
     """Compute the probability that each cell's path ends in each end state.
 
     A cell follows the flow to the next time point, lands at random on a cell nearby, and goes on
-    from there. Where cell types grow or were sampled unevenly, fit with `growth=True`: otherwise
-    paths have to cross between lineages to make up the numbers.
+    from there. It warns where the data leave a type that looks mature no choice but to turn into
+    another.
 
     Parameters
     ----------
@@ -44,14 +46,16 @@ def fates(
         Column of `obs` with cell types or clusters.
     terminal
         The end states; a path that reaches one stays in it. By default the groups present at the
-        last time, of which paths may leave those that were at least as common at the first.
+        last time, and those that vanish earlier without being the ancestors of another. Paths may
+        then leave a group that was at least as common at the first time, or that does not keep its
+        cells.
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the chances of one path.
     key
         Name of the fit.
     rng
-        Seed or generator.
+        Has no effect: a fit has one model of descent.
 
     Returns
     -------
@@ -59,12 +63,10 @@ def fates(
     name becomes "∕" there, as h5ad and zarr cannot store it; verbs take either.
     """
     fit = Fit(adata, key)
-    query = FateQuery.ask(fit, cluster_key, terminal, weighted, rng)
     with timed("computing fates"):
-        chain = fit.chain(query.seed)
-        values = chain.fates(query.ends(fit), np.array(query.absorbing), weighted=weighted)
+        query = ask(Types(fit, cluster_key), terminal, weighted)
         columns = [keys.storable(state) for state in query.states]
-        table = pd.DataFrame(as_shares(values), adata.obs_names, columns)
+        table = pd.DataFrame(as_shares(answer(fit, query)), adata.obs_names, columns)
         fit.write({fit.keys.fates: table}, fates=query.dumps())
 
 
@@ -137,8 +139,7 @@ def drivers(
 
 
 def _telling_time(fit: Fit, query: FateQuery, chances: Array) -> float:
-    ends = query.ends(fit)
-    undecided = (ends < 0) | ~np.array(query.absorbing)[ends]
+    undecided = query.undecided(fit)
 
     def spread(time: float) -> float:
         cells = fit.times == time

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,11 @@ import torch
 from anndata import AnnData
 
 from .._core.arrays import Array, Seed
+from .._core.descent.chain import build_descent
 from .._core.flow.model import Flow
-from .._core.flow.training import Recipe, train
+from .._core.flow.recipe import Recipe
+from .._core.flow.survey import Survey, survey
+from .._core.flow.training import train
 from .._core.networks import History
 from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
@@ -23,11 +27,12 @@ from .._data.inputs.design import Design, read_design
 from .._data.inputs.expression import Expression, has_matrix
 from .._data.inputs.representation import fingerprints, representation
 from .._data.keys import Keys, Slot
-from .._data.messages import progress, timed
+from .._data.messages import info, progress, timed
 from .._data.results import bundles
 from .._data.store import slots
-from .._data.store.fit import owned_slots
+from .._data.store.fit import is_anchored, owned_slots
 from .._data.store.format import FORMAT, Model, dump
+from .._data.store.memory import remembered
 
 
 def fit(
@@ -113,12 +118,14 @@ def fit(
         used = ~np.isnan(design.times)
         expression = Expression.of(adata, layer=layer) if layer or has_matrix(adata) else None
         points, use_rep, computed = representation(adata, use_rep, layer, used, expression)
-        with progress(recipe.n_steps, "fitting") as advance:
+        surveys = [survey(points, course) for course in design.courses]
+        sized = _sized(recipe, surveys)
+        with progress(sized.n_steps, "fitting") as advance:
             history = History(advance)
             flow = train(
                 points,
-                design.courses,
-                recipe,
+                surveys,
+                sized,
                 prior=design.prior,
                 rng=generator,
                 device=chosen_device,
@@ -127,23 +134,25 @@ def fit(
         results = _cell_results(flow, points, design, names)
         if expression is not None and expression.size_factors is not None:
             results[names.size_factor] = expression.size_factors
-        bundle = bundles.trace(
-            flow,
-            points,
-            design.times,
-            *bundles.spread_over(design.courses, bundles.N_PATHS, generator),
-            bundles.time_grid(design.timeline.times),
-            generator,
-        )
-        prints = np.sort(fingerprints(points)[used])
         params = describe(time_key, design, use_rep, layer, condition_key, growth, recipe, rng)
+        prints, descent = fingerprints(points), None
+        model = dump(Model(flow, design.timeline, design.condition_names, np.sort(prints[used])))
+        if is_anchored(dynamics, params):
+            cells = [prints, design.times, design.conditions]
+            build = partial(build_descent, flow, surveys, design.conditions)
+            descent = remembered(model["checksum"], cells, build)
+        tracer = bundles.Tracer(
+            flow, descent, points, design.times, adata.obs_names, design.condition_names
+        )
+        chosen = bundles.spread_over(design.courses, bundles.N_PATHS, generator)
+        bundle = tracer(*chosen, bundles.time_grid(design.timeline.times), generator)
         results[names.fit] = {
             "format": FORMAT,
             "params": params,
             "history": _by_step(history),
-            "model": dump(Model(flow, design.timeline, design.condition_names, prints)),
+            "model": model,
             "slots": json.dumps(list(results)),
-            **bundle.entries(adata.obs_names, design.condition_names),
+            **bundle.entries(population=descent is not None),
         }
         if computed:
             results["obsm", use_rep] = points
@@ -183,6 +192,17 @@ def describe(
             "rng": int(rng) if isinstance(rng, int | np.integer) and rng < 2**63 else None,
         }
     )
+
+
+def _sized(recipe: Recipe, surveys: list[Survey]) -> Recipe:
+    sized = recipe.sized(surveys)
+    if sized != recipe:
+        info(
+            f"    for data of this size: layers of {sized.dynamics.hidden}, "
+            f"{sized.training.warm_start_steps:,} warm-start steps, and {sized.n_plans} plans of "
+            f"{sized.plan_size:,} cells per interval"
+        )
+    return sized
 
 
 def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:

@@ -120,8 +120,12 @@ def trajectories(
 ) -> None:
     """Replace the stored trajectories with those through the chosen cells.
 
-    Paths run backwards and forwards from each cell, over the whole time range. Trends and plots
-    without `groupby` show these paths.
+    Each path is one possible history of its cell, backwards and forwards. It meets an observed cell
+    at every sampled time, and follows the flow between them. One whose descendants were not sampled
+    stays at its last cell, with weight 0. Trends and plots without `groupby` show these paths.
+
+    Paths are the solver's plain ones with `Dynamics(anchored=False)`, and in a subset that lacks
+    one of the time points.
 
     Parameters
     ----------
@@ -146,17 +150,19 @@ def trajectories(
     if n_cells < 1 or (n_times is not None and n_times < 2):
         raise ValueError("n_cells must be at least 1, and n_times at least 2.")
     fit, generator = Fit(adata, key), np.random.default_rng(rng)
-    if cells is None and fit.n_gone <= 0:
+    whole = cells is None and fit.n_gone <= 0
+    if whole:
         chosen = bundles.spread_over(fit.courses, n_cells, generator)
     else:
         picked = at_most(fit.select(cells), n_cells, generator)
         chosen = bundles.under_each_condition(picked, fit.conditions[picked], fit.flow.n_conditions)
     n_paths, length = len(chosen[0]), n_times or len(bundles.time_grid(fit.timeline.times))
     require_memory(
-        16.0 * n_paths * length * (fit.points.shape[1] + 1),
+        32.0 * n_paths * length * (fit.points.shape[1] + 1),
         f"{n_paths:,} trajectories of {length:,} times",
         "Lower n_cells or n_times.",
     )
     grid = bundles.time_grid(fit.timeline.times, n_times)
-    bundle = bundles.trace(fit.flow, fit.points, fit.times, *chosen, grid, generator)
-    fit.write({}, **bundle.entries(adata.obs_names, fit.model.condition_names))
+    anchored = fit.anchored and np.isin(fit.timeline.times, fit.times).all().item()
+    bundle = bundles.Tracer.of(fit, anchored=anchored)(*chosen, grid, generator)
+    fit.write({}, **bundle.entries(population=whole and anchored))

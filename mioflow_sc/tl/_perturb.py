@@ -9,12 +9,14 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.descent.fates import landed
 from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.inputs.expression import Expression
 from .._data.inputs.genes import find_genes
 from .._data.results.decoder import learn_decoder
-from .._data.results.fates import as_shares, stored_fates
+from .._data.results.fates import answer, as_shares
+from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 
 
@@ -72,16 +74,15 @@ def perturb(
     moved = fit.points.copy()
     moved[chosen] += shift(fit, expression, columns, targets, chosen)
 
-    chain, ends, absorbing = fit.chain(query.seed), query.ends(fit), np.array(query.absorbing)
-    before = chain.fates(ends, absorbing, weighted=query.weighted)
-    free = np.zeros(adata.n_obs, dtype=bool)
-    free[chosen] = (ends[chosen] < 0) | ~absorbing[ends[chosen]]
-    after = np.zeros_like(before)
-    for hop, rows, chances, _ in chain.landings(moved, free):
-        after[rows] += chances @ before[hop.targets]
-    after = np.where(after.any(axis=1, keepdims=True), after, before)
-
-    before, after = as_shares(before[chosen]), as_shares(after[chosen])
+    before, free = answer(fit, query), np.zeros(adata.n_obs, dtype=bool)
+    free[chosen] = query.undecided(fit)[chosen]
+    here, there = (
+        np.nan_to_num(as_shares(landed(fit.flow, fit.descent, before, points, free)[chosen]))
+        for points in (fit.points, moved)
+    )
+    # Only the difference is taken from the landing, so that a cell that stays keeps its own fates.
+    before = as_shares(before[chosen])
+    after = as_shares((before + there - here).clip(0))
     change = (after - before).mean(axis=0)
     margin = 1.96 * (after - before).std(axis=0) / max(len(chosen) - 1, 1) ** 0.5
     table = {"before": before.mean(axis=0), "after": after.mean(axis=0), "change": change}

@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array, Seed
 from .._core.evidence.holdout import FLOW, Holdout
-from .._core.flow.training import Recipe
+from .._core.flow.recipe import Recipe
 from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
 from .._data import keys

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Seed
+from .._core.descent.matrix import transitions
 from .._data import keys
 from .._data.messages import timed
 from .._data.results.embeddings import Embedding
+from .._data.results.types import Types
+from .._data.store import slots
+from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 
 
@@ -43,9 +48,14 @@ def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAUL
 def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0) -> None:
     """Compute where each cell goes among the cells of the next time point.
 
-    This is the chain behind :func:`~mioflow_sc.tl.fates`, cut to each cell's 30 strongest links.
-    Cells of the last time move among their neighbours there, and cells without a time stay put.
-    Of a large time point, a sample of 2,000 cells receives the links.
+    This is the model of descent behind fates, lineages and group flows. Where a time point has over
+    a thousand cells, the model links states of a few cells each, whose cells here take turns to
+    receive the links.
+
+    Cells of the last time move among their neighbours there. So do the last cells of a type that
+    the later samples missed, once :func:`~mioflow_sc.tl.fates` has named the column of types.
+    These, and cells without a time, also jump to one another with a chance of 0.001, and anywhere
+    with 10⁻⁸, so that every cell can reach any terminal state.
 
     Parameters
     ----------
@@ -54,7 +64,7 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     key
         Name of the fit.
     rng
-        Seed or generator.
+        Has no effect: a fit has one model of descent.
 
     Returns
     -------
@@ -63,4 +73,8 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     """
     fit = Fit(adata, key)
     with timed("computing transitions"):
-        fit.write({fit.keys.transitions: fit.chain(rng).transitions()})
+        stopped = np.zeros(adata.n_obs, dtype=bool)
+        if slots.read(adata, fit.keys.fates) is not None and "fates" in fit.record:
+            column = stored_fates(fit)[0].cluster_key
+            stopped = Types(fit, column).stopped if column in adata.obs else stopped
+        fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})

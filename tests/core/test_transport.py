@@ -33,7 +33,7 @@ def test_motion_is_not_taken_for_growth():
 def test_guide_paths_join_their_cells_smoothly_and_never_overshoot():
     states = np.random.default_rng(0).normal(size=(4, 50, 2)).astype(np.float32)
     order, ticks = np.tile(np.arange(50), (3, 1)), np.array([0, 0.1, 3, 4])
-    cubics = guides.cubics(states, ticks, guides.Coupled(order, order, order, order))
+    cubics = guides.cubics(states, ticks, guides.Coupled(order, order))
     values = np.linspace(0, 1, 20)[:, None] ** np.arange(4) @ cubics
     np.testing.assert_allclose(values[:, :, 0], states[:-1], atol=1e-5)
     np.testing.assert_allclose(values[:, :, -1], states[1:], atol=1e-5)

@@ -54,10 +54,11 @@ def test_gene_fit_marks_what_the_representation_does_not_carry(drift):
     assert quality.loc["up", "trend_r2"] > 0.99
 
 
-def test_the_curve_is_not_bent_to_meet_the_means():
+def test_what_the_loadings_miss_is_carried_along_and_doubted():
     adata = drifting(days=(0, 1, 2))
     adata.X[:, 3] = (adata.obs["day"] == 1) + 3 * adata.obsm["X_pca"][:, 2]
-    assert np.ptp(trend(quick_fit(adata), "noise")) < 0.4
+    observed = adata.to_df()["noise"].groupby(adata.obs["day"]).mean()
+    np.testing.assert_allclose(trend(quick_fit(adata), "noise")[[0, 1, 2]], observed, atol=1e-5)
     quality = mf.get.gene_fit(adata, "noise").loc["noise"]
     assert quality["variance_explained"] > 0.3
     assert not quality["reliable"]

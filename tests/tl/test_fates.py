@@ -89,4 +89,4 @@ def test_group_flows_share_out_each_time_point(branching):
         branching.obs["day"], branching.obs["cell_type"], normalize="index"
     ).stack()
     np.testing.assert_allclose(sent, shares[sent.index], atol=1e-5)
-    assert flows.query("source == 'A' and target == 'B'")["sent"].max() < 0.02
+    assert flows.query("source == 'A' and target == 'B'")["sent"].sum() < 0.02

@@ -18,7 +18,7 @@ def advantage(adata):
     return rates["fast"] - rates["slow"]
 
 
-def test_growth_explains_what_would_otherwise_be_cells_changing_type():
+def test_a_type_that_outgrows_another_takes_none_of_its_cells():
     adata = two_types()
     slow = (adata.obs["day"] == 0) & (adata.obs["type"] == "slow")
 
@@ -26,8 +26,8 @@ def test_growth_explains_what_would_otherwise_be_cells_changing_type():
         mf.tl.fates(quick_fit(adata, growth=growth), "type")
         return adata.obsm["mioflow_fates"]["fast"][slow].mean()
 
-    assert crossing(False) > 0.3
-    assert crossing(True) < 0.1
+    assert crossing(False) < 0.01
+    assert crossing(True) < 0.01
     assert advantage(adata) == pytest.approx(np.log(3) / 2, rel=0.25)
     weights = mf.tl.predict(adata, 2, cells={"day": 0}).obs.groupby("type")["weight"].mean()
     np.testing.assert_allclose(weights, [1.5, 0.5], atol=0.15)

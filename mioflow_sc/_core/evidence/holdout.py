@@ -8,7 +8,9 @@ import numpy as np
 import torch
 
 from ..arrays import Array, at_most, squared_distances
-from ..flow.training import Recipe, train
+from ..flow.recipe import Recipe
+from ..flow.survey import survey
+from ..flow.training import train
 from ..flow.transport import exact_plan
 from ..networks import History
 from ..snapshots import Course
@@ -32,9 +34,10 @@ class Holdout:
     def run(self, points: Array, prior: Array | None) -> list[dict[str, float | int | str]]:
         """Return a row of metrics for each method, and each course that has the hidden time."""
         rng = np.random.default_rng(self.seed)
-        seen = [course.without(self.hidden) for course in self.courses]
+        seen = [survey(points, course.without(self.hidden)) for course in self.courses]
+        recipe = self.recipe.sized(seen)
         flow = train(
-            points, seen, self.recipe, prior=prior, rng=rng, device=self.device, history=History()
+            points, seen, recipe, prior=prior, rng=rng, device=self.device, history=History()
         )
         rows: list[dict[str, float | int | str]] = []
         for course in (course for course in self.courses if self.hidden in course.times):

@@ -39,12 +39,11 @@ def exact_plan(
     return rows, columns, plan[rows, columns]
 
 
-def partners(cost: Array, guide: Array | None, rng: np.random.Generator) -> tuple[Array, Array]:
-    """Draw a child for each row and a parent for each column from the optimal plan.
-
-    It has the marginals of the plan `guide`, or uniform ones.
-    """
-    marginals = () if guide is None else (guide.sum(axis=1), guide.sum(axis=0))
+def partners(
+    cost: Array, sent: Array, received: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw a child for each row and a parent for each column from the optimal plan."""
+    marginals = (sent, received) if np.ptp(sent) or np.ptp(received) else ()
     rows, columns, weights = exact_plan(cost, *marginals)
     # The last entry written wins, and this order makes it win in proportion to its weight.
     order = np.argsort(weights / rng.exponential(size=len(weights)))

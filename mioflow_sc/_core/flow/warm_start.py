@@ -1,9 +1,8 @@
-"""Coupling the time points, and regression of the field on the paths between coupled cells."""
+"""Regression of the field on the paths between coupled cells."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 import torch
@@ -11,40 +10,11 @@ import torch
 from ..arrays import Array, squared_distances
 from ..networks import Losses
 from ..runtime import normal_like
-from .guides import Coupled
 from .model import Flow
-from .transport import offspring, partners, unbalanced_plan
 
-COUPLING_SIZE = 256
-"""Cells per time point in one transport plan. Larger plans were slower and no more accurate."""
 _BATCH = 256
 _JITTER = 0.6
 _LEAST_JITTER = 0.05
-
-
-def couple(
-    cells: Array, measured: Array, priors: Array | None, penalty: float, rng: np.random.Generator
-) -> Coupled:
-    """Pair the samples of neighbouring times by optimal transport, block by block.
-
-    `priors` holds the mass that each cell is expected to reach, or None if cells do not grow.
-    """
-    shape = (len(cells) - 1, cells.shape[1])
-    children, parents = np.empty(shape, dtype=int), np.empty(shape, dtype=int)
-    masses = np.ones(shape)
-    for k, (source, target) in enumerate(pairwise(measured)):
-        for first in range(0, shape[1], COUPLING_SIZE):
-            block = slice(first, first + COUPLING_SIZE)
-            plan = None
-            if priors is not None:
-                ends = source[block], target[block]
-                masses[k, block] = offspring(*ends, priors[k, block], penalty)
-                # A type may be plentiful although its ancestors were hardly sampled. So the pairs
-                # need not reach every target, or they would cross between lineages to do so.
-                plan = unbalanced_plan(*ends, masses[k, block] + 1e-9, (penalty, penalty))
-            child, parent = partners(squared_distances(source[block], target[block]), plan, rng)
-            children[k, block], parents[k, block] = child + first, parent + first
-    return Coupled(cells, children, parents, masses)
 
 
 def jitters(states: Array) -> Array:
@@ -81,25 +51,27 @@ class Guide:
 
     flow: Flow
     legs: Legs
-    cubics: torch.Tensor
+    paths: torch.Tensor
     masses: torch.Tensor
     jitters: torch.Tensor
     rng: np.random.Generator
 
     def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
         """Return random points of the paths: their legs, states, ticks, velocities and masses."""
-        device = self.cubics.device
-        size = max(_BATCH, 32 * len(self.cubics))
+        device = self.paths.device
+        size = max(_BATCH, 32 * len(self.paths))
         leg, row = (
             torch.from_numpy(self.rng.integers(n, size=size)).to(device)
-            for n in self.cubics.shape[:2]
+            for n in self.paths.shape[:2]
         )
         u = torch.from_numpy(self.rng.random((size, 1), dtype=np.float32)).to(device)
-        legs, (a, b, c, d) = self.legs[leg], self.cubics[leg, row].unbind(dim=1)
+        legs, terms = self.legs[leg], self.paths[leg, row]
+        degrees = torch.arange(terms.shape[1], device=device)
+        powers = u**degrees
         span = legs.end - legs.start
-        noise = self.jitters[leg, None] * normal_like(a, self.rng)
-        state = a + u * (b + u * (c + u * d)) + noise
-        velocity = (b + u * (2 * c + 3 * u * d)) / span
+        noise = self.jitters[leg, None] * normal_like(terms[:, 0], self.rng)
+        state = (powers[:, None] @ terms)[:, 0] + noise
+        velocity = ((degrees * powers.roll(1, dims=1))[:, None] @ terms)[:, 0] / span
         return legs, state, legs.start + u * span, velocity, self.masses[leg, row]
 
     def velocity_losses(self, step: int) -> Losses:

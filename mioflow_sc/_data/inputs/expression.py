@@ -31,6 +31,8 @@ class Expression:
     name: str
     transformed: bool = False
     known_factors: Array | None = None
+    final: bool = False
+    """Whether the values are to be taken as they are."""
 
     @classmethod
     def of(cls, adata: AnnData, *, layer: str | None = None, use_raw: bool = False) -> Expression:
@@ -55,6 +57,8 @@ class Expression:
     @cached_property
     def is_unlogged(self) -> bool:
         """Whether the matrix holds counts, or other values that were never logged."""
+        if self.final:
+            return False
         ((_, places, (values, totals)),) = map_tiles(self.matrix, _peek, first_only=True)
         if values.min(initial=0) < 0 or np.isnan(values).any():
             return False
@@ -119,6 +123,27 @@ class Expression:
             )
         return products, squares
 
+    def sums(self, weights: sparse.csr_array, columns: Array | None) -> tuple[Array, Array]:
+        """Return weightsᵀ X and weightsᵀ X², for cells × groups `weights`."""
+        n_columns = self.matrix.shape[1] if columns is None else len(columns)
+        sums = np.zeros((2, weights.shape[1], n_columns))
+        for _, places, part in self._map(_sums, columns, weights):
+            sums[:, :, places] += part
+        return sums[0], sums[1]
+
+    def floors(self, used: Array, columns: Array | None) -> Array:
+        """Return the least value that each gene can take: 0 if no used cell has less, or −inf."""
+        floors = np.zeros(self.matrix.shape[1] if columns is None else len(columns))
+        if not self.is_unlogged:
+            for _, places, negative in self._map(_any_negative, columns, used):
+                floors[places[negative]] = -np.inf
+        return floors
+
+    def loaded(self, columns: Array) -> Expression:
+        """Return some genes in memory and in their final units, for several passes over them."""
+        values = self.values(np.arange(self.matrix.shape[0]), columns)
+        return Expression(values, self.var.iloc[columns], self.name, final=True)
+
     def _mask(self, cells: Array) -> Array:
         mask = np.zeros(self.matrix.shape[0], dtype=bool)
         mask[cells] = True
@@ -164,6 +189,15 @@ def _sparse_rows(tile: Tile, factors: Array | None, chosen: Array) -> Tile:
 
 def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
     return np.asarray(_normalised(tile, factors).astype(float) @ weights)
+
+
+def _sums(tile: Tile, factors: Array | None, weights: sparse.csr_array) -> Array:
+    tile = _normalised(tile, factors).astype(float)
+    return np.stack([dense(weights.T @ tile), dense(weights.T @ (tile * tile))])
+
+
+def _any_negative(tile: Tile, factors: Array | None, used: Array) -> Array:
+    return np.asarray((tile[used] < 0).sum(axis=0) > 0)
 
 
 def _moments(tile: Tile, factors: Array | None, used: Array, design: Array) -> tuple[Array, Array]:

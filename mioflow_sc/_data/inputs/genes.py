@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ import pandas as pd
 from ..._core.arrays import Array
 from ..messages import NotFoundError, info, listing, suggest
 from .cells import as_list
+
+Names = str | Iterable[str]
+"""One name of a gene or a group, or several."""
 
 _NAME_COLUMN = re.compile(r"symbol|name|ensembl|(^|[_. ])ids?$|^genes?$|^features?$", re.IGNORECASE)
 

@@ -8,53 +8,65 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array, at_most, squared_distances
+from ..._core.arrays import Array, at_most
+from ..._core.descent.chain import Descent
+from ..._core.descent.curves import follow
+from ..._core.descent.pedigrees import draw_pedigrees
 from ..._core.flow.model import Flow
-from ..._core.snapshots import SHARED, Course, split_courses
-from ..inputs.cells import find_names, groups_of
-from ..messages import warn
+from ..._core.snapshots import SHARED, Course
+from ..inputs.representation import fingerprints
 from ..store.fit import Fit
+from .lineages import Lineage
 
 N_PATHS = 500
-_PATHS_PER_LINEAGE = 300
-_ENOUGH_PATHS = 30
 _GRID_TIMES = 101
 
 
 @dataclass(frozen=True)
 class Bundle:
-    """Paths on a common grid of times, each through one observed cell."""
+    """Paths on a common grid of times, each through one chosen cell."""
 
     times: Array
     paths: Array
     weights: Array
-    cells: Array
-    conditions: Array
+    """Paths × times. A path that has ended stays where it is, with weight 0."""
+    origins: pd.DataFrame
+    """The name of each path's `cell`, and its `condition` if there are any."""
 
-    def entries(self, cell_names: pd.Index, condition_names: list[str]) -> dict[str, Any]:
-        """Return the entries of `uns[key]` that store the bundle."""
-        origins = pd.DataFrame({"cell": np.asarray(cell_names[self.cells], dtype=object)})
-        if condition_names:
-            origins["condition"] = pd.Categorical.from_codes(self.conditions, condition_names)
-        origins.index = origins.index.astype(str)
+    @classmethod
+    def stored(cls, fit: Fit) -> Bundle:
+        fit.points  # noqa: B018 - stored paths mean nothing in a recomputed representation
+        arrays = (np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights"))
+        return cls(next(arrays), next(arrays), next(arrays), fit.record["origins"])
+
+    def entries(self, *, population: bool) -> dict[str, Any]:
+        """Return the entries of `uns[key]` that store it. `population` says that it samples all."""
         stored = {"times": self.times, "trajectories": self.paths, "weights": self.weights}
-        return stored | {"origins": origins}
+        return stored | {"origins": self.origins, "population": population}
 
+    def at_most(self, n_paths: int, rng: np.random.Generator) -> Bundle:
+        rows = at_most(np.arange(len(self.paths)), n_paths, rng)
+        return Bundle(self.times, self.paths[rows], self.weights[rows], self.origins.iloc[rows])
 
-@dataclass(frozen=True)
-class Paths:
-    """The paths of one group, as far as it was sampled."""
+    def anchors(self, fit: Fit) -> list[tuple[Array, Array, Array]]:
+        """Return for each condition its paths, the columns in which they meet cells, and those.
 
-    times: Array
-    points: Array
-    weights: Array
-    cells: Array
-    """The name of the cell that each passes through."""
-
-    @property
-    def mean(self) -> Array:
-        shares = self.weights / self.weights.sum(axis=0)
-        return np.asarray(np.einsum("pt,ptd->td", shares, self.points, dtype=float))
+        Plain paths have no entry. Cells are found by their coordinates, which unlike their names
+        and order cannot change.
+        """
+        columns = np.flatnonzero(np.isin(self.times, fit.timeline.times))
+        points = np.ascontiguousarray(self.paths[:, columns]).reshape(-1, self.paths.shape[2])
+        if len(columns) < 2:
+            return []
+        near = np.flatnonzero(np.isin(fingerprints(fit.points), fingerprints(points)) & fit.timed)
+        known = {fit.points[cell].tobytes(): cell for cell in near}
+        cells = np.reshape([known.get(point.tobytes(), -1) for point in points], (-1, len(columns)))
+        conditions = self.origins.get("condition", pd.Series(np.zeros(len(cells))))
+        found = []
+        for rows in conditions.groupby(conditions.to_numpy()).indices.values():
+            if (met := (cells[rows] >= 0).all(axis=0)).sum() > 1:
+                found.append((rows, columns[met], cells[rows][:, met]))
+        return found
 
 
 def time_grid(sampled: Array, n_times: int | None = None) -> Array:
@@ -95,106 +107,91 @@ def under_each_condition(cells: Array, conditions: Array, n_conditions: int) -> 
     return np.repeat(cells, repeats), codes
 
 
-def trace(
-    flow: Flow,
-    points: Array,
-    times: Array,
-    cells: Array,
-    conditions: Array,
-    grid: Array,
-    rng: np.random.Generator,
-) -> Bundle:
-    """Follow cells over a grid. The weights of each time's cells have mean 1 at every grid time."""
-    paths, weights = flow.paths(points[cells], times[cells], conditions, grid, rng)
-    starts = np.stack([times[cells], conditions])
-    origins = np.unique(starts, axis=1, return_inverse=True)[1].ravel()
-    for origin in range(origins.max() + 1):
-        weights[origins == origin] /= weights[origins == origin].mean(axis=0)
-    return Bundle(grid, paths, weights, cells, conditions)
+@dataclass(frozen=True)
+class Tracer:
+    """Draws paths through cells: from the model of descent, or without one from the flow alone."""
+
+    flow: Flow
+    descent: Descent | None
+    points: Array
+    times: Array
+    cell_names: pd.Index
+    condition_names: list[str]
+
+    @classmethod
+    def of(cls, fit: Fit, *, anchored: bool) -> Tracer:
+        descent, names = fit.descent if anchored else None, fit.model.condition_names
+        return cls(fit.flow, descent, fit.points, fit.times, fit.adata.obs_names, names)
+
+    def __call__(
+        self,
+        cells: Array,
+        conditions: Array,
+        grid: Array,
+        rng: np.random.Generator,
+        allowed: Array | None = None,
+    ) -> Bundle:
+        """Follow cells over a grid. Among those of one time, weights have mean 1 at any other."""
+        if self.descent is None:
+            start = (self.points[cells], self.times[cells], conditions)
+            paths, weights = self.flow.paths(*start, grid, rng)
+        else:
+            paths = np.zeros((len(cells), len(grid), self.points.shape[1]), dtype=np.float32)
+            weights = np.zeros(paths.shape[:2], dtype=np.float32)
+            for chain in self.descent:
+                if len(rows := np.flatnonzero(conditions == chain.course.condition)):
+                    drawn = draw_pedigrees(chain, cells[rows], rng, allowed)
+                    paths[rows], weights[rows] = self._join(chain.course, *drawn, grid, rng)
+        starts = np.unique([self.times[cells], conditions], axis=1, return_inverse=True)[1].ravel()
+        for part in (starts == start for start in range(starts.max() + 1)):
+            alive = np.count_nonzero(weights[part], axis=0)
+            weights[part] *= alive / np.where(alive, weights[part].sum(axis=0), 1)
+        origins = pd.DataFrame({"cell": np.asarray(self.cell_names[cells], dtype=object)})
+        if self.condition_names:
+            origins["condition"] = pd.Categorical.from_codes(conditions, self.condition_names)
+        return Bundle(grid, paths, weights, origins.rename(index=str))
+
+    def _join(
+        self, course: Course, cells: Array, masses: Array, grid: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        anchors = self.points[cells]
+        motion = follow(self.flow, anchors, course.times, course.condition, grid, rng)
+        paths = motion.through(anchors).astype(np.float32)
+        paths[:, np.isin(grid, course.times)] = anchors[:, np.isin(course.times, grid)]
+        logs = np.log(np.where(masses > 0, masses, 1))
+        weights = np.exp([np.interp(grid, course.times, row) for row in logs])
+        ended = grid > course.times[np.count_nonzero(masses, axis=1) - 1, None]
+        return np.where(ended[:, :, None], anchors[:, -1:], paths), np.where(ended, 0, weights)
 
 
-def grouped_paths(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Paths]:
-    """Return the stored paths as "all", or the paths of each condition or lineage."""
-    if groupby is not None:
-        return (
-            _conditions(fit, groups)
-            if groupby == fit.condition_key
-            else _lineages(fit, groupby, groups)
-        )
-    if groups is not None:
-        raise ValueError("groups= needs groupby=, the column of adata.obs that holds them.")
-    fit.points  # noqa: B018 - stored paths mean nothing in a recomputed representation
-    times, points, weights = (
-        np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights")
-    )
-    return {"all": Paths(times, points, weights, fit.record["origins"]["cell"].to_numpy())}
+def lineage_paths(fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator) -> Bundle:
+    """Draw histories that end in a lineage's last cells."""
+    allowed = np.zeros(fit.adata.n_obs, dtype=bool)
+    for strand in lineage:
+        allowed[np.concatenate(strand.cells)] = True
+    cells = np.concatenate([strand.cells[-1] for strand in lineage])
+    conditions = np.concatenate([np.full(len(s.cells[-1]), s.condition) for s in lineage])
+    chances = np.concatenate([strand.chances[-1] for strand in lineage])
+    rows = np.resize(np.argsort(rng.exponential(size=len(cells)) / chances), n_paths)
+    grid = time_grid(fit.timeline.times)
+    grid = grid[grid <= max(strand.times[-1] for strand in lineage)]
+    bundle = Tracer.of(fit, anchored=True)(cells[rows], conditions[rows], grid, rng, allowed)
+    # Each end cell has one history, whatever its ancestors' growth was.
+    return Bundle(grid, bundle.paths, np.sign(bundle.weights), bundle.origins)
 
 
-def population_means(fit: Fit) -> Array:
-    """Return where the flow puts the mean of all cells at each sampled time.
+def plain_means(fit: Fit) -> Array:
+    """Return where the flow alone puts the mean of all cells at each sampled time.
 
     It does not rest on the stored paths, which the user may have narrowed to chosen cells.
     """
     rng, sampled = np.random.default_rng(0), fit.timeline.times
-    chosen = spread_over(split_courses(fit.times, fit.conditions), 2 * N_PATHS, rng)
-    bundle = trace(fit.flow, fit.points, fit.times, *chosen, sampled, rng)
+    cells, conditions = spread_over(fit.courses, 2 * N_PATHS, rng)
+    bundle = Tracer.of(fit, anchored=False)(cells, conditions, sampled, rng)
     weights = bundle.weights.astype(float)
-    for code in np.unique(bundle.conditions):
+    for code in np.unique(conditions):
         # Each condition counts as much as it does among the observed cells of each time.
-        members, rows = np.isin(fit.conditions, [code, SHARED]), bundle.conditions == code
+        members, rows = np.isin(fit.conditions, [code, SHARED]), conditions == code
         counts = np.array([(members & (fit.times == time)).sum() for time in sampled])
         weights[rows] *= (counts + 1e-9) / weights[rows].sum(axis=0)
-    return Paths(sampled, bundle.paths, weights, bundle.cells).mean
-
-
-def _follow(fit: Fit, cells: Array, conditions: Array, end: float) -> Paths:
-    grid = time_grid(fit.timeline.times)
-    rng = np.random.default_rng(0)
-    bundle = trace(fit.flow, fit.points, fit.times, cells, conditions, grid[grid <= end], rng)
-    return Paths(bundle.times, bundle.paths, bundle.weights, fit.adata.obs_names[cells].to_numpy())
-
-
-def _conditions(fit: Fit, groups: Any) -> dict[str, Paths]:
-    courses = {fit.model.condition_names[course.condition]: course for course in fit.courses}
-    names = list(courses)
-    chosen = names if groups is None else [names[i] for i in find_names(groups, names, "condition")]
-    rng = np.random.default_rng(0)
-    drawn = {name: spread_over([course], 2 * N_PATHS, rng) for name, course in courses.items()}
-    return {name: _follow(fit, *drawn[name], courses[name].times[-1]) for name in chosen}
-
-
-def _lineages(fit: Fit, groupby: str, groups: Any) -> dict[str, Paths]:
-    codes, names = groups_of(fit.adata, groupby)
-    present = [code for code in np.unique(codes[fit.timed]) if code >= 0]
-    if groups is not None:
-        chosen = [present[i] for i in find_names(groups, [names[c] for c in present], "group")]
-    else:
-        last = codes[fit.times == fit.timeline.times[-1]]
-        chosen = [code for code in present if code in last]
-    if not chosen:
-        raise ValueError(
-            f"No cell of the last time point has a group in adata.obs[{groupby!r}], or those "
-            "cells are gone. Name the end states with groups=."
-        )
-    return {names[code]: _lineage(fit, (codes == code) & fit.timed, names[code]) for code in chosen}
-
-
-def _lineage(fit: Fit, members: Array, name: str) -> Paths:
-    """Trace a group's last cells back. A rare group also gets earlier cells that stay in it."""
-    rng = np.random.default_rng(0)
-    end = fit.times[members].max()
-    cells = at_most(np.flatnonzero(members & (fit.times == end)), _PATHS_PER_LINEAGE, rng)
-    earlier = np.flatnonzero(members & (fit.times < end) & (fit.conditions != SHARED))
-    if len(cells) < _ENOUGH_PATHS and len(earlier):
-        earlier = earlier[np.argsort(-fit.times[earlier], kind="stable")[:_PATHS_PER_LINEAGE]]
-        start = (fit.points[earlier], fit.times[earlier], fit.conditions[earlier])
-        arrived = fit.flow.paths(*start, np.array([end]), rng)[0][:, 0]
-        rivals = at_most(np.flatnonzero(~members & (fit.times == end)), 5000, rng)
-        nearest = squared_distances(arrived, fit.points[np.r_[cells, rivals]]).argmin(axis=1)
-        cells = np.r_[cells, earlier[nearest < len(cells)][: _ENOUGH_PATHS - len(cells)]]
-    if len(cells) < 5:
-        warn(f"The lineage of {name!r} rests on {len(cells)} cells only.")
-    chosen = under_each_condition(cells, fit.conditions[cells], fit.flow.n_conditions)
-    paths = _follow(fit, *chosen, end)
-    # Each end cell has one history, whatever its ancestors' growth was.
-    return Paths(paths.times, paths.points, np.ones_like(paths.weights), paths.cells)
+    return np.asarray(np.einsum("pt,ptd->td", weights / weights.sum(axis=0), bundle.paths))

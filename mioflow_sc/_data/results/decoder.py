@@ -26,6 +26,7 @@ class Decoder:
     """Dimensions × genes."""
     explained: Array
     """The share of each gene's variance that the map carries, less what chance would give."""
+    variance: Array
 
     def __call__(self, points: Array, genes: slice = slice(None)) -> Array:
         return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
@@ -60,22 +61,6 @@ def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> De
     left = 1 - (loadings * covariance).sum(axis=0) / np.where(varies, total, 1)
     rank = round(np.trace(inverse @ gram[1:, 1:]))
     explained = 1 - left * (n_cells - 1) / max(n_cells - 1 - rank, 1)
-    return Decoder(centre, mean, loadings, np.where(varies, explained.clip(0, 1), 0))
-
-
-def group_means(
-    expression: Expression, columns: Array, groups: Array, n_groups: int
-) -> tuple[Array, Array]:
-    """Return the groups × genes means and their standard errors. Group −1 takes no part."""
-    cells = np.flatnonzero(groups >= 0)
-    codes = groups[cells]
-    counts = np.bincount(codes, minlength=n_groups)[:, None]
-    means, squares = np.zeros((2, n_groups, len(columns)))
-    for genes in chunks(len(columns), max(2**25 // max(len(cells), 1), 1)):
-        values = expression.values(cells, columns[genes])
-        for gene, column in enumerate(values.T.astype(float), start=genes.start):
-            means[:, gene] = np.bincount(codes, column, n_groups)
-            squares[:, gene] = np.bincount(codes, column**2, n_groups)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        means /= counts
-        return means, np.sqrt((squares / counts - means**2).clip(0) / (counts - 1))
+    return Decoder(
+        centre, mean, loadings, np.where(varies, explained.clip(0, 1), 0), total.clip(0) / n_cells
+    )

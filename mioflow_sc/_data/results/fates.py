@@ -1,72 +1,31 @@
-"""The question that `tl.fates` was asked, and its stored answer."""
+"""Asking the model of descent for fates."""
 
 from __future__ import annotations
 
-import json
-from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ..._core.arrays import Array, Seed
-from ..inputs.cells import find_names, groups_of
-from ..store import slots
+from ..._core.arrays import Array
+from ..._core.descent.fates import fates
+from ..store.fates import FateQuery
 from ..store.fit import Fit
+from .types import Types
 
 
-@dataclass(frozen=True)
-class FateQuery:
-    """Everything needed to compute the same fates again."""
-
-    cluster_key: str
-    states: list[str]
-    absorbing: list[bool]
-    weighted: bool
-    seed: int
-
-    @classmethod
-    def ask(cls, fit: Fit, cluster_key: str, terminal: Any, weighted: bool, rng: Seed) -> FateQuery:
-        codes, names = groups_of(fit.adata, cluster_key)
-
-        def shares(cells: Array) -> Array:
-            return np.bincount(codes[cells] + 1, minlength=len(names) + 1)[1:] / len(cells)
-
-        if terminal is None:
-            first = shares(np.flatnonzero(fit.times == fit.timeline.times[0]))
-            last = shares(np.concatenate([course.cells[-1] for course in fit.courses]))
-            states = [names[code] for code in np.flatnonzero(last)]
-            # Progenitors that are left at the end must not hold every path from the start.
-            absorbing = (last > first)[last > 0].tolist()
-            if not states:
-                raise ValueError(
-                    f"No cell of the last time point has a group in adata.obs[{cluster_key!r}]. "
-                    "Name the end states with terminal=."
-                )
-        else:
-            present = [names[code] for code in np.flatnonzero(shares(np.flatnonzero(fit.timed)))]
-            states = [present[i] for i in find_names(terminal, present, "group")]
-            absorbing = [True] * len(states)
-        seed = int(np.random.default_rng(rng).integers(2**31))
-        return cls(cluster_key, states, absorbing, bool(weighted), seed)
-
-    def ends(self, fit: Fit) -> Array:
-        """Return each cell's end state, or −1 if it is in none."""
-        codes, names = groups_of(fit.adata, self.cluster_key)
-        places = [self.states.index(name) if name in self.states else -1 for name in names]
-        return np.where(fit.timed, np.array([*places, -1])[codes], -1)
-
-    def dumps(self) -> str:
-        return json.dumps(asdict(self))
+def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
+    """Settle the end states, and which of them hold the paths that reach them."""
+    codes = types.ends("terminal") if terminal is None else types.find(terminal)
+    types.warn_of_forcing(None if terminal is None else codes)
+    absorbing = types.mature[codes].tolist() if terminal is None else [True] * len(codes)
+    return FateQuery(types.column, [types.names[c] for c in codes], absorbing, bool(weighted))
 
 
-def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
-    """Return the stored question and its cells × end states answer, under the user's names."""
-    table = slots.read(fit.adata, fit.keys.fates)
-    if table is None or "fates" not in fit.record:
-        raise ValueError("There are no fates yet. Run mf.tl.fates(adata, cluster_key) first.")
-    query = FateQuery(**json.loads(fit.record["fates"]))
-    return query, pd.DataFrame(np.asarray(table), fit.adata.obs_names, query.states)
+def answer(fit: Fit, query: FateQuery) -> Array:
+    """Return cells × end states: chances, or masses if the query is weighted."""
+    return fates(
+        fit.descent, fit.points, query.ends(fit), np.array(query.absorbing), query.weighted
+    )
 
 
 def as_shares(values: Array) -> Array:

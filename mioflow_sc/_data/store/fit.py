@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from ..._core.arrays import Array, Seed
-from ..._core.descent.markov import Chain
+from ..._core.arrays import Array
+from ..._core.descent.chain import Descent, build_descent
+from ..._core.flow.survey import survey
+from ..._core.options import Dynamics
 from ..._core.snapshots import SHARED, Course, split_courses
 from ..inputs.cells import Cells, find_names, select
 from ..inputs.design import condition_codes
@@ -21,6 +23,7 @@ from ..keys import Keys, Slot
 from ..messages import NotFoundError, listing
 from . import slots
 from .format import check_format, damaged, load
+from .memory import remembered
 
 _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
 
@@ -31,6 +34,13 @@ def owned_slots(record: Any) -> list[Slot]:
         return [(attribute, key) for attribute, key in json.loads(record["slots"])]
     except (KeyError, TypeError, ValueError):
         return []
+
+
+def is_anchored(dynamics: Dynamics, params: Mapping[str, Any]) -> bool:
+    """Resolve `Dynamics.anchored`. A flow that was trained as in the paper has plain paths."""
+    if dynamics.anchored is not None:
+        return dynamics.anchored
+    return bool(params.get("training", {}).get("warm_start_steps", 1))
 
 
 class Fit:
@@ -119,10 +129,21 @@ class Fit:
             )
         return split_courses(self.times, self.conditions)
 
-    def chain(self, rng: Seed) -> Chain:
-        """Return the Markov chain on the cells."""
-        generator = np.random.default_rng(rng)
-        return Chain(self.flow, self.points, self.courses, self.conditions, generator)
+    @cached_property
+    def descent(self) -> Descent:
+        """Which cells come from which."""
+
+        def build() -> Descent:
+            surveys = [survey(self.points, course) for course in self.courses]
+            return build_descent(self.flow, surveys, self.conditions)
+
+        cells = [fingerprints(self.points), self.times, self.conditions]
+        return remembered(self.record["model"]["checksum"], cells, build)
+
+    @property
+    def anchored(self) -> bool:
+        """Whether trajectories meet observed cells, or are the solver's plain paths."""
+        return is_anchored(self.flow.field.dynamics, self.params)
 
     def select(self, cells: Cells, *, timed: bool = True) -> Array:
         """Return the positions of the chosen cells, by default of those with a time."""

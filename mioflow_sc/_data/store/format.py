@@ -17,7 +17,8 @@ from ..._core.options import Dynamics, Geometry
 from ..._core.runtime import array, tensor
 from ..inputs.times import Timeline
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks `Dynamics.anchored` and the entry "population", whose defaults read it rightly."""
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,57 @@
+"""Where cells end, and how that changes when they are moved."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..arrays import Array, by_weight, chunks, squared_distances
+from ..flow.model import Flow
+from ..geometry.census import Census
+from .chain import Descent
+
+_KNOWN_CELLS = 10_000
+_NEIGHBOURS = 15
+
+
+def fates(descent: Descent, points: Array, ends: Array, absorbing: Array, weighted: bool) -> Array:
+    """Return cells × end states: the chance of ending in each, or the mass that does.
+
+    `ends` is each cell's end state or −1, and paths stay in those marked as `absorbing`. A path
+    that stops in no end state gets the states of the nearest cells that are in one.
+    """
+    values, held = np.zeros((len(points), len(absorbing))), np.where(absorbing[ends], ends, -1)
+    for chain in descent:
+        final = _final(chain.censuses[-1], points, ends, len(absorbing))
+        reached = chain.outcomes(final, held, len(chain.hops), weighted=weighted)
+        for cells, shares, part in zip(chain.course.cells, chain.shares, reached, strict=True):
+            values[cells] += shares[:, None] * part
+    return values
+
+
+def _final(last: Census, points: Array, ends: Array, n_states: int) -> Array:
+    states = np.eye(n_states)
+    final, undecided = states[ends[last.cells]], ends[last.cells] < 0
+    if undecided.any():
+        known = np.unique(by_weight(ends >= 0, _KNOWN_CELLS))
+        k, cost = min(_NEIGHBOURS, len(known)), squared_distances(last.places, points[known])
+        votes = states[ends[known[cost.argpartition(k - 1, axis=1)[:, :k]]]].mean(axis=1)
+        final[undecided] = votes[last.states[undecided]]
+    return final
+
+
+def landed(flow: Flow, descent: Descent, values: Array, points: Array, chosen: Array) -> Array:
+    """Return what the cells of the mask `chosen` would reach of `values`, if they were at `points`.
+
+    Other cells, and those of a course's last time, get zeros.
+    """
+    result = np.zeros_like(values)
+    for chain in descent:
+        for k, hop in enumerate(chain.hops):
+            course, rng = chain.course, np.random.default_rng(k)
+            places = np.flatnonzero(chosen[course.cells[k]] & (chain.shares[k] > 0))
+            reachable, leg = hop.later.means(values[hop.later.cells]), course.times[k : k + 2]
+            for rows in (places[chunk] for chunk in chunks(len(places), 2048)):
+                cells = course.cells[k][rows]
+                arrived = flow.move(points[cells], course.condition, leg[0], leg[1], rng)[0]
+                result[cells] += chain.shares[k][rows, None] * hop.land(arrived) @ reachable
+    return result

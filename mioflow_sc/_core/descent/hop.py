@@ -1,0 +1,103 @@
+"""One interval of descent: follow the flow, and land on a state of the next time point.
+
+One deterministic path gives a cell one fate. The landing adds the chance that the flow leaves out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from ..arrays import Array, squared_distances
+from ..flow.balance import Side, kernel_width, potentials, spread
+from ..flow.model import Flow
+from ..flow.survey import Survey
+from ..geometry.census import Census
+
+_GROUP_PRICE = 0.3
+_STATE_PRICE = 2.0
+"""Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
+_LINKS = 48
+_PARENTS = 6
+_NEEDED = 0.5
+"""A group that sends less than this share of its cells' due has lost sight of its descendants."""
+
+
+@dataclass(frozen=True)
+class Hop:
+    """The chances that lead from the states of one time point to those of the next."""
+
+    earlier: Census
+    later: Census
+    chances: sparse.csr_array
+    """Earlier × later states. Rows sum to 1."""
+    gains: Array
+    """By how much each earlier state multiplies; 1 without growth."""
+    followed: Array
+    """1 for a state whose descendants were sampled, and near 0 for one that the later sample has
+    no need of. Its chances then lead to the nearest strangers."""
+    width: float
+    attraction: Array
+    """Added to the logarithm of the kernel, so that each later state gets about its share."""
+
+    @property
+    def offspring(self) -> Array:
+        """How much each earlier cell counts as an ancestor of the later sample."""
+        return np.asarray((self.gains * self.followed)[self.earlier.states])
+
+    def pull(self, values: Array) -> Array:
+        """Return, for each earlier cell, the mean of `values` over the cells that it may become."""
+        return np.asarray((self.chances @ self.later.means(values))[self.earlier.states])
+
+    def push(self, weights: Array) -> Array:
+        """Pass the earlier cells' weights on to the later cells."""
+        arriving = self.chances.T @ self.earlier.sums(weights) / self.later.sizes
+        return np.asarray(arriving[self.later.states])
+
+    def land(self, arrived: Array) -> Array:
+        """Return the chances of the later states, for any points that the flow has carried."""
+        cost = squared_distances(arrived, self.later.places) / self.width
+        return np.asarray(softmax(self.attraction - cost, axis=1))
+
+
+def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
+    """Link time `k` of a course to the next. The result depends on no seed."""
+    (earlier, later), course = survey.censuses[k : k + 2], survey.course
+    (start, end), rng = course.times[k : k + 2], np.random.default_rng(k)
+    arrived, gains = flow.move(earlier.places, course.condition, start, end, rng)
+    # Single cells set the width: the means of states lie closer together the more cells there are.
+    width = kernel_width(arrived + earlier.seeds - earlier.places, later.seeds)
+    cost = squared_distances(arrived, later.places) / width
+    sent = spread(survey.sent[k], earlier.groups, earlier.sizes * gains)
+    received = spread(survey.received[k], later.groups, later.sizes)
+    f, g = potentials(
+        cost,
+        Side(sent, earlier.groups, _GROUP_PRICE),
+        Side(received, later.groups, _GROUP_PRICE, _STATE_PRICE),
+    )
+    followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(1e-3, 1)[earlier.groups] ** 2
+    logits = f.astype(np.float32)[:, None] + g.astype(np.float32) - cost
+    return Hop(earlier, later, _thinned(logits, rng), gains.astype(float), followed, width, g)
+
+
+def _thinned(logits: Array, rng: np.random.Generator) -> sparse.csr_array:
+    """Return a sparse plan's rows as chances, which are those of the dense one on average.
+
+    Strong links stay as they are, and weak ones are sampled. Keeping only the strongest would
+    make every fate surer than it is. Each column keeps its likeliest rows, and so has ancestors.
+    """
+
+    def shares(axis: int) -> Array:
+        values = np.exp(np.maximum(logits - logits.max(axis=axis, keepdims=True), -60))
+        return np.asarray(values / values.sum(axis=axis, keepdims=True))
+
+    kept = np.maximum(_LINKS * shares(1), _PARENTS * shares(0)).clip(max=1)
+    kept[logits.argmax(axis=0), np.arange(logits.shape[1])] = 1
+    marks = np.floor(kept.cumsum(axis=1, dtype=float) + rng.random((len(kept), 1)))
+    rows, columns = np.nonzero(np.diff(marks, axis=1, prepend=0))
+    below = (logits[rows, columns] - logits.max(axis=1)[rows]).astype(float)
+    values = np.exp(below.clip(-100)) / kept[rows, columns]
+    return sparse.csr_array((values / np.bincount(rows, values)[rows], (rows, columns)), kept.shape)

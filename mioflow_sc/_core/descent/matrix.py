@@ -1,0 +1,68 @@
+"""The chain as one sparse matrix of cells."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array
+from ..geometry.census import Census
+from ..geometry.neighbours import neighbours
+from .chain import Descent
+
+_NEIGHBOURS = 15
+_WANDER = 1e-3
+_RESTART = 1e-8
+
+
+def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
+    """Return the row-stochastic matrix of all cells.
+
+    Cells of a course's last time, and those of the mask `stopped`, move among their neighbours of
+    that time. Solvers of absorption need every cell to reach whichever cells are called terminal.
+    So such cells also wander, now and then, to any other of them, and very seldom to any cell.
+    """
+    n_cells, links = len(stopped), []
+    resting = np.ones(n_cells, dtype=bool)
+    for chain in descent:
+        for k, (census, shares) in enumerate(zip(chain.censuses, chain.shares, strict=True)):
+            moving = ~stopped[census.cells] & (k < len(chain.hops))
+            if moving.any():
+                links.append(
+                    _dealt(chain.hops[k].chances, census, chain.censuses[k + 1], shares * moving)
+                )
+                resting[census.cells[moving]] = False
+            if not moving.all():
+                rows, columns, values = _dealt(_nearby(census), census, census, shares * ~moving)
+                # Whatever would step out of the resting cells stays where it is.
+                links.append((rows, np.where(resting[columns], columns, rows), values))
+    rng, rest = np.random.default_rng(0), np.flatnonzero(resting)
+    ring, everywhere = rng.permutation(rest), rng.permutation(n_cells)
+    links.append((ring, np.roll(ring, 1), np.full(len(ring), _WANDER)))
+    links.append(
+        (np.resize(ring, n_cells), everywhere, np.full(n_cells, _RESTART * len(ring) / n_cells))
+    )
+    rows, columns, values = map(np.concatenate, zip(*links, strict=True))
+    values /= np.bincount(rows, values)[rows]
+    return sparse.csr_matrix((values, (rows, columns)), (n_cells, n_cells))
+
+
+def _nearby(census: Census) -> sparse.csr_array:
+    near = neighbours(census.places, _NEIGHBOURS, 0.5)
+    starts = np.arange(0, near.size + 1, near.shape[1])
+    return sparse.csr_array(
+        (np.full(near.size, 1 / near.shape[1]), near.ravel(), starts), (len(near),) * 2
+    )
+
+
+def _dealt(
+    chances: sparse.csr_array, source: Census, target: Census, weights: Array
+) -> tuple[Array, Array, Array]:
+    """Give each cell its state's links. The cells of a target state take turns to receive them."""
+    rows = np.flatnonzero(weights)
+    links = chances[source.states[rows]].tocsc()
+    counts = np.diff(links.indptr)
+    states = np.repeat(np.arange(len(counts)), counts)
+    members = target.member(states, np.arange(links.nnz))
+    rows = rows[links.indices]
+    return source.cells[rows], target.cells[members], links.data * weights[rows]

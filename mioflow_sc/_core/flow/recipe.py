@@ -1,0 +1,74 @@
+"""The options of a fit, and the rule by which they grow with the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..options import Dynamics, Geometry, Training
+from .survey import Survey
+
+GROWTH_STEPS = 300
+BLOCK = 256
+"""Cells per time point in the smallest plan. Growth is always estimated on this many at once."""
+_PLANS = 6
+_GROUPS = 4
+"""The default network serves this many groups."""
+_CELLS_PER_GROUP = 64
+"""Smaller groups give a larger network nothing to learn from."""
+_CELLS = 4096
+"""The default training serves this many cells per time point."""
+_LARGEST_SCALE = 16.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All options of a fit that concern the mathematics."""
+
+    geometry: Geometry | None
+    dynamics: Dynamics
+    training: Training
+    growth: bool
+    plan_size: int = BLOCK
+    n_plans: int = _PLANS
+    """Transport plans per interval, each on a fresh sample."""
+
+    def __post_init__(self) -> None:
+        for name, kind in dict(geometry=Geometry, dynamics=Dynamics, training=Training).items():
+            value = getattr(self, name)
+            if not isinstance(value, kind) and (name, value) != ("geometry", None):
+                raise TypeError(f"{name} must be an mf.{kind.__name__}(...), not {value!r}.")
+
+    @property
+    def n_steps(self) -> int:
+        """How often training calls `History.on_step`."""
+        training = self.training
+        steps = training.warm_start_steps + training.local_steps + training.global_steps
+        return steps + (self.geometry.steps if self.geometry else 0) + GROWTH_STEPS * self.growth
+
+    def sized(self, surveys: list[Survey]) -> Recipe:
+        """Grow the plans, and the network and the warm start where they are at their defaults."""
+        dynamics, training = self.dynamics, self.training
+        if not (training.auto_scale and training.warm_start_steps):
+            return self
+        scale = _scale(surveys)
+        if training.warm_start_steps == Training.warm_start_steps:
+            training = replace(training, warm_start_steps=round(scale * training.warm_start_steps))
+        if dynamics.hidden == Dynamics.hidden:
+            width = 16 * round(dynamics.hidden[0] * scale**0.5 / 16)
+            dynamics = replace(dynamics, hidden=(width,) * (len(dynamics.hidden) + (scale >= 3)))
+            if training.warm_start_rate == Training.warm_start_rate:
+                # A wide network diverges at a rate that suits a narrow one.
+                training = replace(training, warm_start_rate=training.warm_start_rate / scale**0.2)
+        plans = {"plan_size": BLOCK * round(scale**0.5), "n_plans": round(_PLANS * scale**0.5)}
+        return Recipe(self.geometry, dynamics, training, self.growth, **plans)
+
+
+def _scale(surveys: list[Survey]) -> float:
+    """Return how many times the default effort the data call for."""
+    censuses = [census for survey in surveys for census in survey.censuses]
+    n_cells = np.mean([len(census.cells) for census in censuses])
+    n_groups = min(max(census.n_groups for census in censuses), n_cells / _CELLS_PER_GROUP)
+    scale = max(n_groups / _GROUPS, 1) * max(n_cells / _CELLS, 1) ** 0.25
+    return float(min(scale, _LARGEST_SCALE))

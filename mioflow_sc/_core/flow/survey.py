@@ -1,0 +1,83 @@
+"""The groups of each time point, and how much passes between them, before any flow is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import rel_entr
+
+from ..arrays import Array, squared_distances
+from ..geometry.census import Census, take_census
+from ..geometry.neighbours import averaged, neighbours
+from ..runtime import one_thread
+from ..snapshots import Course
+from .balance import Side, kernel_width, potentials
+
+_NEIGHBOURS = 15
+_SENDING_PRICE = 0.1
+_GRACE = 0.1
+"""Of the squared distance to a near cell. It keeps groups that drift together from swapping."""
+_RECEIVING_PRICE = 0.5
+_UNEVEN = 0.1
+"""The mismatch of shares, as a Kullback-Leibler divergence, from which that price is paid."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A course's censuses, and for each interval the shares that its groups send and receive."""
+
+    course: Course
+    censuses: list[Census]
+    sent: list[Array]
+    received: list[Array]
+
+
+def survey(points: Array, course: Course) -> Survey:
+    """Match the groups of neighbouring times.
+
+    First every later group gets its sampled share, from the earlier groups that are nearest. If
+    those then send about their own shares, sampling was even and that plan stands: a branch that
+    splits off is as large as it looks. If not, the later shares are doubted too, and a group that
+    lies far from all earlier cells is fed less.
+    """
+    with one_thread():
+        censuses = [take_census(points, cells) for cells in course.cells]
+        pairs = list(pairwise(censuses))
+        flows = [_group_flows(*pair, np.inf) for pair in pairs]
+        misses = [_miss(*p, f) for p, f in zip(pairs, flows, strict=True) if p[0].n_groups > 1]
+        if misses and (uneven := np.median(misses) / _UNEVEN) > 0.1:
+            flows = [_group_flows(*pair, _RECEIVING_PRICE / min(uneven, 1) ** 2) for pair in pairs]
+    # A lineage's share of the plan falls with its cost, which is no reason to count it less.
+    received = [
+        census.shares @ (flow / flow.sum(axis=1, keepdims=True))
+        for census, flow in zip(censuses, flows, strict=False)
+    ]
+    sent = [flow / flow.sum(axis=0) @ part for flow, part in zip(flows, received, strict=True)]
+    return Survey(course, censuses, sent, received)
+
+
+def _group_flows(earlier: Census, later: Census, price: float) -> Array:
+    """Return the plan, summed by group. `price` is that of missing a later group's share."""
+    if earlier.n_groups == 1 and (later.n_groups == 1 or np.isinf(price)):
+        return later.shares[None]
+    both = np.r_[earlier.places, later.places]
+    both = averaged(both, neighbours(both, min(_NEIGHBOURS, len(both) // 8 + 1), 1))
+    source, target = np.split(both, [len(earlier.places)])
+    cost = squared_distances(source, target) / kernel_width(source, target)
+    f, g = potentials(
+        cost,
+        Side(earlier.sizes, earlier.groups, _SENDING_PRICE, grace=_GRACE * both.shape[1] ** 0.5),
+        Side(later.sizes, later.groups, price),
+    )
+    logits = f[:, None] + g - cost
+    plan = np.exp(np.maximum(logits - logits.max(), -300))
+    flows = np.eye(earlier.n_groups)[earlier.groups].T @ plan @ np.eye(later.n_groups)[later.groups]
+    return np.asarray(flows / flows.sum())
+
+
+def _miss(earlier: Census, later: Census, flows: Array) -> float:
+    """Return how far the shares that are sent lie from those sampled, beyond chance."""
+    chance = (earlier.n_groups - 1) * (1 / len(earlier.cells) + 1 / len(later.cells)) / 2
+    return float(rel_entr(earlier.shares, flows.sum(axis=1)).sum() - chance)

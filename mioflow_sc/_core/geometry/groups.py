@@ -1,0 +1,61 @@
+"""Groups of cells that a gap keeps apart."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
+
+from ..arrays import Array
+from .neighbours import averaged, neighbours
+
+_NEIGHBOURS = 8
+_PIECE = 8
+"""Mean size of the pieces that groups are merged from."""
+_LINKED = 0.15
+"""Two pieces are one group if this share of the smaller one's links leads to the other."""
+_CLOSED = 0.6
+"""A piece that keeps fewer of its links to itself is no group."""
+_VALLEY = 0.5
+"""Two pieces are also one if the density between them stays above this share of the lower peak."""
+
+
+def find_groups(points: Array) -> Array:
+    """Return each point's group. A continuum is one group, however long or branched it is.
+
+    Small pieces are merged, the best linked first. Links alone would cut a long thin cloud, whose
+    halves touch in few cells. Valleys alone would keep pieces of noise apart in many dimensions.
+    """
+    if len(points) < 2 * _PIECE:
+        return np.zeros(len(points), dtype=int)
+    near = neighbours(points, _NEIGHBOURS, 0.5)
+    labels = fcluster(ward(averaged(points, near)), len(points) // _PIECE, "maxclust") - 1
+    links = np.zeros((labels.max() + 1,) * 2)
+    np.add.at(links, (labels[:, None], labels[near]), 1)
+    links += links.T
+    settled = np.eye(len(links), dtype=bool)
+    while True:
+        totals = links.sum(axis=1) + 1e-9
+        shares = np.where(settled, 0, links / totals[:, None])
+        a, b = np.unravel_index(shares.argmax(), shares.shape)
+        if not shares[a, b]:
+            return np.asarray(np.unique(labels, return_inverse=True)[1])
+        apart = shares[a, b] < _LINKED and links[a, a] > _CLOSED * totals[a]
+        if apart and _valley(points[labels == a], points[labels == b]) < _VALLEY:
+            settled[a, b] = settled[b, a] = True
+            continue
+        labels[labels == a] = b
+        links[b] += links[a]
+        links[:, b] += links[:, a]
+        links[a] = links[:, a] = 0
+        settled[b] = settled[:, b] = np.arange(len(links)) == b
+
+
+def _valley(a: Array, b: Array) -> float:
+    """Return the lowest density between two sets of points, over that of the lower peak."""
+    axis = b.mean(axis=0) - a.mean(axis=0)
+    a, b = a @ axis, b @ axis
+    width = 0.6 * np.sqrt((a.var() + b.var()) / 2) + 1e-12
+    stops = np.linspace(np.median(a), np.median(b), 15)
+    density = np.exp(-np.square((np.r_[a, b][:, None] - stops) / width) / 2).sum(axis=0)
+    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    return float((density / (peaks + 1e-12)).min())

@@ -1,0 +1,117 @@
+"""Lineages, conditions and the whole population, each as weighted cells at the sampled times."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.arrays import Array, by_weight, chunks
+from ..._core.descent.chain import Chain, course_shares
+from ..._core.descent.curves import Motion, follow
+from ..._core.snapshots import Course
+from ..inputs.cells import find_names
+from ..messages import warn
+from ..store.fit import Fit
+from .types import Types
+
+FEWEST_CELLS = 5
+_FOLLOWED = 1024
+"""Cells per time whose flow shapes the curves of all strands. Every cell counts in their level."""
+
+
+@dataclass(frozen=True)
+class Strand:
+    """What one course holds of a lineage. Lists have an entry for each of its times."""
+
+    condition: int
+    times: Array
+    cells: list[Array]
+    chances: list[Array]
+    """Of belonging to the lineage."""
+    sizes: Array
+    """Their sums, in which a cell that conditions share counts by its share."""
+
+
+Lineage = list[Strand]
+
+
+def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Lineage]:
+    """Return the conditions, or the lineages that end in the groups of another column."""
+    if groupby is None:
+        raise ValueError("groups= needs groupby=, the column of adata.obs that holds them.")
+    if groupby == fit.condition_key:
+        known = {fit.model.condition_names[s.condition]: [s] for s in population(fit)}
+        names = list(known)
+        places = range(len(names)) if groups is None else find_names(groups, names, "condition")
+        return {names[place]: known[names[place]] for place in places}
+    types = Types(fit, groupby)
+    chosen = types.ends("groups") if groups is None else types.find(groups)
+    types.warn_of_forcing()
+    lineages = {}
+    for code in chosen:
+        strands = (_ancestors(types, code, chain) for chain in fit.descent)
+        lineages[types.names[code]] = [strand for strand in strands if len(strand.times)]
+        if (n_cells := (types.codes == code).sum()) < FEWEST_CELLS:
+            warn(f"The lineage of {types.names[code]!r} rests on {n_cells} cells only.")
+    return lineages
+
+
+def population(fit: Fit) -> Lineage:
+    """Return all cells, with a strand for each condition."""
+    return [
+        _strand(
+            course,
+            course_shares(course, fit.conditions, len(fit.courses)),
+            {k: np.ones(len(cells)) for k, cells in enumerate(course.cells)},
+        )
+        for course in fit.courses
+    ]
+
+
+def _ancestors(types: Types, code: int, chain: Chain) -> Strand:
+    """Weight cells by their chance to end in a type, as its fate does."""
+    course, members = chain.course, types.codes == code
+    end = int(np.searchsorted(course.times, types.last_seen[code], "right")) - 1
+    # A path has two outcomes here: it ends in this type, or it does not.
+    held = np.where(types.mature[types.codes], ~members, -1)
+    final = np.c_[members, ~members][course.cells[end]].astype(float)
+    chances = [part[:, 0] for part in chain.outcomes(final, held, end, weighted=False)]
+    seen = np.cumsum([members[cells].any() for cells in course.cells]) > 0
+    # A sample that missed the type holds strangers only, so the curve passes over it.
+    kept = {k: part for k, part in enumerate(chances) if part.sum() > (0.5 if seen[k] else 1e-12)}
+    return _strand(course, chain.shares, kept)
+
+
+def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> Strand:
+    some = {k: np.flatnonzero(part > 1e-9 * part.max()) for k, part in chances.items()}
+    return Strand(
+        course.condition,
+        course.times[list(chances)],
+        [course.cells[k][rows] for k, rows in some.items()],
+        [chances[k][rows] for k, rows in some.items()],
+        np.array([part @ (shares[k] + 1e-9) for k, part in chances.items()]),
+    )
+
+
+def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
+    """Return how the flow moves the mean of each strand."""
+    size, alike = int(np.clip(_FOLLOWED // len(strands), 32, 256)), defaultdict(list)
+    found: dict[int, Motion] = {}
+    for place, strand in enumerate(strands):
+        alike[strand.condition, *strand.times].append(place)
+    for (condition, *times), places in alike.items():
+        for batch in (places[chunk] for chunk in chunks(len(places), _FOLLOWED // size)):
+            anchors = np.concatenate([typical_cells(strands[place], size) for place in batch])
+            rng = np.random.default_rng(0)
+            motion = follow(fit.flow, fit.points[anchors], np.array(times), condition, grid, rng)
+            found |= dict(zip(batch, map(motion.mean, chunks(len(anchors), size)), strict=True))
+    return [found[place] for place in range(len(strands))]
+
+
+def typical_cells(strand: Strand, size: int) -> Array:
+    """Return `size` × times cells, each as often as its chance asks."""
+    pairs = zip(strand.cells, strand.chances, strict=True)
+    return np.stack([cells[by_weight(chances, size)] for cells, chances in pairs], axis=1)

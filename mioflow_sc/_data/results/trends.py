@@ -1,0 +1,181 @@
+"""Genes along lineages and along single paths."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.arrays import Array, by_weight, chunks
+from ..._core.descent.curves import Motion, interpolate
+from ..inputs.genes import Names, find_genes, gene_names
+from ..store.fit import Fit
+from .bundles import Bundle, time_grid
+from .decoder import Decoder, learn_decoder
+from .lineages import Lineage, Strand, find_lineages, motions, population
+
+_BAND = (0.1, 0.9)
+_BAND_CELLS = 1000
+_VALUES = 2**24
+"""So many values of expression are held at once."""
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A strand with its motion, and the times × genes means of its cells."""
+
+    strand: Strand
+    motion: Motion
+    means: Array
+    errors: Array
+    """Their squared standard errors."""
+
+
+@dataclass(frozen=True)
+class Trend:
+    """A group's times × genes curve, and what it was made of: strands, or else paths."""
+
+    times: Array
+    mean: Array
+    source: list[Measured] | Bundle
+
+
+class Genes:
+    """Some genes of a fit, or all."""
+
+    def __init__(
+        self, fit: Fit, genes: Names | None, gene_symbols: str | None, use_raw: bool | None
+    ) -> None:
+        self.fit, self.expression = fit, fit.expression(use_raw)
+        self.from_counts = self.expression.is_unlogged
+        self.columns: Array | None = None
+        if genes is None:
+            self.names = list(gene_names(self.expression.var, gene_symbols))
+        else:
+            self.columns, self.names = find_genes(self.expression.var, genes, gene_symbols)
+            if len(self.names) * fit.adata.n_obs <= _VALUES:
+                self.expression, self.columns = self.expression.loaded(self.columns), None
+
+    @cached_property
+    def decoder(self) -> Decoder:
+        return learn_decoder(self.fit, self.expression, self.columns)
+
+    @cached_property
+    def _floors(self) -> Array:
+        return self.expression.floors(self.fit.timed, self.columns)
+
+    def _values(self, cells: Array, genes: slice) -> Array:
+        """Return the measured values of an array of cells, with a last axis of genes."""
+        columns = np.arange(len(self.names)) if self.columns is None else self.columns
+        distinct, places = np.unique(cells, return_inverse=True)
+        return self.expression.values(distinct, columns[genes])[places.reshape(cells.shape)]
+
+    def means(self, cells: list[Array], weights: list[Array]) -> tuple[Array, Array]:
+        """Return the weighted means of some sets of cells, and their squared standard errors."""
+        shares = [part / part.sum() for part in weights]
+        sets = np.repeat(np.arange(len(cells)), list(map(len, cells)))
+        entries = (np.concatenate(shares), (np.concatenate(cells), sets))
+        table = sparse.csr_array(entries, (self.fit.adata.n_obs, len(cells)))
+        means, squares = self.expression.sums(table, self.columns)
+        inverse = np.array([part @ part for part in shares])[:, None]
+        return means, (squares - means**2).clip(0) * inverse / np.maximum(1 - inverse, 1e-9)
+
+    def trends(self, groupby: str | None, groups: Names | None) -> dict[str, Trend]:
+        """Return the trend of each lineage or condition, or that of the stored paths as "all"."""
+        fit = self.fit
+        if groupby is not None or groups is not None:
+            lineages, grid = find_lineages(fit, groupby, groups), time_grid(fit.timeline.times)
+        elif fit.record.get("population") and fit.n_gone == 0:
+            # The stored paths are only a sample of the population, and all cells say more.
+            lineages, grid = {"all": population(fit)}, np.asarray(fit.record["times"])
+        else:
+            return {"all": self._of_paths(Bundle.stored(fit))}
+        return {name: self._joined(own, grid) for name, own in self.measure(lineages, grid).items()}
+
+    def measure(self, lineages: dict[str, Lineage], grid: Array) -> dict[str, list[Measured]]:
+        """Take all strands' means in one pass over the matrix, and follow them by the flow."""
+        strands = [strand for lineage in lineages.values() for strand in lineage]
+        statistics = self.means(
+            [cells for strand in strands for cells in strand.cells],
+            [chances for strand in strands for chances in strand.chances],
+        )
+        borders = np.cumsum([len(strand.times) for strand in strands])[:-1]
+        means, errors = (np.split(statistic, borders) for statistic in statistics)
+        measured = map(Measured, strands, motions(self.fit, strands, grid), means, errors)
+        return {name: [next(measured) for _ in lineage] for name, lineage in lineages.items()}
+
+    def _joined(self, measured: list[Measured], grid: Array) -> Trend:
+        """Join each strand's means by the flow, and weight the strands by their cells."""
+        sampled, strands = self.fit.timeline.times, [part.strand for part in measured]
+        times = np.concatenate([strand.times for strand in strands])
+        inside = (grid >= times.min()) & (grid <= times.max())
+        sizes = np.array([np.interp(sampled, s.times, s.sizes, left=0, right=0) for s in strands])
+        weights = interpolate(sampled, sizes, grid[inside], axis=1).clip(0) + 1e-300
+        mean = sum(
+            share[:, None] * part.motion.through(part.means[None], self.decoder.loadings)[0, inside]
+            for share, part in zip(weights / weights.sum(axis=0), measured, strict=True)
+        )
+        return Trend(grid[inside], np.maximum(mean, self._floors), measured)
+
+    def _of_paths(self, bundle: Bundle) -> Trend:
+        """Average paths, for as long as any of them lasts."""
+        alive = bundle.weights.any(axis=0)
+        shares = bundle.weights[:, alive] / bundle.weights[:, alive].sum(axis=0, dtype=float)
+        means = [np.einsum("pt,ptg->tg", shares, part[:, alive]) for part in self.along(bundle)]
+        return Trend(bundle.times[alive], np.hstack(means), bundle)
+
+    def along(self, bundle: Bundle) -> Iterable[Array]:
+        """Yield paths × times × genes, for some genes at a time.
+
+        Positions are decoded, and what that misses of the cells on the way is carried along.
+        """
+        anchors, ticks = bundle.anchors(self.fit), self.fit.flow.clock(bundle.times)
+        for genes in chunks(len(self.names), max(_VALUES // 4 // bundle.weights.size, 1)):
+            values = self.decoder(bundle.paths, genes)
+            for rows, columns, cells in anchors:
+                missed = self._values(cells, genes) - values[rows][:, columns]
+                values[rows] += interpolate(ticks[columns], missed, ticks, axis=1)
+            yield np.maximum(values, self._floors[genes])
+
+    def band(self, trend: Trend) -> tuple[Array, Array]:
+        """Return the edges of the middle 80% of a trend's cells, widened to hold its mean."""
+        if isinstance(trend.source, Bundle):
+            alive = trend.source.weights.any(axis=0)
+            weights = trend.source.weights[:, alive]
+            edges = [_quantiles(part[:, alive], weights) for part in self.along(trend.source)]
+            lower, upper = np.concatenate(edges, axis=2)
+        else:
+            lower, upper = trend.mean + self._spread(trend.source, trend.times)
+        return np.clip(lower, self._floors, trend.mean), np.maximum(upper, trend.mean)
+
+    def _spread(self, measured: list[Measured], grid: Array) -> Array:
+        """Return how far the quantiles lie from the mean, carried between the sampled times.
+
+        Paths would narrow there, only because they average the noise of two cells.
+        """
+        times = np.unique(np.concatenate([m.strand.times for m in measured]))
+        cells, means = [], []
+        for time in times:
+            here = [(m, k) for m in measured for k in np.flatnonzero(m.strand.times == time)]
+            sizes = [m.strand.sizes[k] for m, k in here]
+            chances = [m.strand.chances[k] / m.strand.chances[k].sum() for m, k in here]
+            drawn = by_weight(np.concatenate(list(map(np.multiply, chances, sizes))), _BAND_CELLS)
+            cells.append(np.concatenate([m.strand.cells[k] for m, k in here])[drawn])
+            means.append(np.average([m.means[k] for m, k in here], axis=0, weights=sizes))
+        edges = [
+            np.quantile(self._values(np.array(cells), genes), _BAND, axis=1)
+            for genes in chunks(len(self.names), max(_VALUES // np.size(cells), 1))
+        ]
+        clock = self.fit.flow.clock
+        return interpolate(clock(times), np.concatenate(edges, axis=2) - means, clock(grid), axis=1)
+
+
+def _quantiles(values: Array, weights: Array) -> Array:
+    """Return the band's weighted quantiles of paths × times × genes."""
+    order = values.argsort(axis=0)
+    shares = np.take_along_axis((weights / weights.sum(axis=0))[:, :, None], order, axis=0)
+    ranks = np.stack([(shares.cumsum(axis=0) < level).sum(axis=0) for level in _BAND])
+    return np.take_along_axis(values, np.take_along_axis(order, ranks, axis=0), axis=0)
