@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array, Seed
 
-_LAST_SPLIT = 0.8
+_LAST_SPLIT = 0.75
 """The share of the time course by which all branches have parted."""
 _SPEED = 30.0
 """How far a cell of ordinary speed travels over the whole course."""

@@ -17,8 +17,9 @@ from ..flow.model import Flow
 from ..flow.survey import Survey
 from ..geometry.census import Census
 
-_GROUP_PRICE = 0.3
-_STATE_PRICE = 2.0
+_SENDING_PRICE = 0.3
+_RECEIVING_PRICE = 3.0
+_STATE_PRICE = 1.0
 """Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
 _LINKS = 48
 _PARENTS = 6
@@ -75,8 +76,8 @@ def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
     received = spread(survey.received[k], later.groups, later.sizes)
     f, g = potentials(
         cost,
-        Side(sent, earlier.groups, _GROUP_PRICE),
-        Side(received, later.groups, _GROUP_PRICE, _STATE_PRICE),
+        Side(sent, earlier.groups, _SENDING_PRICE),
+        Side(received, later.groups, _RECEIVING_PRICE, _STATE_PRICE),
     )
     followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(1e-3, 1)[earlier.groups] ** 2
     logits = f.astype(np.float32)[:, None] + g.astype(np.float32) - cost

@@ -15,11 +15,11 @@ from ..runtime import one_thread
 from ..snapshots import Course
 from .balance import Side, kernel_width, potentials
 
-_NEIGHBOURS = 15
-_SENDING_PRICE = 0.1
+_NEIGHBOURS = 20
+_SENDING_PRICE = 0.05
 _GRACE = 0.1
 """Of the squared distance to a near cell. It keeps groups that drift together from swapping."""
-_RECEIVING_PRICE = 0.5
+_RECEIVING_PRICE = 1.5
 _UNEVEN = 0.1
 """The mismatch of shares, as a Kullback-Leibler divergence, from which that price is paid."""
 

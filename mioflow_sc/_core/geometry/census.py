@@ -15,6 +15,7 @@ from .neighbours import nearest
 _STATES = 1024
 _STATES_PER_GROUP = 48
 _MOST_STATES = 4096
+_STRETCH = 3
 _RARE = 1 / 16
 """This share of the states is seeded where the others leave cells farthest away."""
 
@@ -86,10 +87,11 @@ def _gather(points: Array, cells: Array, n_states: int) -> Census:
     drawn = points[cells[order[rng.choice(len(cells), min(len(cells), 16 * n_states), False)]]]
     seeds, others = np.split(drawn, [n_states - n_rare])
     seeds = np.r_[seeds, others[nearest(others, seeds)[1].argsort()[-n_rare:]]]
-    states, sums = np.empty(len(cells), dtype=int), np.zeros(seeds.shape)
+    lens = _lens(seeds)
+    marks, states, sums = seeds @ lens, np.empty(len(cells), dtype=int), np.zeros(seeds.shape)
     for rows in chunks(len(cells)):
         part = points[cells[rows]]
-        states[rows] = nearest(part, seeds)[0]
+        states[rows] = nearest(part @ lens, marks)[0]
         sums += _members(states[rows], n_states) @ part.astype(float)
     sizes = np.bincount(states, minlength=n_states)
     used = sizes > 0  # Of equal seeds, the first gets all cells.
@@ -98,6 +100,15 @@ def _gather(points: Array, cells: Array, n_states: int) -> Census:
     return Census(
         cells, states, seeds[used], places, sizes[used].astype(float), find_groups(places)
     )
+
+
+def _lens(points: Array) -> Array:
+    """Return a map that stretches the directions in which cells vary more than noise does.
+
+    Cells would otherwise be gathered by their noise, and a state would blur their differences.
+    """
+    _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    return np.asarray(axes.T * (spreads / (np.median(spreads) + 1e-30)).clip(1, _STRETCH))
 
 
 def _members(states: Array, n_states: int) -> sparse.csc_array:

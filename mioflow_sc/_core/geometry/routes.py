@@ -13,8 +13,6 @@ from .neighbours import nearest
 
 STOPS = np.linspace(0, 1, 17, dtype=np.float32)[1:-1]
 """Where a way is described, as shares of its length."""
-_LONGER = 1.02
-"""A way that is not this much longer than the straight line is that line."""
 _PLACES = 48
 _CELLS_PER_PLACE = 8
 
@@ -54,21 +52,27 @@ def find_routes(points: Array) -> Routes:
     to_places = squared_distances(points, places)
     linked = minimum_spanning_tree(lengths).toarray() > 0
     linked[to_places.argmin(axis=1), to_places.argsort(axis=1)[:, :2][:, -1]] = True
-    distances, before = shortest_path(lengths * linked, directed=False, return_predecessors=True)
+    # With squared lengths, many short steps among the cells beat one leap that an outlier linked.
+    before = shortest_path(
+        lengths**2 * linked + 1e-6 * linked, directed=False, return_predecessors=True
+    )[1]
 
     def farthest(ways: Array) -> Array:
         gaps = nearest(ways.reshape(-1, places.shape[1]), places)[1]
         return np.asarray(gaps.reshape(ways.shape[:2]).max(axis=1))
 
-    a, b = np.nonzero(np.triu(distances > _LONGER * lengths))
+    a, b = np.triu_indices(len(places), 1)
     if not len(a):
         return Routes.straight(places.shape[1])
+    walks = _walk(before, a, b)
     direct = places[a, None] + STOPS[:, None] * (places[b] - places[a])[:, None]
-    ways = _at_even_pace(places[_walk(before, a, b)])
+    ways = _at_even_pace(places[walks])
     taken = farthest(direct) > np.maximum(4 * farthest(ways), np.median(lengths[linked] ** 2))
-    a, b, offsets = a[taken], b[taken], (ways - direct)[taken]
+    a, b, walks, offsets = a[taken], b[taken], walks[taken], (ways - direct)[taken]
     extra, detours = np.zeros(lengths.shape, dtype=np.float32), np.full(lengths.shape, -1)
-    extra[a, b] = extra[b, a] = distances[a, b] ** 2 - lengths[a, b] ** 2
+    extra[a, b] = extra[b, a] = (
+        lengths[walks[:, :-1], walks[:, 1:]].sum(axis=1) ** 2 - lengths[a, b] ** 2
+    )
     detours[a, b], detours[b, a] = np.arange(2 * len(a)).reshape(2, -1)
     return Routes(places, extra, detours, np.concatenate([offsets, offsets[:, ::-1]]))
 

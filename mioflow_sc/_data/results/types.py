@@ -15,6 +15,8 @@ from ..store.fit import Fit
 
 _SOURCE = 0.5
 """A type that gives others this much, relative to its own largest numbers, is a progenitor."""
+_STRAYS = 0.15
+"""This share of a type's cells may reach others through noise and wrong labels."""
 _KEEPS = 0.6
 """Only a type that keeps this share of its cells holds the paths that reach it."""
 _NEW = 0.25
@@ -106,10 +108,40 @@ class Types:
 
     @cached_property
     def missed(self) -> Array:
-        """The types that vanish before the end without being the ancestors of any other."""
-        vanished = np.isfinite(self.last_seen) & (self._last_shares == 0)
+        """The types that vanish before the end, and are no progenitors."""
+        # Where no gap sets a type apart, the chain has to lead it into its neighbours. It is still
+        # none of their ancestors if it kept its cells while they arose.
+        return np.asarray(self._vanished & (self._lost() | (self._idle > 1)))
+
+    @property
+    def _vanished(self) -> Array:
+        return np.asarray(np.isfinite(self.last_seen) & (self._last_shares == 0))
+
+    def _lost(self) -> Array:
+        """Return the types whose last cells lead nowhere, and that fed no others before."""
+        followed, counts = np.zeros((2, self.size))
+        for hop in (hop for chain in self.fit.descent for hop in chain.hops):
+            codes = self.codes[hop.earlier.cells]
+            last = self.fit.times[hop.earlier.cells] == self.last_seen[codes]
+            followed += np.bincount(codes, last * hop.followed[hop.earlier.states], self.size)
+            counts += np.bincount(codes, last, self.size)
         fed = [[p.sampled / p.sampled.sum() for p in course] for course in self._courses]
-        return np.asarray(vanished & ~self._is_source(fed))
+        return np.asarray((followed < counts / 2) & ~self._is_source(fed))
+
+    @cached_property
+    def _idle(self) -> Array:
+        """For each type that never fed another, the times at which it had more than a few cells.
+
+        What its last cells must become does not count, unless they found a type.
+        """
+        seen, gave = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=bool)
+        for passages in self._courses:
+            counts = np.array([p.sent.sum(axis=1) for p in passages])
+            seen = np.maximum(seen, (counts >= _FEWEST_CELLS).sum(axis=0))
+            for p, count in zip(passages, counts, strict=True):
+                given = np.where(p.shares[1] > 0, count - p.sent.diagonal(), p.sent @ p.new)
+                gave |= given > _STRAYS * count + 1
+        return np.where(gave, 0, seen)
 
     @cached_property
     def stopped(self) -> Array:
@@ -143,6 +175,12 @@ class Types:
         for code in np.flatnonzero(self.missed):
             when = self.fit.timeline.label(self.last_seen[code])
             info(f"    {self.names[code]!r} was last seen at {when!r}, and ends there")
+        if len(unsure := np.flatnonzero(self._vanished & ~self.missed & (self._idle > 0))):
+            warn(
+                f"{listing(self.names[code] for code in unsure)} of adata.obs[{self.column!r}] "
+                "passed into types that were there already, and counts as their progenitor. If it "
+                f"is a mature type that the later samples missed, name it in {argument}=."
+            )
         return codes
 
     def warn_of_forcing(self, terminal: list[int] | None = None) -> None:
