@@ -9,6 +9,7 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._data import keys
 from .._data.messages import listing
+from .._data.results.passages import passages
 from .._data.results.types import Types
 from .._data.store.fit import Fit
 
@@ -44,6 +45,7 @@ def group_flows(
     samples missed is sent to itself after its last time, and nothing of it is received.
     """
     fit = Fit(adata, key)
+    fit.require_all_times()
     types, chains = Types(fit, cluster_key), fit.descent
     if condition is not None:
         chains = [chain for chain in chains if chain.course.condition == fit.condition(condition)]
@@ -53,13 +55,16 @@ def group_flows(
             f"{listing(fit.model.condition_names)}."
         )
     types.warn_of_forcing()
-    courses = [types.passages(chain, types.stopped, pooled=condition is None) for chain in chains]
+    courses = [
+        passages(chain, types.codes, types.size, types.stopped, pooled=condition is None)
+        for chain in chains
+    ]
     names, parts = np.array([*types.names, keys.UNLABELLED], dtype=object), []
-    for passages in zip(*courses, strict=True):
-        tables = np.sum([(p.sent, p.grown, p.sampled) for p in passages], axis=0)
+    for step in zip(*courses, strict=True):
+        tables = np.sum([(p.sent, p.grown, p.sampled) for p in step], axis=0)
         tables /= tables.sum(axis=(1, 2), keepdims=True) + 1e-300
         i, j = np.nonzero(tables.max(axis=0) > 1e-12)
-        times = {"time": passages[0].start, "next_time": passages[0].end}
+        times = {"time": step[0].start, "next_time": step[0].end}
         shares = dict(zip(("sent", "received", "sampled"), tables[:, i, j], strict=True))
         parts.append(pd.DataFrame(times | {"source": names[i], "target": names[j]} | shares))
     return pd.concat(parts, ignore_index=True)

@@ -58,7 +58,7 @@ def gene_trends(
     :func:`~mioflow_sc.get.gene_means`. Open points are the means of all cells. Filled ones are
     those of five or more cells that bear a group's label at that time, which early on may be only
     part of its lineage. A line rests on these cells, so meeting the points does not confirm it.
-    One that :func:`~mioflow_sc.get.gene_fit` doubts is dashed, and the title says why.
+    One that :func:`~mioflow_sc.get.gene_fit` doubts is dashed, and the figure says why.
 
     Parameters
     ----------
@@ -98,9 +98,14 @@ def gene_trends(
         labelled = get.gene_means(adata, genes, groupby=groupby, **options)
         labelled = labelled[labelled["n_cells"] >= _FEWEST_CELLS]
 
-    axes = panels(len(genes), ax, (3.0, 3.0), ncols)
+    judged = quality["doubt"].unstack(sort=False) if groupby else quality["doubt"].to_frame("all")
+    # What is doubted of a whole lineage is said once, and not above every gene.
+    general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
+    notes = _caveats(judged.iloc[0].where(general, ""), 80)
+
+    axes = panels(len(genes), ax, (3.0, 3.3 + 0.25 * len(notes)), ncols)
     for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
-        doubts = quality["doubt"][gene] if groupby else pd.Series({"all": quality["doubt"][gene]})
+        doubts = judged.loc[gene]
         for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
             color, times = colors[group], trend["time"].to_numpy()
             dashes = "--" if doubts[group] else "-"
@@ -115,7 +120,9 @@ def gene_trends(
         if pooled is not None:
             own = pooled[pooled["gene"] == gene]
             panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
-        panel.set_title(text(gene) + _caveat(doubts), fontsize="medium")
+        panel.set_title(
+            "\n".join([text(gene), *_caveats(doubts.mask(general, ""), 36)]), fontsize="medium"
+        )
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
         if ax is not None or i % ncols == 0:
             panel.set_ylabel(table.attrs["unit"])
@@ -130,7 +137,7 @@ def gene_trends(
         entries.append(("observed, all cells", dot("black", **_ALL_CELLS)))
     if labelled is not None:
         entries.append(("observed, in group", dot("grey", markersize=4)))
-    legend(axes[-1], entries, below=ax is None)
+    legend(axes[-1], entries, below=ax is None, title="\n".join(notes) or None)
     return finish(one_or_all(axes), show, ax)
 
 
@@ -142,7 +149,7 @@ def _lines(paths: pd.DataFrame, from_end: int, group: str | None) -> list[Any]:
     return [line.to_numpy() for _, line in points.groupby(labels["trajectory"])]
 
 
-def _caveat(doubts: pd.Series) -> str:
+def _caveats(doubts: pd.Series, width: int) -> list[str]:
     """Give each reason for doubt a line, with the groups that it concerns unless those are all."""
     lines = []
     for doubt, part in doubts[doubts != ""].groupby(doubts, sort=False):
@@ -150,7 +157,7 @@ def _caveat(doubts: pd.Series) -> str:
         lines.append(doubt if len(part) == len(doubts) else f"{names}: {doubt}")
     if len(lines) > _MOST_DOUBTS:
         lines = [f"doubtful in {(doubts != '').sum()} groups"]
-    return "".join(f"\n{text(textwrap.fill(line, 36))}" for line in lines)
+    return [text(textwrap.fill(line, width)) for line in lines]
 
 
 def heatmap(

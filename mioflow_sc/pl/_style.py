@@ -77,10 +77,13 @@ def palette(adata: AnnData, column: str) -> dict[str, Any]:
     return dict(zip(names, stored, strict=False))
 
 
-def legend(ax: Axes, entries: list[tuple[str, Any]], *, below: bool = False) -> None:
+def legend(
+    ax: Axes, entries: list[tuple[str, Any]], *, below: bool = False, title: str | None = None
+) -> None:
     """Put a legend beside the axes, or below all panels of a figure of our own."""
     labels, handles = [text(label) for label, _ in entries], [handle for _, handle in entries]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small"}
+    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "title": title}
+    options["title_fontsize"] = "small"
     if below:
         ncols = min(len(entries), max(int(ax.figure.bbox.width / ax.figure.dpi / 1.6), 1))
         ax.figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **options)

@@ -47,8 +47,8 @@ def fates(
     terminal
         The end states; a path that reaches one stays in it. By default the groups present at the
         last time, and those that vanish earlier without being the ancestors of another. Paths may
-        then leave a group that was at least as common at the first time, or that does not keep its
-        cells.
+        then leave a group that was at least as common at the first time, or from which a new
+        one arises.
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the chances of one path.
@@ -63,6 +63,7 @@ def fates(
     name becomes "∕" there, as h5ad and zarr cannot store it; verbs take either.
     """
     fit = Fit(adata, key)
+    fit.require_all_times()
     with timed("computing fates"):
         query = ask(Types(fit, cluster_key), terminal, weighted)
         columns = [keys.storable(state) for state in query.states]

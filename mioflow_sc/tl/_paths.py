@@ -124,8 +124,8 @@ def trajectories(
     at every sampled time, and follows the flow between them. One whose descendants were not sampled
     stays at its last cell, with weight 0. Trends and plots without `groupby` show these paths.
 
-    Paths are the solver's plain ones with `Dynamics(anchored=False)`, and in a subset that lacks
-    one of the time points.
+    Paths are the solver's plain ones with `Dynamics(anchored=False)`, and in a subset of the
+    fitted cells.
 
     Parameters
     ----------
@@ -163,6 +163,8 @@ def trajectories(
         "Lower n_cells or n_times.",
     )
     grid = bundles.time_grid(fit.timeline.times, n_times)
-    anchored = fit.anchored and np.isin(fit.timeline.times, fit.times).all().item()
+    anchored = fit.anchored and fit.n_gone <= 0
     bundle = bundles.Tracer.of(fit, anchored=anchored)(*chosen, grid, generator)
+    if cells is not None and (ended := int((bundle.weights[:, -1] == 0).sum())):
+        warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
     fit.write({}, **bundle.entries(population=whole and anchored))

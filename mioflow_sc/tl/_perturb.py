@@ -62,6 +62,7 @@ def perturb(
     """
     fit = Fit(adata, key)
     query, _ = stored_fates(fit)
+    fit.require_all_times()
     try:
         targets = np.array(list(genes.values()), dtype=float)
     except (AttributeError, TypeError, ValueError):

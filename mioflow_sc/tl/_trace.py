@@ -39,6 +39,7 @@ def trace(
     time at which the cells' condition was not sampled, and NaN for a cell without a time.
     """
     fit = Fit(adata, key)
+    fit.require_all_times()
     own = [slot[1] for slot in (fit.keys.time, fit.keys.growth, fit.keys.size_factor)]
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise ValueError(f"key_added must be a name without '/', not {key_added!r}.")

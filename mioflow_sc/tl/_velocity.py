@@ -54,8 +54,9 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
 
     Cells of the last time move among their neighbours there. So do the last cells of a type that
     the later samples missed, once :func:`~mioflow_sc.tl.fates` has named the column of types.
-    These, and cells without a time, also jump to one another with a chance of 0.001, and anywhere
-    with 10⁻⁸, so that every cell can reach any terminal state.
+    These, and cells without a time, also jump to one another now and then, and anywhere with a
+    chance of 10⁻⁸, so that every cell can reach any terminal state. Give CellRank `solver="direct"`
+    if none of those is at the last time, or if it asks for that.
 
     Parameters
     ----------
@@ -72,6 +73,7 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     `PrecomputedKernel`.
     """
     fit = Fit(adata, key)
+    fit.require_all_times()
     with timed("computing transitions"):
         stopped = np.zeros(adata.n_obs, dtype=bool)
         if slots.read(adata, fit.keys.fates) is not None and "fates" in fit.record:

@@ -12,6 +12,8 @@ from ..arrays import Array
 from ..flow.model import Flow
 
 _STOPS = np.linspace(0, 1, 7)
+_STEPS_PER_TICK = 3
+"""Few suffice, as the error of the solver is taken out at the next sampled time."""
 
 
 @dataclass(frozen=True)
@@ -59,12 +61,19 @@ def interpolate(knots: Array, values: Array, places: Array, axis: int = 0) -> Ar
 
 
 def follow(
-    flow: Flow, anchors: Array, times: Array, condition: int, grid: Array, rng: np.random.Generator
+    flow: Flow,
+    anchors: Array,
+    times: Array,
+    condition: int,
+    grid: Array,
+    rng: np.random.Generator,
+    skipped: tuple[float, ...] = (),
 ) -> Motion:
     """Follow things × times × dimensions `anchors`, each as far as the neighbouring times.
 
     An ODE leaves the cells when it is run forwards through a split or backwards through a merge.
     So each half of an interval leans on the nearer end, and no error outlasts its interval.
+    Across a `skipped` time, whose sample missed these things, the flow knows nothing of them.
     """
     knots, ticks = flow.clock(times), flow.clock(grid.clip(times[0], times[-1]))
     at_knots = np.zeros(anchors.shape, dtype=np.float32)
@@ -76,10 +85,18 @@ def follow(
         stops = np.interp(_STOPS, (flow.clock(fine) - knots[k]) / span, fine)
         stops[[0, -1]] = start, end
         ahead, behind = (
-            flow.paths(anchors[:, i], np.full(len(anchors), times[i]), conditions, stops, rng)[0]
+            flow.paths(
+                anchors[:, i],
+                np.full(len(anchors), times[i]),
+                conditions,
+                stops,
+                rng,
+                _STEPS_PER_TICK,
+            )[0]
             for i in (k, k + 1)
         )
-        ahead, behind = ahead - ahead[:, :1], behind - behind[:, :1]
+        known = not any(start < time < end for time in skipped)
+        ahead, behind = known * (ahead - ahead[:, :1]), known * (behind - behind[:, :1])
         forwards[:, k], backwards[:, k] = ahead[:, -1], behind[:, -1]
         change = (ahead[:, -1:] + behind[:, -1:]) / 2
         at_knots[:, k + 1] = at_knots[:, k] + change[:, 0]

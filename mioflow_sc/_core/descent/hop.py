@@ -18,7 +18,6 @@ from ..flow.survey import Survey
 from ..geometry.census import Census
 
 _SENDING_PRICE = 0.3
-_RECEIVING_PRICE = 3.0
 _STATE_PRICE = 1.0
 """Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
 _LINKS = 48
@@ -77,7 +76,7 @@ def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
     f, g = potentials(
         cost,
         Side(sent, earlier.groups, _SENDING_PRICE),
-        Side(received, later.groups, _RECEIVING_PRICE, _STATE_PRICE),
+        Side(received, later.groups, 2 * survey.price, _STATE_PRICE),
     )
     followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(1e-3, 1)[earlier.groups] ** 2
     logits = f.astype(np.float32)[:, None] + g.astype(np.float32) - cost
@@ -91,14 +90,16 @@ def _thinned(logits: Array, rng: np.random.Generator) -> sparse.csr_array:
     make every fate surer than it is. Each column keeps its likeliest rows, and so has ancestors.
     """
 
-    def shares(axis: int) -> Array:
-        values = np.exp(np.maximum(logits - logits.max(axis=axis, keepdims=True), -60))
-        return np.asarray(values / values.sum(axis=axis, keepdims=True))
+    def expected(links: int, axis: int) -> Array:
+        values = logits - logits.max(axis=axis, keepdims=True)
+        np.exp(np.maximum(values, -60, out=values), out=values)
+        values *= links / values.sum(axis=axis, keepdims=True)
+        return np.asarray(values)
 
-    kept = np.maximum(_LINKS * shares(1), _PARENTS * shares(0)).clip(max=1)
+    kept = np.maximum(expected(_LINKS, 1), expected(_PARENTS, 0)).clip(max=1)
     kept[logits.argmax(axis=0), np.arange(logits.shape[1])] = 1
-    marks = np.floor(kept.cumsum(axis=1, dtype=float) + rng.random((len(kept), 1)))
-    rows, columns = np.nonzero(np.diff(marks, axis=1, prepend=0))
+    marks = np.floor(np.c_[rng.random(len(kept), np.float32), kept].cumsum(axis=1))
+    rows, columns = np.nonzero((marks[:, 1:] > marks[:, :-1]) | (kept == 1))
     below = (logits[rows, columns] - logits.max(axis=1)[rows]).astype(float)
     values = np.exp(below.clip(-100)) / kept[rows, columns]
     return sparse.csr_array((values / np.bincount(rows, values)[rows], (rows, columns)), kept.shape)

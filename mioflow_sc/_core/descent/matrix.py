@@ -11,7 +11,8 @@ from ..geometry.neighbours import neighbours
 from .chain import Descent
 
 _NEIGHBOURS = 15
-_WANDER = 1e-3
+_WANDER = 2.0
+"""Over the number of resting cells. More would blur the fates of small terminal states."""
 _RESTART = 1e-8
 
 
@@ -28,20 +29,18 @@ def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
         for k, (census, shares) in enumerate(zip(chain.censuses, chain.shares, strict=True)):
             moving = ~stopped[census.cells] & (k < len(chain.hops))
             if moving.any():
-                links.append(
-                    _dealt(chain.hops[k].chances, census, chain.censuses[k + 1], shares * moving)
-                )
+                hop = chain.hops[k]
+                links.append(_dealt(hop.chances, census, hop.later, shares * moving))
                 resting[census.cells[moving]] = False
             if not moving.all():
                 rows, columns, values = _dealt(_nearby(census), census, census, shares * ~moving)
                 # Whatever would step out of the resting cells stays where it is.
                 links.append((rows, np.where(resting[columns], columns, rows), values))
-    rng, rest = np.random.default_rng(0), np.flatnonzero(resting)
-    ring, everywhere = rng.permutation(rest), rng.permutation(n_cells)
-    links.append((ring, np.roll(ring, 1), np.full(len(ring), _WANDER)))
-    links.append(
-        (np.resize(ring, n_cells), everywhere, np.full(n_cells, _RESTART * len(ring) / n_cells))
-    )
+    rng = np.random.default_rng(0)
+    ring = rng.permutation(np.flatnonzero(resting))
+    wander, restart = min(_WANDER / len(ring), 0.01), _RESTART * len(ring) / n_cells
+    links.append((ring, np.roll(ring, 1), np.full(len(ring), wander)))
+    links.append((np.resize(ring, n_cells), rng.permutation(n_cells), np.full(n_cells, restart)))
     rows, columns, values = map(np.concatenate, zip(*links, strict=True))
     values /= np.bincount(rows, values)[rows]
     return sparse.csr_matrix((values, (rows, columns)), (n_cells, n_cells))

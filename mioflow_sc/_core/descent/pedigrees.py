@@ -28,7 +28,8 @@ def draw_pedigrees(
         rows = np.flatnonzero(origins <= k)
         states = hop.earlier.states[places[rows, k]]
         places[rows, k + 1] = _member(hop.later, _pick(hop.chances[states], rng), rng)
-        lost = hop.followed[states] < _FOLLOWED
+        # At the first time, a group that lies far from the next sample is likelier to lag behind.
+        lost = (hop.followed[states] < _FOLLOWED) & (k > 0)
         masses[rows, k + 1] = np.where(lost, 0, masses[rows, k] * hop.gains[states])
     for k in reversed(range(n_times - 1)):
         hop, rows = chain.hops[k], np.flatnonzero(origins > k)

@@ -102,7 +102,13 @@ class Flow(nn.Module):
 
     @torch.no_grad()
     def paths(
-        self, points: Array, times: Array, conditions: Array, grid: Array, rng: np.random.Generator
+        self,
+        points: Array,
+        times: Array,
+        conditions: Array,
+        grid: Array,
+        rng: np.random.Generator,
+        per_tick: int = _STEPS_PER_TICK,
     ) -> tuple[Array, Array]:
         """Follow each point from its own time to all times of a rising grid.
 
@@ -114,7 +120,9 @@ class Flow(nn.Module):
         with one_thread():
             for rows in chunks(len(points), 2048):
                 start = self.space.enter(tensor(points[rows]))
-                states, gains[rows] = self._sweep(start, times[rows], conditions[rows], grid, rng)
+                states, gains[rows] = self._sweep(
+                    start, times[rows], conditions[rows], grid, rng, per_tick
+                )
                 change = self.space.leave(states) - self.space.leave(start)[:, None]
                 still = (times[rows, None] == grid)[:, :, None]
                 paths[rows] = points[rows, None] + np.where(still, 0, array(change))
@@ -137,12 +145,14 @@ class Flow(nn.Module):
         conditions: Array,
         grid: Array,
         rng: np.random.Generator,
+        per_tick: int,
     ) -> tuple[torch.Tensor, Array]:
         """Walk the grid forwards and then backwards, taking up each point at its own time."""
         states = start[:, None].repeat(1, len(grid), 1)
         gains = torch.zeros(states.shape[:2], dtype=torch.float32)
         stops = np.unique(np.concatenate([grid, times, self.clock.times]))
         ticks, condition = self.clock(stops), torch.tensor(conditions, dtype=torch.long)
+        per_tick = max(per_tick, self.field.dynamics.solver_steps)
         columns = {time: column for column, time in enumerate(grid)}
         for sign, limit in ((1, grid[-1]), (-1, grid[0])):
             state, gain = self.field.augment(start).clone(), torch.zeros_like(start[:, 0])
@@ -150,7 +160,6 @@ class Flow(nn.Module):
                 rows = torch.from_numpy(np.flatnonzero(sign * times <= sign * a))
                 if sign * b > sign * limit or not len(rows):
                     continue
-                per_tick = max(_STEPS_PER_TICK, self.field.dynamics.solver_steps)
                 steps = int(np.clip(np.ceil(abs(tick_b - tick_a) * per_tick), 1, 1000))
                 begin, end = (start.new_full((len(rows), 1), tick) for tick in (tick_a, tick_b))
                 leg = (begin, end, condition[rows])

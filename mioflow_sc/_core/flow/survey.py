@@ -32,6 +32,8 @@ class Survey:
     censuses: list[Census]
     sent: list[Array]
     received: list[Array]
+    price: float
+    """Of missing a later group's share. It is infinite if sampling looks even."""
 
 
 def survey(points: Array, course: Course) -> Survey:
@@ -47,15 +49,17 @@ def survey(points: Array, course: Course) -> Survey:
         pairs = list(pairwise(censuses))
         flows = [_group_flows(*pair, np.inf) for pair in pairs]
         misses = [_miss(*p, f) for p, f in zip(pairs, flows, strict=True) if p[0].n_groups > 1]
-        if misses and (uneven := np.median(misses) / _UNEVEN) > 0.1:
-            flows = [_group_flows(*pair, _RECEIVING_PRICE / min(uneven, 1) ** 2) for pair in pairs]
+        price = np.inf
+        if misses and (uneven := float(np.median(misses)) / _UNEVEN) > 0.1:
+            price = _RECEIVING_PRICE / min(uneven, 1) ** 2
+            flows = [_group_flows(*pair, price) for pair in pairs]
     # A lineage's share of the plan falls with its cost, which is no reason to count it less.
     received = [
         census.shares @ (flow / flow.sum(axis=1, keepdims=True))
         for census, flow in zip(censuses, flows, strict=False)
     ]
     sent = [flow / flow.sum(axis=0) @ part for flow, part in zip(flows, received, strict=True)]
-    return Survey(course, censuses, sent, received)
+    return Survey(course, censuses, sent, received, price)
 
 
 def _group_flows(earlier: Census, later: Census, price: float) -> Array:

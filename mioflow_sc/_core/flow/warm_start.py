@@ -60,19 +60,20 @@ class Guide:
         """Return random points of the paths: their legs, states, ticks, velocities and masses."""
         device = self.paths.device
         size = max(_BATCH, 32 * len(self.paths))
-        leg, row = (
-            torch.from_numpy(self.rng.integers(n, size=size)).to(device)
-            for n in self.paths.shape[:2]
+        leg, row = (self.rng.integers(n, size=size) for n in self.paths.shape[:2])
+        u = self.rng.random((size, 1), dtype=np.float32)
+        # The powers of u, and their derivatives.
+        basis = np.zeros((size, 2, self.paths.shape[2]), dtype=np.float32)
+        basis[:, 0] = np.vander(u[:, 0], basis.shape[2], increasing=True)
+        basis[:, 1, 1:] = basis[:, 0, :-1] * np.arange(1, basis.shape[2], dtype=np.float32)
+        which, rows, share, weights = (
+            torch.from_numpy(part).to(device)
+            for part in (leg, leg * self.paths.shape[1] + row, u, basis)
         )
-        u = torch.from_numpy(self.rng.random((size, 1), dtype=np.float32)).to(device)
-        legs, terms = self.legs[leg], self.paths[leg, row]
-        degrees = torch.arange(terms.shape[1], device=device)
-        powers = u**degrees
+        state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
+        legs, noise = self.legs[which], self.jitters[which, None] * normal_like(state, self.rng)
         span = legs.end - legs.start
-        noise = self.jitters[leg, None] * normal_like(terms[:, 0], self.rng)
-        state = (powers[:, None] @ terms)[:, 0] + noise
-        velocity = ((degrees * powers.roll(1, dims=1))[:, None] @ terms)[:, 0] / span
-        return legs, state, legs.start + u * span, velocity, self.masses[leg, row]
+        return legs, state + noise, legs.start + share * span, slope / span, self.masses.take(rows)
 
     def velocity_losses(self, step: int) -> Losses:
         legs, state, tick, velocity, _ = self._draw()

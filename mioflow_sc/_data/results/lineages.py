@@ -33,6 +33,8 @@ class Strand:
     """Of belonging to the lineage."""
     sizes: Array
     """Their sums, in which a cell that conditions share counts by its share."""
+    skipped: tuple[float, ...]
+    """The course's times in between, at which the lineage was missed."""
 
 
 Lineage = list[Strand]
@@ -53,7 +55,7 @@ def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Linea
     lineages = {}
     for code in chosen:
         strands = (_ancestors(types, code, chain) for chain in fit.descent)
-        lineages[types.names[code]] = [strand for strand in strands if len(strand.times)]
+        lineages[types.names[code]] = [strand for strand in strands if strand]
         if (n_cells := (types.codes == code).sum()) < FEWEST_CELLS:
             warn(f"The lineage of {types.names[code]!r} rests on {n_cells} cells only.")
     return lineages
@@ -71,7 +73,7 @@ def population(fit: Fit) -> Lineage:
     ]
 
 
-def _ancestors(types: Types, code: int, chain: Chain) -> Strand:
+def _ancestors(types: Types, code: int, chain: Chain) -> Strand | None:
     """Weight cells by their chance to end in a type, as its fate does."""
     course, members = chain.course, types.codes == code
     end = int(np.searchsorted(course.times, types.last_seen[code], "right")) - 1
@@ -82,7 +84,7 @@ def _ancestors(types: Types, code: int, chain: Chain) -> Strand:
     seen = np.cumsum([members[cells].any() for cells in course.cells]) > 0
     # A sample that missed the type holds strangers only, so the curve passes over it.
     kept = {k: part for k, part in enumerate(chances) if part.sum() > (0.5 if seen[k] else 1e-12)}
-    return _strand(course, chain.shares, kept)
+    return _strand(course, chain.shares, kept) if kept else None
 
 
 def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> Strand:
@@ -93,6 +95,7 @@ def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> S
         [course.cells[k][rows] for k, rows in some.items()],
         [chances[k][rows] for k, rows in some.items()],
         np.array([part @ (shares[k] + 1e-9) for k, part in chances.items()]),
+        tuple(course.times[k] for k in range(min(chances), max(chances)) if k not in chances),
     )
 
 
@@ -101,17 +104,18 @@ def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
     size, alike = int(np.clip(_FOLLOWED // len(strands), 32, 256)), defaultdict(list)
     found: dict[int, Motion] = {}
     for place, strand in enumerate(strands):
-        alike[strand.condition, *strand.times].append(place)
-    for (condition, *times), places in alike.items():
+        alike[strand.condition, strand.skipped, *strand.times].append(place)
+    for places in alike.values():
+        first = strands[places[0]]
         for batch in (places[chunk] for chunk in chunks(len(places), _FOLLOWED // size)):
-            anchors = np.concatenate([typical_cells(strands[place], size) for place in batch])
-            rng = np.random.default_rng(0)
-            motion = follow(fit.flow, fit.points[anchors], np.array(times), condition, grid, rng)
+            anchors = np.concatenate([_typical_cells(strands[place], size) for place in batch])
+            way = (first.times, first.condition, grid, np.random.default_rng(0), first.skipped)
+            motion = follow(fit.flow, fit.points[anchors], *way)
             found |= dict(zip(batch, map(motion.mean, chunks(len(anchors), size)), strict=True))
     return [found[place] for place in range(len(strands))]
 
 
-def typical_cells(strand: Strand, size: int) -> Array:
+def _typical_cells(strand: Strand, size: int) -> Array:
     """Return `size` × times cells, each as often as its chance asks."""
     pairs = zip(strand.cells, strand.chances, strict=True)
     return np.stack([cells[by_weight(chances, size)] for cells, chances in pairs], axis=1)

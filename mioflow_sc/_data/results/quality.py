@@ -52,14 +52,14 @@ def of_lineage(genes: Genes, measured: list[Measured]) -> pd.DataFrame:
     allowed = np.maximum(_STANDARD_ERRORS**2 * noise, _SLIGHT**2 * genes.decoder.variance)
     table = _verdict(genes, missed, changed, allowed)
 
-    times = np.concatenate([part.strand.times for part in measured])
-    sizes = np.concatenate([part.strand.sizes for part in measured])
+    strands = [part.strand for part in measured]
+    times = np.concatenate([np.r_[strand.times, strand.skipped] for strand in strands])
+    sizes = np.concatenate([np.pad(strand.sizes, (0, len(strand.skipped))) for strand in strands])
     counts = pd.Series(sizes).groupby(times).sum()
     table.insert(3, "n_cells", counts.min())
     if round(counts.min()) < FEWEST_CELLS:
         when = genes.fit.timeline.label(counts.idxmin())
-        table["doubt"] = table["doubt"].where(~table["reliable"], f"few cells at {when}")
-        table["reliable"] = False
+        table["reliable"], table["doubt"] = False, f"few cells at {when}"
     return table
 
 

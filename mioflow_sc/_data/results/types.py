@@ -1,54 +1,24 @@
-"""Cell types in the light of descent: what passes between them, and which of them are ends."""
+"""Cell types in the light of descent: which of them are ends, and which lead on."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..._core.arrays import Array
-from ..._core.descent.chain import Chain
 from ..inputs.cells import find_names, groups_of
-from ..messages import info, listing, warn
+from ..messages import info, listing, require_memory, warn
 from ..store.fit import Fit
+from .passages import Passage, passages
 
 _SOURCE = 0.5
 """A type that gives others this much, relative to its own largest numbers, is a progenitor."""
 _STRAYS = 0.15
 """This share of a type's cells may reach others through noise and wrong labels."""
-_KEEPS = 0.6
-"""Only a type that keeps this share of its cells holds the paths that reach it."""
-_NEW = 0.25
-"""A type is new at a time if its share was less than this much of it the time before."""
 _FORCED = 0.25
+"""If this share of an end state's cells passes into others, the user is told."""
 _FEWEST_CELLS = 5
-
-
-@dataclass(frozen=True)
-class Passage:
-    """One interval of one course, as types × types. The last type is that of unlabelled cells."""
-
-    start: float
-    end: float
-    sent: Array
-    """The earlier cells, by their chances."""
-    grown: Array
-    """The same, each with the mass that it reaches."""
-    sampled: Array
-    """The later cells, by where their ancestors were."""
-
-    @property
-    def shares(self) -> tuple[Array, Array]:
-        """Each type's share of the earlier cells, and of the later ones."""
-        return self.sent.sum(axis=1) / self.sent.sum(), self.sampled.sum(
-            axis=0
-        ) / self.sampled.sum()
-
-    @property
-    def new(self) -> Array:
-        before, after = self.shares
-        return np.asarray(before < _NEW * after)
 
 
 class Types:
@@ -58,6 +28,11 @@ class Types:
         self.fit, self.column = fit, column
         codes, self.names = groups_of(fit.adata, column)
         self.size = len(self.names) + 1
+        require_memory(
+            48.0 * self.size**2 * len(fit.timeline.times),
+            f"Following the {len(self.names):,} groups of adata.obs[{column!r}]",
+            "Name a column of cell types or clusters.",
+        )
         self.codes = np.where(fit.timed & (codes >= 0), codes, self.size - 1)
         self.last_seen = np.full(self.size, -np.inf)
         np.maximum.at(self.last_seen, self.codes[fit.timed], fit.times[fit.timed])
@@ -68,37 +43,17 @@ class Types:
         present = np.flatnonzero(np.isfinite(self.last_seen)).tolist()
         return [present[i] for i in find_names(wanted, [self.names[c] for c in present], "group")]
 
-    def passages(self, chain: Chain, stopped: Array, *, pooled: bool = False) -> list[Passage]:
-        """Sum a chain by type. Cells of the mask `stopped` stay as they are.
-
-        If courses are to be `pooled`, a cell that they share counts by its share.
-        """
-        passages = []
-        for k, hop in enumerate(chain.hops):
-            cells, shares = hop.earlier.cells, chain.shares[k] if pooled else 1
-            moving = 1.0 - stopped[cells]
-            sent, grown, ancestry = (
-                chain.between(k, self.codes, self.size, weights * moving)
-                for weights in (shares, shares * hop.gains[hop.earlier.states], hop.offspring)
-            )
-            sent += np.diag(np.bincount(self.codes[cells], shares * (1 - moving), self.size))
-            ancestry *= self._counts(hop.later.cells) / (ancestry.sum(axis=0) + 1e-300)
-            start, end = chain.course.times[k : k + 2]
-            passages.append(Passage(start, end, sent, grown, ancestry))
-        return passages
-
     def _counts(self, cells: Array) -> Array:
         return np.bincount(self.codes[cells], minlength=self.size)
 
     @cached_property
     def _courses(self) -> list[list[Passage]]:
-        none = np.zeros(len(self.codes), dtype=bool)
-        return [self.passages(chain, none) for chain in self.fit.descent if chain.hops]
+        return [passages(chain, self.codes, self.size) for chain in self.fit.descent if chain.hops]
 
     def _is_source(self, given: list[list[Array]]) -> Array:
         """Say which types give others much, from a types × types table for each passage."""
         total = sum(table.sum(axis=1) - table.diagonal() for course in given for table in course)
-        peak = sum(np.max([p.shares[0] for p in course], axis=0) for course in self._courses)
+        peak = sum(np.max([p.before for p in course], axis=0) for course in self._courses)
         return np.asarray(total > _SOURCE * peak)
 
     @cached_property
@@ -135,11 +90,11 @@ class Types:
         What its last cells must become does not count, unless they found a type.
         """
         seen, gave = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=bool)
-        for passages in self._courses:
-            counts = np.array([p.sent.sum(axis=1) for p in passages])
+        for course in self._courses:
+            counts = np.array([p.sent.sum(axis=1) for p in course])
             seen = np.maximum(seen, (counts >= _FEWEST_CELLS).sum(axis=0))
-            for p, count in zip(passages, counts, strict=True):
-                given = np.where(p.shares[1] > 0, count - p.sent.diagonal(), p.sent @ p.new)
+            for p, count in zip(course, counts, strict=True):
+                given = np.where(p.after > 0, count - p.sent.diagonal(), p.sent @ p.new)
                 gave |= given > _STRAYS * count + 1
         return np.where(gave, 0, seen)
 
@@ -149,20 +104,16 @@ class Types:
         return np.asarray(self.missed[self.codes] & (self.fit.times == self.last_seen[self.codes]))
 
     @cached_property
-    def _accumulating(self) -> Array:
-        """The types that are commoner at the end than at the start, and found no new one."""
-        first = self._counts(np.flatnonzero(self.fit.times == self.fit.timeline.times[0]))
-        founded = [[p.sent * p.new / p.sent.sum() for p in course] for course in self._courses]
-        return np.asarray((self._last_shares > first / first.sum()) & ~self._is_source(founded))
-
-    @cached_property
     def mature(self) -> Array:
-        """The types that hold every path that reaches them. Progenitors that linger must not."""
-        kept, sent = np.zeros((2, self.size))
-        for passage in (p for course in self._courses for p in course):
-            kept += passage.sent.diagonal()
-            sent += passage.sent[:, :-1].sum(axis=1) * (passage.shares[1] > 0)
-        return np.asarray(self.missed | (self._accumulating & (kept >= _KEEPS * sent)))
+        """The types that hold every path that reaches them. Progenitors that linger must not.
+
+        These are the missed ones, and those that are commoner at the end than at the start and
+        found no new type.
+        """
+        first = self._counts(np.flatnonzero(self.fit.times == np.nanmin(self.fit.times)))
+        founded = [[p.sent * p.new / p.sent.sum() for p in course] for course in self._courses]
+        accumulating = self._last_shares > first / first.sum()
+        return np.asarray(self.missed | (accumulating & ~self._is_source(founded)))
 
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""
@@ -185,25 +136,31 @@ class Types:
 
     def warn_of_forcing(self, terminal: list[int] | None = None) -> None:
         """Name the types that look like ends, or were called so, and must pass into other ends."""
-        final, forced = self._accumulating | self.missed, {}
+        final, forced = self.mature.copy(), []
         final[terminal or []] = True
-        for passage in (p for course in self._courses for p in course):
-            counts = passage.sent.sum(axis=1)
-            net = (passage.sent - passage.sent.T).clip(0) * (final & ~passage.new)
-            many = net.sum(axis=1) > np.maximum(_FORCED * counts, _FEWEST_CELLS)
-            stops = self.missed & (self.last_seen == passage.start)
-            if terminal is not None:
-                stops &= np.isin(np.arange(self.size), terminal)
-            for code in np.flatnonzero(many & final & ~stops):
-                others = np.flatnonzero(net[code] >= net[code].max() / 4)
-                forced[code, passage.start] = (
-                    f"{net[code].sum() / counts[code]:.0%} of {self.names[code]!r} into "
-                    f"{listing(self.names[other] for other in others)} after "
-                    f"{self.fit.timeline.label(passage.start)!r}"
-                )
+        named = True if terminal is None else np.isin(np.arange(self.size), terminal)
+        for course in self._courses:
+            for k, passage in enumerate(course):
+                skipped = (passage.after == 0) & np.any([p.after for p in course[k:]], axis=0)
+                skipped[-1] = False
+                stops = self.missed & (self.last_seen == passage.start) & named
+                suspect = skipped[:, None] | (np.outer(final & ~stops, final) & ~passage.new)
+                forced += self._describe(passage, suspect)
         if forced:
             warn(
                 f"To account for the next sample, cells of adata.obs[{self.column!r}] must change "
-                f"type: {'; '.join(forced.values())}. If these types are mature, one was missed or "
+                f"type: {'; '.join(forced)}. If these types are mature, one was missed or "
                 "sampled unevenly where no gap keeps them apart. Trust their lineages less there."
             )
+
+    def _describe(self, passage: Passage, suspect: Array) -> list[str]:
+        """Word the large net flows among the pairs of types in the mask `suspect`."""
+        counts, net = passage.sent.sum(axis=1), (passage.sent - passage.sent.T).clip(0) * suspect
+        net[:, -1] = 0
+        many = net.sum(axis=1) > np.maximum(_FORCED * counts, _FEWEST_CELLS)
+        return [
+            f"{row.sum() / counts[code]:.0%} of {self.names[code]!r} into "
+            f"{listing(self.names[other] for other in np.flatnonzero(row >= row.max() / 4))} "
+            f"after {self.fit.timeline.label(passage.start)!r}"
+            for code, row in zip(np.flatnonzero(many), net[many], strict=True)
+        ]

@@ -118,15 +118,20 @@ class Fit:
         """How many of the fitted cells the AnnData no longer holds."""
         return len(self.model.fingerprints) - int(self.timed.sum())
 
-    @cached_property
-    def courses(self) -> list[Course]:
-        """The cells of each condition and time, for verbs that need all time points."""
+    def require_all_times(self) -> None:
+        """Refuse a subset that lacks a time point."""
         if len(gone := np.setdiff1d(self.timeline.times, self.times)):
             raise ValueError(
                 f"This needs the cells of all time points, and those of "
                 f"{listing(map(self.timeline.label, gone))} are gone. Call it on the whole "
                 "AnnData, or refit this subset."
             )
+
+    @cached_property
+    def courses(self) -> list[Course]:
+        """The cells of each condition and time."""
+        if not (self.timed & (self.conditions != SHARED)).any():
+            self.require_all_times()
         return split_courses(self.times, self.conditions)
 
     @cached_property
