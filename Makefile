@@ -26,7 +26,7 @@ notebooks: .venv/.tools
 		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
 
 bench: .venv/.package benchmarks/.peers
-	set -e; for name in accuracy speed manifold fates paper; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in accuracy speed manifold lineages fates paper; do $(BIN)/python benchmarks/$$name.py; done
 
 # torch comes first and by itself, so that no other package chooses its build.
 .venv/.package: pyproject.toml constraints.txt

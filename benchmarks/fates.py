@@ -11,16 +11,11 @@ import pandas as pd
 
 import mioflow_sc as mf
 from common import load, save
+from lineage_scores import WORM_ENDS, on_true_descendants
 from mioflow_sc.datasets._network import Network
 
 SEEDS = range(3)
 ADVANTAGE = 0.4
-WORM_ENDS = ["ADL", "ASG", "AWA", "AWB", "AWC"]
-WORM_LINEAGE = {
-    "ADL_parent": ["ADL"],
-    "Neuroblast_ASG_AWA": ["ASG", "AWA"],
-    "ASG_AWA": ["ASG", "AWA"],
-}
 
 Figures = dict[tuple[str, str], float]
 OURS, BALANCED, UNBALANCED = "mioflow-sc", "balanced chain", "unbalanced chain"
@@ -47,9 +42,9 @@ def chain(
 
 
 def all_methods(
-    adata: ad.AnnData, rep: str, column: str, ends: list[str], seed: int
+    adata: ad.AnnData, rep: str, column: str, ends: list[str]
 ) -> dict[str, tuple[pd.DataFrame, np.ndarray]]:
-    mf.tl.fates(adata, column, terminal=ends, rng=seed)
+    mf.tl.fates(adata, column, terminal=ends)
     rates = np.asarray(adata.obs.get("mioflow_growth", np.zeros(adata.n_obs)))
     return {
         OURS: (adata.obsm["mioflow_fates"], rates),
@@ -61,7 +56,7 @@ def all_methods(
 def simulation(seed: int, advantage: float, growth: bool) -> tuple[ad.AnnData, dict]:
     adata = mf.datasets.simulated(growth=advantage, rng=seed)
     mf.tl.fit(adata, "day", growth=growth, rng=seed)
-    return adata, all_methods(adata, "X_pca", "cell_type", ["A", "B"], seed)
+    return adata, all_methods(adata, "X_pca", "cell_type", ["A", "B"])
 
 
 def fate_error(adata: ad.AnnData, fates: pd.DataFrame) -> float:
@@ -111,15 +106,10 @@ def growing(seed: int) -> Figures:
 
 def worm(seed: int) -> Figures:
     adata = load("packer2019")
-    mf.tl.fit(adata, "embryo.time.bin", growth=True, rng=seed)
-    figures = {}
-    for method, (fates, _) in all_methods(adata, "X_pca", "cell.type", WORM_ENDS, seed).items():
-        right = [
-            fates.loc[adata.obs["cell.type"] == parent, children].sum(axis=1)
-            for parent, children in WORM_LINEAGE.items()
-        ]
-        figures["packer2019: probability on true descendants", method] = pd.concat(right).mean()
-    return figures
+    mf.tl.fit(adata, "embryo.time.bin", rng=seed)
+    results = all_methods(adata, "X_pca", "cell.type", WORM_ENDS)
+    measure = "packer2019: probability on true descendants"
+    return {(measure, m): on_true_descendants(adata, fates) for m, (fates, _) in results.items()}
 
 
 def toggle(seed: int) -> Figures:

@@ -1,4 +1,4 @@
-"""What the autoencoder is for: paths on curved manifolds, where straight lines leave the data."""
+"""Paths on curved manifolds, where straight lines leave the data."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from common import RESULTS, save
 SEEDS = range(3)
 N_TIMES, N_CELLS = 4, 400
 SETTINGS = {
-    "No autoencoder": None,
+    "Straight distances": None,
     "Default": mf.Geometry(),
     "Flow in the embedding": mf.Geometry(space="latent"),
 }
@@ -28,6 +28,10 @@ def horseshoe(along: np.ndarray) -> np.ndarray:
 def spiral(along: np.ndarray) -> np.ndarray:
     angle = np.pi * np.sqrt(1 + 11 * along.clip(0))
     return np.c_[np.cos(angle), np.sin(angle)] * angle[:, None] / 8
+
+
+def ring(along: np.ndarray) -> np.ndarray:
+    return horseshoe(along * 2 / 1.7)
 
 
 def wave(along: np.ndarray) -> np.ndarray:
@@ -44,9 +48,9 @@ def course(curve, rng: np.random.Generator) -> ad.AnnData:
 
 
 def main() -> None:
-    curves = (horseshoe, spiral, wave)
+    curves = (horseshoe, spiral, ring, wave)
     figure, axes = plt.subplots(
-        len(curves), len(SETTINGS), figsize=(8, 7), sharex="row", sharey="row", layout="constrained"
+        len(curves), len(SETTINGS), figsize=(8, 9), sharex="row", sharey="row", layout="constrained"
     )
     rows = []
     for curve, panels in zip(curves, axes, strict=True):
@@ -61,6 +65,7 @@ def main() -> None:
                     panel.scatter(*adata.obsm["X_pca"].T[:2], s=2, color="0.75")
                     panel.plot(*paths[::12].T, color="C0", lw=0.6)
                     panel.set(xticks=[], yticks=[], title=name if curve is curves[0] else "")
+        panels[0].set_ylabel(curve.__name__)
     table = pd.DataFrame(rows, columns=["Manifold", "setting", "gap"])
     table = table.pivot_table("gap", "Manifold", "setting", sort=False)
     save(table.reset_index(), "manifold")

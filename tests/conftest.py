@@ -68,6 +68,7 @@ def _everything():
     adata = quick_fit(drifting(), growth=True)
     mf.tl.fates(adata, "side")
     mf.tl.velocity(adata)
+    mf.tl.trace(adata, {"day": 1, "side": "left"})
     mf.tl.transition_matrix(adata)
     mf.tl.validate(adata, "day", geometry=None, training=mf.Training(warm_start_steps=50))
     return adata

@@ -61,6 +61,14 @@ def drifting(days=(0, 1, 3), n=80, seed=0):
     return ad.AnnData(values, obs=adata.obs, obsm=dict(adata.obsm))
 
 
+def two_types(sizes=((100, 100), (150, 50))):
+    """Two types far apart that stay where they are. By default one triples against the other."""
+    fast = np.concatenate([np.repeat([True, False], n) for n in sizes])
+    days = np.repeat(2.0 * np.arange(len(sizes)), np.sum(sizes, axis=1))
+    points = np.random.default_rng(0).normal(0, 0.2, (len(days), 2)) + fast[:, None] * [3, 0]
+    return cells(points, days, type=np.where(fast, "fast", "slow"))
+
+
 def counts(n=60, n_genes=30, seed=0):
     """Integer counts at days 0, 1 and 2. Even genes rise and odd ones fall."""
     rng = np.random.default_rng(seed)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import lineage_scores as scores
 import mioflow_sc as mf
 from helpers import log_normalised, real, shared, trend
 
@@ -43,16 +44,21 @@ def test_trends_meet_the_means(name, raw):
     assert len(mf.pl.gene_trends(adata, r2.index[:2], show=False)) == 2
 
 
-def test_packer2019_progenitors_become_their_known_descendants():
+def test_packer2019_lineages():
     adata = real("packer2019")
-    mf.tl.fit(adata, time_key="embryo.time.bin", growth=True)
-    mf.tl.fates(adata, "cell.type", terminal=["ADL", "ASG", "AWA", "AWB", "AWC"])
-    fates, types = adata.obsm["mioflow_fates"], adata.obs["cell.type"]
-    right = [
-        fates["ADL"][types == "ADL_parent"],
-        (fates["ASG"] + fates["AWA"])[types.isin(["Neuroblast_ASG_AWA", "ASG_AWA"])],
-    ]
-    assert pd.concat(right).mean() >= 0.8
+    mf.tl.fit(adata, time_key="embryo.time.bin")
+    mf.tl.fates(adata, "cell.type")
+    fates = adata.obsm["mioflow_fates"]
+    assert list(fates) == [*scores.WORM_ENDS, "AWC_ON"]
+    assert scores.on_true_descendants(adata, fates) >= 0.85
+    assert scores.type_changes(adata) <= 0.10
+    assert scores.hlh4_error(adata) <= 0.4
+    trends = mf.get.gene_trends(adata, ["hlh-4", "odr-7"], groupby="cell.type")
+    assert trends[["mean", "lower"]].min().min() >= 0
+    assert trends.groupby("group")["time"].max()[["ADL", "AWB"]].tolist() == [685, 615]
+    # No progenitors of AWC were sampled, and only three cells of ASG at the last time.
+    reliable = mf.get.gene_fit(adata, "hlh-4", groupby="cell.type")["reliable"]["hlh-4"]
+    assert reliable[["ADL", "ASG", "AWC"]].tolist() == [True, False, False]
 
 
 def test_validate_agrees_with_the_scorer_and_beats_the_previous_time(monkeypatch):
@@ -69,8 +75,8 @@ def test_validate_agrees_with_the_scorer_and_beats_the_previous_time(monkeypatch
 
 
 def test_petal_is_predicted_as_well_as_in_the_paper():
-    scores = mf.tl.validate(real("petal"), "time", use_rep="X_ref", extrapolate=True)
-    assert (scores.query("method == 'mioflow'")["w1"] <= [0.090, 0.170, 0.200, 0.218]).all()
+    table = mf.tl.validate(real("petal"), "time", use_rep="X_ref", extrapolate=True)
+    assert (table.query("method == 'mioflow'")["w1"] <= [0.090, 0.170, 0.200, 0.218]).all()
 
 
 def test_paths_over_the_whole_course_stay_among_the_cells():

@@ -9,6 +9,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import contents, moved
+from mioflow_sc._data.store.format import FORMAT
 
 
 def answers(adata):
@@ -82,11 +83,44 @@ def test_a_damaged_or_foreign_fit_names_the_cause(drift, damage, message):
         mf.tl.predict(drift, 1)
 
 
-def test_a_fit_stored_in_format_1_gives_the_answers_stored_with_it():
-    adata = ad.read_h5ad(Path(__file__).with_name("format_1.h5ad"))
-    expected, later = adata.uns["expected"], mf.tl.predict(adata, 2, condition="left")
+@pytest.fixture(params=range(1, FORMAT + 1), ids="format {}".format)
+def released(request):
+    adata = ad.read_h5ad(Path(__file__).with_name(f"format_{request.param}.h5ad"))
+    assert adata.uns["mioflow"]["format"] == request.param
+    return adata
+
+
+def test_a_stored_fit_gives_the_answers_stored_with_it(released):
+    expected, later = released.uns["expected"], mf.tl.predict(released, 2, condition="left")
     np.testing.assert_allclose(later.obsm["X_pca"], expected["points"], atol=1e-4)
     np.testing.assert_allclose(later.obs["weight"], expected["weights"], atol=1e-4)
-    assert mf.tl.drivers(adata, "left").index[0] == "lateral"
-    assert len(mf.get.trajectories(adata)) == 10
-    assert mf.pl.validation(adata, show=False)
+    assert mf.tl.drivers(released, "left").index[0] == "lateral"
+    paths = mf.get.trajectories(released).filter(like="pca")
+    np.testing.assert_array_equal(paths, released.uns["mioflow"]["trajectories"].reshape(10, 3))
+    assert mf.pl.validation(released, show=False)
+
+
+def test_a_stored_fit_answers_every_verb(released, tmp_path):
+    record = released.uns["mioflow"]
+    places = np.average(record["trajectories"][..., 0], axis=0, weights=record["weights"])
+    if not record.get("population"):
+        np.testing.assert_allclose(mf.get.gene_trends(released, "up")["mean"], 1 + 2 * places, 1e-4)
+    for groupby in ("side", "arm"):
+        table = mf.get.gene_trends(released, "up", groupby=groupby).query("time in (0, 1, 3)")
+        np.testing.assert_allclose(table["mean"], 1 + 2 * table["time"], atol=0.35)
+        assert mf.get.gene_fit(released, "up", groupby=groupby)["reliable"].all()
+        assert mf.pl.heatmap(released, groupby=groupby, show=False)
+        assert mf.pl.trajectories(released, groupby=groupby, show=False)
+    assert mf.tl.perturb(released, {"lateral": 0})["change"].sum() == pytest.approx(0)
+    assert mf.get.group_flows(released, "side")["sent"].sum() == pytest.approx(2)
+    mf.tl.trace(released, {"day": 1})
+    assert released.obs["mioflow_trace"].sum() == pytest.approx(3)
+    for verb in (mf.tl.velocity, mf.tl.transition_matrix, mf.tl.trajectories):
+        verb(released)
+    mf.tl.fates(released, "side")
+    released.write_h5ad(tmp_path / "again.h5ad")
+    again = ad.read_h5ad(tmp_path / "again.h5ad")
+    assert contents(again) == contents(released)
+    for name in ("fates", "growth", "losses", "sankey", "stream", "trace"):
+        assert getattr(mf.pl, name)(again, show=False)
+    assert mf.get.gene_trends(again, "up")["mean"][0] == pytest.approx(again.X[:24, 0].mean())

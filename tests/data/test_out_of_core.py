@@ -73,6 +73,7 @@ def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, 
     lazy = ad.experimental.read_elem_lazy(stored, chunks=(50, source.n_vars))
     adata = quick_fit(ad.AnnData(lazy, obs=source.obs, var=source.var, obsm=dict(source.obsm)))
     np.testing.assert_allclose(trend(adata, "g3"), trend(reference, "g3"), atol=1e-4)
+    pd.testing.assert_frame_equal(mf.get.heatmap(adata), mf.get.heatmap(reference), atol=1e-3)
     assert tiles.is_dask(adata.X)
     assert workers_of(client, "_run")
 

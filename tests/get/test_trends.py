@@ -1,8 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import mioflow_sc as mf
 from helpers import drifting, log_normalised, quick_fit, trend
+from mioflow_sc._data.results import trends
 from mioflow_sc.datasets import _network as simulation
 
 
@@ -75,3 +77,59 @@ def test_groups_are_checked(drift):
         mf.get.gene_trends(drift, "up", groups="left")
     with pytest.raises(ValueError, match="Did you mean 'left'"):
         mf.get.gene_trends(drift, "up", groupby="side", groups="Lef")
+
+
+def test_values_that_cannot_be_negative_never_are(branching, drift):
+    genes = branching.var_names[branching.var["programme"].isin(["lateA", "response"])]
+    branching.X = branching.X.multiply(branching.X > 4).tocsr()
+    for groupby in (None, "cell_type"):
+        table = mf.get.gene_trends(branching, genes, groupby=groupby)
+        assert table["lower"].min() == 0
+        assert table.eval("lower <= mean <= upper").all()
+    assert mf.get.trajectories(branching, genes=genes)[genes].min().min() == 0
+    assert mf.get.gene_trends(drift, "noise")["lower"].max() < -0.5
+
+
+def test_a_gene_is_judged_in_each_lineage(branching):
+    values, obs = log_normalised(branching.X), branching.obs
+    # The first gene gains a pulse in B alone, of which the representation knows nothing.
+    values[:, 0] += 1.5 * ((obs["cell_type"] == "B") & (obs["day"] == 5))
+    branching.X, genes = values, [branching.var_names[0], "sim_pulse_01", "sim_lateB_01"]
+    quality = mf.get.gene_fit(branching, genes, groupby="cell_type")
+    assert list(quality.index) == [(gene, group) for gene in genes for group in "AB"]
+    assert list(quality.index.names) == ["gene", "group"]
+    assert quality["reliable"].tolist() == [True, False, True, True, True, True]
+    panel = mf.pl.gene_trends(branching, genes, groupby="cell_type", show=False)[0]
+    assert [line.get_linestyle() for line in panel.lines] == ["-", "--"]
+    assert "B: poor fit" in panel.get_title()
+
+
+def test_a_flow_that_does_not_carry_a_lineage_is_doubted():
+    training = mf.Training(warm_start_steps=1, local_steps=0, global_steps=0)
+    quality = mf.get.gene_fit(quick_fit(drifting(), training=training), "up", groupby="side")
+    assert not quality["reliable"].any()
+
+
+def test_a_lineage_of_few_cells_is_doubted(drift):
+    drift.obs["type"] = np.where(np.arange(drift.n_obs) < drift.n_obs - 3, "common", "rare")
+    with pytest.warns(UserWarning, match="rests on 3 cells"):
+        doubts = mf.get.gene_fit(drift, "up", groupby="type")["doubt"]["up"]
+    assert doubts["common"] == ""
+    assert doubts["rare"].startswith("few cells at")
+
+
+def test_gene_means_are_those_of_the_labelled_cells(drift):
+    table = mf.get.gene_means(drift, "noise", groupby="side")
+    cells = drift.to_df()["noise"].groupby([drift.obs["side"], drift.obs["day"]], observed=True)
+    np.testing.assert_allclose(table[["mean", "n_cells"]], cells.agg(["mean", "size"]), atol=1e-6)
+
+
+def test_many_genes_read_in_pieces_give_the_same(drift, monkeypatch):
+    def tables():
+        paths = mf.get.trajectories(drift, genes=drift.var_names, n_paths=5)
+        return mf.get.gene_trends(drift, drift.var_names, groupby="side"), paths
+
+    whole = tables()
+    monkeypatch.setattr(trends, "_VALUES", 1000)
+    for pieces, expected in zip(tables(), whole, strict=True):
+        pd.testing.assert_frame_equal(pieces, expected, atol=1e-5)

@@ -21,6 +21,7 @@ PLOTS = {
     "sankey": {},
     "growth": {},
     "stream": {},
+    "trace": {},
 }
 
 
@@ -142,6 +143,25 @@ def test_sankey_has_a_full_bar_at_each_time(branching):
     )
 
 
+def test_the_heatmap_holds_the_numbers_of_get(branching):
+    options = {"n_genes": 5, "groupby": "cell_type", "groups": "B"}
+    table, ax = (
+        mf.get.heatmap(branching, **options),
+        mf.pl.heatmap(branching, show=False, **options),
+    )
+    np.testing.assert_allclose(ax.collections[0].get_array().ravel(), table["scaled"])
+    trends = mf.get.gene_trends(branching, table["gene"].unique(), groupby="cell_type", groups="B")
+    np.testing.assert_allclose(table["mean"], trends["mean"], atol=1e-4)
+
+
+def test_a_trace_shows_the_cells_that_have_weight(everything):
+    shown = mf.pl.trace(everything, show=False).collections[1]
+    middle = shown.get_offsets()[shown.get_array() == 1]
+    chosen = everything[everything.obs.eval("day == 1 and side == 'left'")].obsm["X_pca"][:, :2]
+    np.testing.assert_allclose(np.sort(middle, axis=0), np.sort(chosen, axis=0))
+    assert np.average(shown.get_offsets()[:, 1], weights=shown.get_alpha()) > 0.1
+
+
 def test_animate_writes_a_moving_gif(drift, tmp_path):
     ax = mf.pl.animate(drift, tmp_path / "movie.gif", n_frames=4, show=False)
     with Image.open(tmp_path / "movie.gif") as movie:
@@ -153,7 +173,12 @@ def test_animate_writes_a_moving_gif(drift, tmp_path):
 
 @pytest.mark.parametrize(
     ("plot", "message"),
-    [("growth", "growth=True"), ("fates", "tl.fates"), ("validation", "tl.validate")],
+    [
+        ("growth", "growth=True"),
+        ("fates", "tl.fates"),
+        ("validation", "tl.validate"),
+        ("trace", "tl.trace"),
+    ],
 )
 def test_plots_name_the_verb_that_they_need(drift, plot, message):
     with pytest.raises(ValueError, match=message):

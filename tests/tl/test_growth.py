@@ -2,15 +2,7 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
-from helpers import cells, drifting, quick_fit
-
-
-def two_types(sizes=((100, 100), (150, 50))):
-    """Two types far apart that stay where they are. By default one triples against the other."""
-    fast = np.concatenate([np.repeat([True, False], n) for n in sizes])
-    days = np.repeat(2.0 * np.arange(len(sizes)), np.sum(sizes, axis=1))
-    points = np.random.default_rng(0).normal(0, 0.2, (len(days), 2)) + fast[:, None] * [3, 0]
-    return cells(points, days, type=np.where(fast, "fast", "slow"))
+from helpers import drifting, quick_fit, two_types
 
 
 def advantage(adata):

@@ -3,6 +3,7 @@ import pytest
 from scipy import sparse
 
 import mioflow_sc as mf
+from helpers import quick_fit
 
 
 def test_velocity_is_per_unit_of_time_and_projects_into_an_embedding(drift):
@@ -33,6 +34,30 @@ def test_cellrank_reaches_our_fates(branching):
     estimator.compute_fate_probabilities(solver="direct", use_petsc=False, show_progress_bar=False)
     theirs = estimator.fate_probabilities["A"].X[:, 0]
     assert np.abs(theirs - branching.obsm["mioflow_fates"]["A"]).mean() < 0.05
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("terminal", "solver"),
+    [
+        ("day == 7 and cell_type == 'A'", "gmres"),
+        ("day == 7 and cell_type == 'A' or day == 5 and cell_type == 'B'", "gmres"),
+        ("day == 3.5", "direct"),
+        ("day == 0", "direct"),
+    ],
+)
+def test_cellrank_accepts_any_terminal_states(terminal, solver):
+    import cellrank as cr
+
+    adata = mf.datasets.simulated(n_cells=600)
+    adata.obs.loc[adata.obs_names[:3], "day"] = np.nan
+    mf.tl.transition_matrix(quick_fit(adata))
+    kernel = cr.kernels.PrecomputedKernel(adata, obsp_key="mioflow_transitions")
+    estimator = cr.estimators.GPCCA(kernel)
+    ends = adata.obs["cell_type"].where(adata.obs.eval(terminal))
+    estimator.set_terminal_states(ends.cat.remove_unused_categories())
+    estimator.compute_fate_probabilities(solver=solver, use_petsc=False, show_progress_bar=False)
+    np.testing.assert_allclose(estimator.fate_probabilities.X.sum(axis=1), 1, rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore")

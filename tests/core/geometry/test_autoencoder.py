@@ -80,7 +80,7 @@ def test_a_flow_in_the_embedding_keeps_what_the_decoder_loses():
     assert np.corrcoef(end[:, 1], at(adata, 0)[:, 1])[0, 1] > 0.8
 
 
-def test_paths_stay_closer_to_a_curved_manifold_with_the_autoencoder():
+def test_without_a_geometry_paths_cut_across_a_curved_manifold():
     rng, days = np.random.default_rng(0), np.repeat([0, 1, 2], 200)
     angle = 0.75 * np.pi * (days + rng.normal(0, 0.25, len(days))).clip(0, 2)
     adata = cells(np.c_[np.cos(angle), np.sin(angle)] + rng.normal(0, 0.03, (len(days), 2)), days)
@@ -89,5 +89,5 @@ def test_paths_stay_closer_to_a_curved_manifold_with_the_autoencoder():
         mf.tl.fit(adata, "day", geometry=geometry)
         return np.abs(np.linalg.norm(adata.uns["mioflow"]["trajectories"], axis=2) - 1).mean()
 
-    assert gap(mf.Geometry()) < 0.7 * gap(None)
+    assert gap(mf.Geometry()) < 0.4 * gap(None)
     assert "X_gae" not in adata.obsm

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
+
+from mioflow_sc._core.geometry.census import take_census
+from mioflow_sc._core.geometry.groups import find_groups
+from mioflow_sc._core.geometry.neighbours import nearest
+
+
+def blobs(sizes, n_dims, gap=8):
+    rng, types = np.random.default_rng(0), np.repeat(np.arange(len(sizes)), sizes)
+    points = rng.normal(size=(len(types), n_dims))
+    points[:, 0] += gap * types
+    return points.astype(np.float32), types
+
+
+@pytest.mark.parametrize("n_dims", [2, 10, 50])
+def test_gaps_make_groups_and_noise_does_not(n_dims):
+    points, types = blobs([400, 60, 200], n_dims)
+    groups = find_groups(points)
+    assert groups.max() == 2
+    assert len(set(zip(groups, types, strict=True))) == 3
+    assert not find_groups(blobs([800], n_dims)[0]).any()
+
+
+def test_a_long_thin_cloud_is_one_group():
+    rng = np.random.default_rng(0)
+    assert not find_groups(np.c_[rng.uniform(0, 100, 1000), rng.normal(size=1000)]).any()
+
+
+@pytest.mark.parametrize("n_cells", [300, 3000])
+def test_a_census_does_not_depend_on_the_order_of_the_cells(n_cells):
+    points, cells = blobs([n_cells], 5)[0], np.arange(n_cells)
+    order = np.random.default_rng(0).permutation(n_cells)
+    census, shuffled = take_census(points, cells), take_census(points[order], cells)
+    np.testing.assert_array_equal(shuffled.states, census.states[order])
+    np.testing.assert_allclose(census.means(points), census.places, atol=1e-5)
+
+
+def test_a_rare_type_in_a_large_sample_has_states_of_its_own():
+    points, types = blobs([15_000, 10], 20, gap=12)
+    states = take_census(points, np.arange(len(points))).states
+    assert not set(states[types == 1]) & set(states[types == 0])
+
+
+@given(st.integers(1, 30), st.integers(1, 30), st.integers(0, 99))
+def test_nearest_agrees_with_all_distances(n, m, seed):
+    points, marks = np.split(np.random.default_rng(seed).normal(100, 1, (n + m, 3)), [n])
+    found, gaps = nearest(points, marks)
+    np.testing.assert_array_equal(found, cdist(points, marks).argmin(axis=1))
+    np.testing.assert_allclose(gaps, cdist(points, marks).min(axis=1) ** 2, rtol=1e-4)
