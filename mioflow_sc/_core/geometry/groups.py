@@ -53,7 +53,7 @@ def find_groups(points: Array) -> Array:
 def _valley(a: Array, b: Array) -> float:
     """Return the lowest density between two sets of points, over that of the lower peak."""
     axis = b.mean(axis=0) - a.mean(axis=0)
-    a, b = a @ axis, b @ axis
+    a, b = (a * axis).sum(axis=1), (b * axis).sum(axis=1)
     width = 0.6 * np.sqrt((a.var() + b.var()) / 2) + 1e-12
     stops = np.linspace(np.median(a), np.median(b), 15)
     density = np.exp(-np.square((np.r_[a, b][:, None] - stops) / width) / 2).sum(axis=0)
