@@ -12,6 +12,7 @@ import mioflow_sc as mf
 from common import load, save
 
 SEEDS = (11, 12, 13)
+HIDDEN = dict(zip(SEEDS, (4, 2, 3), strict=True))
 TREES = {
     "400": (400, 0.0),
     "4,000": (4000, 0.0),
@@ -23,7 +24,7 @@ TREES = {
 
 def tree(n_cells: int, uneven: float, seed: int) -> dict[str, float]:
     adata = mf.datasets.tree(n_cells=6 * n_cells, n_types=32, uneven=uneven, rng=seed)
-    hidden = scores.hidden_time_ratio(adata, 2 + seed % 3, seed)
+    hidden = scores.hidden_time_ratio(adata, HIDDEN[seed], seed)
     started = time.perf_counter()
     mf.tl.fit(adata, "day", rng=seed)
     seconds, errors, record = (
@@ -73,7 +74,7 @@ def main() -> None:
     for name, settings in TREES.items():
         runs = pd.DataFrame([tree(*settings, seed) for seed in SEEDS])
         print(name, runs.T.round(3).to_string(), sep="\n", flush=True)
-        columns[name] = runs.mean()
+        columns[name] = runs.apply(lambda r: f"{r.mean():.2f} ({r.min():.2f}–{r.max():.2f})")
     save(pd.DataFrame(columns).reset_index(names="Cells per time"), "lineages_tree")
 
 

@@ -56,6 +56,9 @@ def test_packer2019_lineages():
     trends = mf.get.gene_trends(adata, ["hlh-4", "odr-7"], groupby="cell.type")
     assert trends[["mean", "lower"]].min().min() >= 0
     assert trends.groupby("group")["time"].max()[["ADL", "AWB"]].tolist() == [685, 615]
+    with pytest.warns(UserWarning, match="end early"):
+        mf.tl.trajectories(adata, cells={"cell.type": "AWB"})
+    assert (adata.uns["mioflow"]["weights"][:, -1] == 0).mean() > 0.7
     # No progenitors of AWC were sampled, and only three cells of ASG at the last time.
     reliable = mf.get.gene_fit(adata, "hlh-4", groupby="cell.type")["reliable"]["hlh-4"]
     assert reliable[["ADL", "ASG", "AWC"]].tolist() == [True, False, False]

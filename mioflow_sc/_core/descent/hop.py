@@ -12,18 +12,20 @@ from scipy import sparse
 from scipy.special import softmax
 
 from ..arrays import Array, squared_distances
-from ..flow.balance import Side, kernel_width, potentials, spread
+from ..flow.balance import Side, near_cost, potentials, spread
 from ..flow.model import Flow
 from ..flow.survey import Survey
 from ..geometry.census import Census
 
+_WIDTH = 0.85
+"""Width of the kernel, relative to the squared distance to a near cell over √dimensions."""
 _SENDING_PRICE = 0.3
 _STATE_PRICE = 1.0
 """Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
 _LINKS = 48
 _PARENTS = 6
 _NEEDED = 0.5
-"""A group that sends less than this share of its cells' due has lost sight of its descendants."""
+"""A group that sends less than this much of its sampled share soon ceases to count as followed."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,11 @@ class Hop:
         """How much each earlier cell counts as an ancestor of the later sample."""
         return np.asarray((self.gains * self.followed)[self.earlier.states])
 
+    @property
+    def lost(self) -> Array:
+        """The mask of the earlier cells whose descendants were not sampled."""
+        return np.asarray(self.followed[self.earlier.states] < 0.25)
+
     def pull(self, values: Array) -> Array:
         """Return, for each earlier cell, the mean of `values` over the cells that it may become."""
         return np.asarray((self.chances @ self.later.means(values))[self.earlier.states])
@@ -69,7 +76,8 @@ def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
     (start, end), rng = course.times[k : k + 2], np.random.default_rng(k)
     arrived, gains = flow.move(earlier.places, course.condition, start, end, rng)
     # Single cells set the width: the means of states lie closer together the more cells there are.
-    width = kernel_width(arrived + earlier.seeds - earlier.places, later.seeds)
+    near = near_cost(arrived + earlier.seeds - earlier.places, later.seeds)
+    width = _WIDTH * near / arrived.shape[1] ** 0.5
     cost = squared_distances(arrived, later.places) / width
     sent = spread(survey.sent[k], earlier.groups, earlier.sizes * gains)
     received = spread(survey.received[k], later.groups, later.sizes)
@@ -78,7 +86,7 @@ def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
         Side(sent, earlier.groups, _SENDING_PRICE),
         Side(received, later.groups, 2 * survey.price, _STATE_PRICE),
     )
-    followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(1e-3, 1)[earlier.groups] ** 2
+    followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(0.01, 1)[earlier.groups] ** 4
     logits = f.astype(np.float32)[:, None] + g.astype(np.float32) - cost
     return Hop(earlier, later, _thinned(logits, rng), gains.astype(float), followed, width, g)
 

@@ -9,9 +9,6 @@ from ..arrays import Array
 from ..geometry.census import Census
 from .chain import Chain
 
-_FOLLOWED = 0.1
-"""A history stops at a cell that is followed less than this."""
-
 
 def draw_pedigrees(
     chain: Chain, cells: Array, rng: np.random.Generator, allowed: Array | None = None
@@ -29,7 +26,7 @@ def draw_pedigrees(
         states = hop.earlier.states[places[rows, k]]
         places[rows, k + 1] = _member(hop.later, _pick(hop.chances[states], rng), rng)
         # At the first time, a group that lies far from the next sample is likelier to lag behind.
-        lost = (hop.followed[states] < _FOLLOWED) & (k > 0)
+        lost = hop.lost[places[rows, k]] & (k > 0)
         masses[rows, k + 1] = np.where(lost, 0, masses[rows, k] * hop.gains[states])
     for k in reversed(range(n_times - 1)):
         hop, rows = chain.hops[k], np.flatnonzero(origins > k)

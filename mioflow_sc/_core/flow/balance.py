@@ -13,8 +13,6 @@ import numpy as np
 
 from ..arrays import Array, squared_distances
 
-_WIDTH = 0.85
-"""Width of the kernel, relative to the squared distance to a near cell over √dimensions."""
 _NEAR = 0.05
 """A near cell is the one that this share of the time point is nearer than."""
 _ITERATIONS = 100
@@ -78,12 +76,12 @@ def potentials(cost: Array, source: Side, target: Side) -> tuple[Array, Array]:
     return f, g
 
 
-def kernel_width(source: Array, target: Array) -> float:
-    """Return the width for squared distances: wider where cells are sparse or arrive far off."""
+def near_cost(source: Array, target: Array) -> float:
+    """Return the usual squared distance from a source to a near target, which is never 0."""
     cost = squared_distances(source[:: len(source) // 256 + 1], target)
     near = min(max(round(_NEAR * len(target)), 3), len(target) - 1)
     usual = max(np.median(np.partition(cost, near, axis=1)[:, near]), 1e-4 * cost.mean())
-    return float(_WIDTH * usual / source.shape[1] ** 0.5) or 1.0
+    return float(usual) or 1.0
 
 
 def spread(shares: Array, groups: Array, masses: Array) -> Array:

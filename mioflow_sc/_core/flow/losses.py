@@ -2,27 +2,50 @@
 
 from __future__ import annotations
 
+import numpy as np
 import torch
 
+from ..arrays import Array
 from ..runtime import array, tensor
 from .transport import exact_plan
 
 
-def transport(distances: torch.Tensor, masses: torch.Tensor | None) -> torch.Tensor:
+def transport(
+    distances: torch.Tensor, masses: torch.Tensor | None, received: torch.Tensor | None = None
+) -> torch.Tensor:
     """Return the 2-Wasserstein distance. Its gradient holds the optimal plan fixed."""
     cost = distances.square()
-    rows, columns, weights = exact_plan(array(cost), None if masses is None else array(masses))
+    marginals = (None if side is None else array(side) for side in (masses, received))
+    rows, columns, weights = exact_plan(array(cost), *marginals)
     return (cost[rows, columns] @ tensor(weights, cost.device) + 1e-12).sqrt()
 
 
 def spread(
-    distances: torch.Tensor, predicted: torch.Tensor, masses: torch.Tensor | None
+    distances: torch.Tensor,
+    predicted: torch.Tensor,
+    masses: torch.Tensor | None,
+    received: torch.Tensor | None,
 ) -> torch.Tensor:
     """Return the unbiased energy distance, less the term that only the observed cells enter."""
+    across = distances.mean(dim=1) if received is None else distances @ received
     if masses is None:
-        return 2 * distances.mean() - torch.pdist(predicted).mean()
+        return 2 * across.mean() - torch.pdist(predicted).mean()
     within = masses @ torch.cdist(predicted, predicted) @ masses / (1 - masses @ masses + 1e-6)
-    return 2 * masses @ distances.mean(dim=1) - within
+    return 2 * masses @ across - within
+
+
+def as_served(
+    distances: torch.Tensor, masses: torch.Tensor | None, groups: Array
+) -> torch.Tensor | None:
+    """Return masses for the observed cells that give each group the prediction's share of it.
+
+    A loss on these does not push cells from one group to another. None stands for equal masses.
+    """
+    if not np.ptp(groups):
+        return None
+    served = groups[array(distances).argmin(axis=1)]
+    totals = np.bincount(served, None if masses is None else array(masses), groups.max() + 1)
+    return tensor(totals[groups] / totals.sum() / np.bincount(groups)[groups], distances.device)
 
 
 def density(distances: torch.Tensor, knn: int, margin: float) -> torch.Tensor:

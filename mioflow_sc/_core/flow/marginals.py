@@ -12,10 +12,10 @@ from ..arrays import Array, draw
 from ..networks import DivergedError, Losses
 from ..options import Training
 from ..runtime import tensor
-from ..snapshots import Course
 from . import losses
 from .model import Flow
 from .solver import solve
+from .survey import Survey
 from .warm_start import Legs
 
 
@@ -25,21 +25,21 @@ class Marginals:
 
     flow: Flow
     points: Array
-    courses: list[Course]
+    surveys: list[Survey]
     legs: Legs
     training: Training
     rng: np.random.Generator
 
     def local_losses(self, step: int) -> Losses:
         """Move every time point to the next, all in one solver call."""
-        samples = self._samples()
+        samples, groups = self._samples()
         sources = self.flow.field.augment(torch.cat([sample[:-1] for sample in samples]))
         moved, gains, energy = self._advance(sources, torch.arange(len(sources)))
-        return self._compare(moved, gains, energy, samples)
+        return self._compare(moved, gains, energy, samples, groups)
 
     def global_losses(self, step: int) -> Losses:
         """Move the first time point through all the others."""
-        samples = self._samples()
+        samples, groups = self._samples()
         states, gains, energies = [], [], []
         firsts = accumulate((len(sample) - 1 for sample in samples), initial=0)
         for sample, first in zip(samples, firsts, strict=False):
@@ -52,16 +52,19 @@ class Marginals:
                 gains.append(total)
                 energies.append(energy)
         return self._compare(
-            torch.cat(states), torch.cat(gains), torch.stack(energies).mean(), samples
+            torch.cat(states), torch.cat(gains), torch.stack(energies).mean(), samples, groups
         )
 
-    def _samples(self) -> list[torch.Tensor]:
+    def _samples(self) -> tuple[list[torch.Tensor], list[Array]]:
+        """Return each course's times × cells × dimensions, and the groups at each leg's end."""
         size, device = self.training.batch_size, self.legs.start.device
-        chosen = (
-            np.stack([draw(cells, size, self.rng) for cells in course.cells])
-            for course in self.courses
-        )
-        return [self.flow.space.enter(tensor(self.points[cells], device)) for cells in chosen]
+        samples, groups = [], []
+        for survey in self.surveys:
+            drawn = [(c, draw(np.arange(len(c.cells)), size, self.rng)) for c in survey.censuses]
+            cells = np.stack([census.cells[rows] for census, rows in drawn])
+            samples.append(self.flow.space.enter(tensor(self.points[cells], device)))
+            groups += [census.groups[census.states[rows]] for census, rows in drawn[1:]]
+        return samples, groups
 
     def _advance(
         self, states: torch.Tensor, which: torch.Tensor
@@ -82,6 +85,7 @@ class Marginals:
         gains: torch.Tensor,
         energy: torch.Tensor,
         samples: list[torch.Tensor],
+        groups: list[Array],
     ) -> Losses:
         training, space = self.training, self.flow.space
         predicted = space.measure(moved[..., : space.n_state])
@@ -90,11 +94,17 @@ class Marginals:
         if not all_distances.square().isfinite().all():
             raise DivergedError("Training")
         terms: dict[str, list[torch.Tensor]] = {"transport": [], "spread": [], "density": []}
-        for cells, distances, gain in zip(predicted, all_distances, gains, strict=True):
+        for cells, distances, gain, own in zip(
+            predicted, all_distances, gains, groups, strict=True
+        ):
             masses = None if self.flow.growth is None else gain.softmax(dim=0)
-            terms["transport"].append(losses.transport(distances, masses))
+            # Without a warm start, this loss alone must bring each group its share.
+            received = (
+                losses.as_served(distances, masses, own) if training.warm_start_steps else None
+            )
+            terms["transport"].append(losses.transport(distances, masses, received))
             if training.spread_weight:
-                spread = losses.spread(distances, cells, masses)
+                spread = losses.spread(distances, cells, masses, received)
                 terms["spread"].append(training.spread_weight * spread)
             if training.density_weight:
                 density = losses.density(distances, training.density_knn, training.density_margin)

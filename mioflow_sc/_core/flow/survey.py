@@ -13,13 +13,16 @@ from ..geometry.census import Census, take_census
 from ..geometry.neighbours import averaged, neighbours
 from ..runtime import one_thread
 from ..snapshots import Course
-from .balance import Side, kernel_width, potentials
+from .balance import Side, near_cost, potentials
 
 _NEIGHBOURS = 20
+_WIDTH = 0.12
+"""Of the squared distance to a near cell. The prices and the grace are in this unit."""
 _SENDING_PRICE = 0.05
-_GRACE = 0.1
-"""Of the squared distance to a near cell. It keeps groups that drift together from swapping."""
-_RECEIVING_PRICE = 1.5
+_GRACE = 0.4
+"""It keeps groups that drift together from swapping."""
+_SURCHARGE = 0.6
+_RECEIVING_PRICE = 2.5
 _UNEVEN = 0.1
 """The mismatch of shares, as a Kullback-Leibler divergence, from which that price is paid."""
 
@@ -69,10 +72,14 @@ def _group_flows(earlier: Census, later: Census, price: float) -> Array:
     both = np.r_[earlier.places, later.places]
     both = averaged(both, neighbours(both, min(_NEIGHBOURS, len(both) // 8 + 1), 1))
     source, target = np.split(both, [len(earlier.places)])
-    cost = squared_distances(source, target) / kernel_width(source, target)
+    cost = squared_distances(source, target) / (_WIDTH * near_cost(source, target))
+    # Every group must go somewhere, so what it pays beyond its cheapest move counts extra. Else one
+    # that stands still would feed the target of one that travels, if only it is a little nearer.
+    least = np.bincount(earlier.groups, cost.min(axis=1)) / np.bincount(earlier.groups)
+    cost += _SURCHARGE * (cost - least[earlier.groups, None].astype(np.float32))
     f, g = potentials(
         cost,
-        Side(earlier.sizes, earlier.groups, _SENDING_PRICE, grace=_GRACE * both.shape[1] ** 0.5),
+        Side(earlier.sizes, earlier.groups, _SENDING_PRICE, grace=_GRACE),
         Side(later.sizes, later.groups, price),
     )
     logits = f[:, None] + g - cost

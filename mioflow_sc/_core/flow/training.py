@@ -70,7 +70,7 @@ def train(
             if flow.growth is not None:
                 warm(flow.growth, guide.growth_losses, phase="growth", steps=GROWTH_STEPS)
 
-        marginals = Marginals(flow, points, courses, legs, training, rng)
+        marginals = Marginals(flow, points, surveys, legs, training, rng)
         refine = partial(
             run, flow.field, rate=training.learning_rate, anneal=training.warm_start_steps > 0
         )

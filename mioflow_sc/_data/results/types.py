@@ -74,14 +74,14 @@ class Types:
 
     def _lost(self) -> Array:
         """Return the types whose last cells lead nowhere, and that fed no others before."""
-        followed, counts = np.zeros((2, self.size))
+        lost, counts = np.zeros((2, self.size))
         for hop in (hop for chain in self.fit.descent for hop in chain.hops):
             codes = self.codes[hop.earlier.cells]
             last = self.fit.times[hop.earlier.cells] == self.last_seen[codes]
-            followed += np.bincount(codes, last * hop.followed[hop.earlier.states], self.size)
+            lost += np.bincount(codes, last & hop.lost, self.size)
             counts += np.bincount(codes, last, self.size)
         fed = [[p.sampled / p.sampled.sum() for p in course] for course in self._courses]
-        return np.asarray((followed < counts / 2) & ~self._is_source(fed))
+        return np.asarray((lost > counts / 2) & ~self._is_source(fed))
 
     @cached_property
     def _idle(self) -> Array:

@@ -87,3 +87,11 @@ def test_the_fit_grows_with_cells_and_branches_and_keeps_what_was_set():
     branched, large = sized(4000, 24), sized(40_000, 24)
     assert all(a < b < c for a, b, c in zip(plain, branched, large, strict=True))
     assert sized(4000, 24, mf.Dynamics(hidden=(8,)), warm_start_steps=50)[:2] == (50, (8,))
+
+
+def test_a_type_that_stands_still_does_not_feed_one_that_travels_past_it():
+    places = np.repeat([[0, 0], [2, 0.2], [0, 0], [0.8, 1.7]], [200, 200, 200, 300], axis=0)
+    points = places + np.random.default_rng(0).normal(0, 0.1, places.shape)
+    types = np.where(places.any(axis=1), "travels", "stays")
+    adata = quick_fit(cells(points, np.repeat([0, 1], [400, 500]), type=types))
+    assert mf.get.group_flows(adata, "type").query("source != target")["sent"].sum() < 0.05
