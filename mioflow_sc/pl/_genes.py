@@ -85,10 +85,8 @@ def gene_trends(
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
     options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
     lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
-    table, quality = (
-        get.gene_trends(adata, genes, **lineages),
-        get.gene_fit(adata, genes, **lineages),
-    )
+    table = get.gene_trends(adata, genes, **lineages)
+    quality = get.gene_fit(adata, genes, **lineages)
     colors = {"all": "C0"} if groupby is None else palette(adata, groupby)
     singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
     pooled, labelled = None, None

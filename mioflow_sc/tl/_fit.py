@@ -54,8 +54,9 @@ def fit(
 ) -> AnnData | None:
     """Learn the flow that carries the cells of each time point to those of the next.
 
-    A fit that fails or is interrupted leaves `adata` as it was. A second fit under the same key
-    removes what was derived from the first.
+    More cells and more branches get a larger network and more steps; see
+    :class:`~mioflow_sc.Training`. A fit that fails or is interrupted leaves `adata` as it was. A
+    second fit under the same key removes what was derived from the first.
 
     Parameters
     ----------

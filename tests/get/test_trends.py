@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -133,3 +135,13 @@ def test_many_genes_read_in_pieces_give_the_same(drift, monkeypatch):
     monkeypatch.setattr(trends, "_VALUES", 1000)
     for pieces, expected in zip(tables(), whole, strict=True):
         pd.testing.assert_frame_equal(pieces, expected, atol=1e-5)
+
+
+def test_a_lineage_does_not_depend_on_which_others_are_asked_for(drift):
+    drift.obs["type"] = pd.qcut(drift.obsm["X_pca"][:, 1], 6, labels=list("abcdef"))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        alone, among = (
+            mf.get.gene_trends(drift, "up", groupby="type", groups=g) for g in ("a", None)
+        )
+    np.testing.assert_allclose(alone["mean"], among.query("group == 'a'")["mean"], atol=1e-5)

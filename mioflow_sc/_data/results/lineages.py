@@ -20,6 +20,7 @@ from .types import Types
 FEWEST_CELLS = 5
 _FOLLOWED = 1024
 """Cells per time whose flow shapes the curves of all strands. Every cell counts in their level."""
+_STRANDS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -101,21 +102,22 @@ def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> S
 
 def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
     """Return how the flow moves the mean of each strand."""
-    size, alike = int(np.clip(_FOLLOWED // len(strands), 32, 256)), defaultdict(list)
-    found: dict[int, Motion] = {}
+    alike, found = defaultdict(list), {}
     for place, strand in enumerate(strands):
         alike[strand.condition, strand.skipped, *strand.times].append(place)
     for places in alike.values():
         first = strands[places[0]]
-        for batch in (places[chunk] for chunk in chunks(len(places), _FOLLOWED // size)):
-            anchors = np.concatenate([_typical_cells(strands[place], size) for place in batch])
+        for batch in (places[chunk] for chunk in chunks(len(places), _STRANDS_AT_ONCE)):
+            cells = [_typical_cells(strands[place], int(fit.timed.sum())) for place in batch]
             way = (first.times, first.condition, grid, np.random.default_rng(0), first.skipped)
-            motion = follow(fit.flow, fit.points[anchors], *way)
-            found |= dict(zip(batch, map(motion.mean, chunks(len(anchors), size)), strict=True))
+            motion = follow(fit.flow, fit.points[np.concatenate(cells)], *way)
+            for place, own, end in zip(batch, cells, np.cumsum(list(map(len, cells))), strict=True):
+                found[place] = motion.mean(slice(end - len(own), end))
     return [found[place] for place in range(len(strands))]
 
 
-def _typical_cells(strand: Strand, size: int) -> Array:
-    """Return `size` × times cells, each as often as its chance asks."""
+def _typical_cells(strand: Strand, n_cells: int) -> Array:
+    """Return a sample × times of cells, whose size does not depend on what else was asked for."""
+    size = int(np.clip(_FOLLOWED * strand.sizes.sum() / n_cells, 32, 256))
     pairs = zip(strand.cells, strand.chances, strict=True)
     return np.stack([cells[by_weight(chances, size)] for cells, chances in pairs], axis=1)
