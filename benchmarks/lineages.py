@@ -12,7 +12,7 @@ import mioflow_sc as mf
 from common import load, save
 
 SEEDS = (11, 12, 13)
-HIDDEN = dict(zip(SEEDS, (4, 2, 3), strict=True))
+HIDDEN = (2, 4)
 TREES = {
     "400": (400, 0.0),
     "4,000": (4000, 0.0),
@@ -24,7 +24,9 @@ TREES = {
 
 def tree(n_cells: int, uneven: float, seed: int) -> dict[str, float]:
     adata = mf.datasets.tree(n_cells=6 * n_cells, n_types=32, uneven=uneven, rng=seed)
-    hidden = scores.hidden_time_ratio(adata, HIDDEN[seed], seed)
+    hidden = {
+        f"Error with day {day} hidden": scores.hidden_time_ratio(adata, day, seed) for day in HIDDEN
+    }
     started = time.perf_counter()
     mf.tl.fit(adata, "day", rng=seed)
     seconds, errors, record = (
@@ -43,7 +45,7 @@ def tree(n_cells: int, uneven: float, seed: int) -> dict[str, float]:
     return {
         "Trend error, mean": errors.mean(),
         "Trend error, worst lineage": errors.max(),
-        "Error at a hidden time, over the true line's": hidden,
+        **hidden,
         "Stored paths off the cells": max(stored),
         "Predictions off the cells": scores.off_the_cells(adata, moved, 5),
         "Probability on impossible fates": 1 - (fates * (truth > 0)).sum(axis=1).mean(),
