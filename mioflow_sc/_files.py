@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a place to write a file or folder to, which becomes `path` if nothing goes wrong."""
-    path = Path(path).expanduser()
+    """Yield a place to write a file or folder to, which becomes `path` if nothing goes wrong.
+
+    What it replaces passes on its permissions and its group, and a link is written through.
+    """
+    suffix, path = Path(path).suffix, Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} in.")
     with tempfile.TemporaryDirectory(prefix=".mioflow-", dir=path.parent) as scratch:
-        draft, old = Path(scratch, f"new{path.suffix}"), Path(scratch, "old")
+        draft, old = Path(scratch, f"new{suffix}"), Path(scratch, "old")
         yield draft
+        if path.exists():
+            _inherit(draft, path)
         try:
             if draft.is_dir() and path.exists():  # A folder cannot replace another in one step.
                 path.rename(old)
@@ -26,3 +32,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             if old.exists() and not path.exists():
                 old.rename(path)
             raise
+
+
+def _inherit(draft: Path, old: Path) -> None:
+    """Copy permissions. In a folder, all files take those of the old one's first."""
+    first = next((file for file in sorted(old.rglob("*")) if file.is_file()), old)
+    for new in (*draft.rglob("*"), draft):
+        with suppress(AttributeError, PermissionError):  # Windows, or no member of that group.
+            os.chown(new, -1, old.stat().st_gid)
+        shutil.copymode(old if new.is_dir() else first, new)

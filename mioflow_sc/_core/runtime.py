@@ -12,6 +12,8 @@ from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
 
+CPU = torch.device("cpu")
+"""Every new tensor names its device, as the user may have set another default."""
 _thread_pools = cache(ThreadpoolController)
 
 
@@ -32,15 +34,23 @@ def one_thread() -> Iterator[None]:
 
 
 def pick_device(name: str | torch.device | None) -> torch.device:
-    """Return the named device if it works, and by default a CUDA GPU if there is one."""
+    """Return the named device if it can do what training needs, and by default the CPU.
+
+    The networks are too small to gain from a GPU, and torch may see one that it cannot use.
+    """
     if name is None:
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        return CPU
     try:
-        return torch.zeros(1, device=name).device
-    except (RuntimeError, AssertionError, ImportError) as error:
+        if torch.device(name).type == "mps":
+            raise RuntimeError("training needs float64 and pdist, which it lacks")
+        probe = torch.eye(2, dtype=torch.float64, device=name)
+        torch.pdist(probe @ probe).item()
+    except (RuntimeError, AssertionError, ImportError, TypeError) as error:
+        reason = str(error).partition("\n")[0].partition(". ")[0]
         raise ValueError(
-            f"torch cannot use device={name!r} here. Pass device='cpu', or leave it out."
+            f"torch cannot use device={name!r} here ({reason}). Leave it out to train on the CPU."
         ) from error
+    return probe.device
 
 
 def tensor(values: Array, device: torch.device | None = None) -> torch.Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import difflib
-import os
 import sys
 import time
 import warnings
@@ -97,20 +96,3 @@ class NotFoundError(KeyError, ValueError):
 
     def __str__(self) -> str:
         return str(self.args[0])
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a request whose `size` in bytes is more than half of this machine's memory."""
-    try:
-        memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows does not say.
-        memory = 16 * 2**30
-    if size > memory / 2:
-        raise TooLargeError(
-            f"{what} would need {size / 2**30:,.1f} GiB of memory, and this machine has "
-            f"{memory / 2**30:,.0f} GiB in all. {remedy}"
-        )
-
-
-class TooLargeError(MemoryError, ValueError):
-    """A request that was refused before any memory was taken."""

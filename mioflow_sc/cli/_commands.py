@@ -40,7 +40,7 @@ Growth = Annotated[bool, _option("Learn relative growth and death.", "--growth")
 GrowthPrior = Annotated[str | None, _option("A column of growth rates to start from.")]
 Key = Annotated[str, _option("The name of the fit.")]
 Seed = Annotated[int, _option("The seed.", min=0)]
-Device = Annotated[str | None, _option("Where torch trains. By default a GPU if there is one.")]
+Device = Annotated[str | None, _option("Where torch trains, such as cuda. By default the CPU.")]
 Metadata = Annotated[
     list[str] | None, _option("A numeric column of a table that is no feature. Repeat for each.")
 ]

@@ -6,6 +6,7 @@ import codecs
 import csv
 import gzip
 import io
+import re
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ _FOREIGN = {
     "a spreadsheet or a zip archive": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
     "an R object": (b"X\n\x00\x00", b"RDX"),
 }
+_STRAY = re.compile("[\udc80-\udcff]")
 _SEPARATORS = ",;\t| "
 _MOST_TITLE_ROWS = 100
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average", "median"}
@@ -39,35 +41,46 @@ def decode(path: Path, encoding: str | None) -> str:
     for kind, marks in _FOREIGN.items():
         if data.startswith(marks):
             raise ValueError(f"it is {kind}. Save it as CSV, TSV or h5ad.")
-    chosen = encoding or _encoding(data)
+    chosen = encoding or _wide_encoding(data)
     try:
-        text = data.decode(chosen)
+        text = data.decode(chosen) if chosen else _narrow_text(data, path)
     except LookupError:
         raise ValueError(f"there is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
     except UnicodeError as error:
-        raise ValueError(f"it is not in {chosen}. Name its encoding with --encoding.") from error
+        tried = chosen or "utf-8 or cp1252"
+        raise ValueError(f"it is not in {tried}. Name its encoding with --encoding.") from error
     if "\0" in text:
         raise ValueError("it is not text. Save it as CSV, TSV or h5ad, or pass --encoding.")
-    if chosen == "cp1252" and encoding is None:
-        warnings.warn(
-            f"{path} is not UTF-8, and is read as cp1252. If names look wrong, pass --encoding.",
-            stacklevel=1,
-        )
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def _encoding(data: bytes) -> str:
+def _wide_encoding(data: bytes) -> str | None:
     for name, marks in _MARKS.items():
         if data.startswith(marks):
             return name
     even, odd = data[:200:2].count(0), data[1:200:2].count(0)
     if max(even, odd) > len(data[:200]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        data.decode()
-    except UnicodeError:
-        return "cp1252"
-    return "utf-8"
+    return None
+
+
+def _narrow_text(data: bytes, path: Path) -> str:
+    """Read UTF-8, and what is none as cp1252. Other encodings hardly ever form UTF-8 by chance."""
+    text = data.decode(errors="surrogateescape")
+    strays = [match.start() for match in _STRAY.finditer(text)]
+    if not strays or "\0" in text:
+        return text
+    line = len(re.findall(r"\r\n?|\n", text[: strays[0]])) + 1
+    if len(strays) > 1 and _STRAY.sub("", text).isascii():
+        text, note = data.decode("cp1252"), f"is not UTF-8 (see line {line}), and is read as cp1252"
+    else:
+        text = _STRAY.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        note = (
+            f"is not UTF-8 in {len(strays)} of its bytes, first in line {line}. Those are read as "
+            "cp1252, and the rest as UTF-8"
+        )
+    warnings.warn(f"{path} {note}. If names look wrong, pass --encoding.", stacklevel=1)
+    return text
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:

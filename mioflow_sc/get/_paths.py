@@ -10,7 +10,7 @@ from .._core.arrays import Array, Seed
 from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.genes import Names
-from .._data.messages import require_memory
+from .._data.limits import require_memory
 from .._data.results.bundles import Bundle, lineage_paths
 from .._data.results.embeddings import Embedding
 from .._data.results.lineages import find_lineages

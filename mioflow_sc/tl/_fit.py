@@ -88,7 +88,7 @@ def fit(
     rng
         Seed or generator.
     device
-        Where torch trains. By default a CUDA GPU if there is one.
+        Where torch trains, such as `"cuda"`. By default the CPU, which suits networks this small.
     copy
         Return a copy, and leave `adata` as it is.
 

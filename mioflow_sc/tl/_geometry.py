@@ -17,7 +17,8 @@ from .._core.runtime import array, one_thread, pick_device
 from .._data import keys
 from .._data.inputs.representation import representation
 from .._data.inputs.tiles import dense
-from .._data.messages import progress, require_memory, timed
+from .._data.limits import require_memory
+from .._data.messages import progress, timed
 from .._data.store import slots
 
 
@@ -76,7 +77,7 @@ def gae(
     rng
         Seed or generator.
     device
-        Where torch trains. By default a CUDA GPU if there is one.
+        Where torch trains. By default the CPU.
 
     Returns
     -------

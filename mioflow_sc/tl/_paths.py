@@ -14,7 +14,8 @@ from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.inputs.genes import find_genes
 from .._data.inputs.times import Time
-from .._data.messages import require_memory, warn
+from .._data.limits import require_memory
+from .._data.messages import warn
 from .._data.results import bundles
 from .._data.results.decoder import learn_decoder
 from .._data.store.fit import Fit

@@ -11,7 +11,7 @@ import torch
 from ..arrays import Array, draw
 from ..networks import DivergedError, Losses
 from ..options import Training
-from ..runtime import tensor
+from ..runtime import CPU, tensor
 from . import losses
 from .model import Flow
 from .solver import solve
@@ -34,7 +34,7 @@ class Marginals:
         """Move every time point to the next, all in one solver call."""
         samples, groups = self._samples()
         sources = self.flow.field.augment(torch.cat([sample[:-1] for sample in samples]))
-        moved, gains, energy = self._advance(sources, torch.arange(len(sources)))
+        moved, gains, energy = self._advance(sources, torch.arange(len(sources), device=CPU))
         return self._compare(moved, gains, energy, samples, groups)
 
     def global_losses(self, step: int) -> Losses:
@@ -46,7 +46,7 @@ class Marginals:
             state = self.flow.field.augment(sample[:1])
             total = torch.zeros_like(state[..., 0])
             for leg in range(first, first + len(sample) - 1):
-                state, gain, energy = self._advance(state, torch.tensor([leg]))
+                state, gain, energy = self._advance(state, torch.tensor([leg], device=CPU))
                 total = total + gain
                 states.append(state)
                 gains.append(total)

@@ -12,7 +12,7 @@ from ..arrays import Array, chunks
 from ..geometry.autoencoder import Autoencoder, Scaler
 from ..networks import DivergedError
 from ..options import Dynamics, Geometry
-from ..runtime import array, one_thread, tensor
+from ..runtime import CPU, array, one_thread, tensor
 from ..snapshots import SHARED
 from .clock import Clock
 from .field import Field, StagedNetwork
@@ -149,9 +149,9 @@ class Flow(nn.Module):
     ) -> tuple[torch.Tensor, Array]:
         """Walk the grid forwards and then backwards, taking up each point at its own time."""
         states = start[:, None].repeat(1, len(grid), 1)
-        gains = torch.zeros(states.shape[:2], dtype=torch.float32)
+        gains = start.new_zeros(states.shape[:2])
         stops = np.unique(np.concatenate([grid, times, self.clock.times]))
-        ticks, condition = self.clock(stops), torch.tensor(conditions, dtype=torch.long)
+        ticks, condition = self.clock(stops), torch.tensor(conditions, dtype=torch.long, device=CPU)
         per_tick = max(per_tick, self.field.dynamics.solver_steps)
         columns = {time: column for column, time in enumerate(grid)}
         for sign, limit in ((1, grid[-1]), (-1, grid[0])):
@@ -186,7 +186,10 @@ class Flow(nn.Module):
             members = np.flatnonzero(timed & np.isin(conditions, [code, SHARED]))
             for rows in (members[chunk] for chunk in chunks(len(members), 4096)):
                 state = self.space.enter(tensor(points[rows]))
-                at = tensor(self.clock(times[rows]))[:, None], torch.full((len(rows),), code)
+                at = (
+                    tensor(self.clock(times[rows]))[:, None],
+                    torch.full((len(rows),), code, device=CPU),
+                )
                 step = 0.01 * self.field.drift(self.field.augment(state), *at)[:, : state.shape[1]]
                 change = array(self.space.leave(state + step) - self.space.leave(state - step))
                 factor = shares[rows] * self.clock.rate(times[rows]) / 0.02

@@ -89,4 +89,7 @@ def offspring(source: Array, target: Array, prior: Array, penalty: float) -> Arr
 
 
 def _nearest(points: Array, k: int) -> Array:
-    return np.argsort(squared_distances(points, points), axis=1)[:, :k]
+    from sklearn.neighbors import NearestNeighbors
+
+    index = NearestNeighbors(n_neighbors=min(k, len(points)), algorithm="brute").fit(points)
+    return np.asarray(index.kneighbors(points, return_distance=False))

@@ -44,9 +44,9 @@ def diffusion_operator(points: Array, geometry: Geometry) -> tuple[Array, Array]
 def geodesic(points: Array, geometry: Geometry, dtype: torch.dtype) -> torch.Tensor:
     """Return the distance of every pair, in the condensed order of `torch.pdist`."""
     operator, stationary = diffusion_operator(np.asarray(points, dtype=float), geometry)
+    shares, walk = (torch.from_numpy(part).to(dtype) for part in (stationary[:, None], operator))
     top = geometry.max_scale
-    distances = 2 ** (-(top + 1) / 2) * torch.pdist(torch.tensor(stationary[:, None], dtype=dtype))
-    walk = torch.tensor(operator, dtype=dtype)
+    distances = 2 ** (-(top + 1) / 2) * torch.pdist(shares)
     for scale in range(top + 1):
         if scale:
             walk = walk @ walk

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from ..._core.arrays import Array, at_most, chunks
 from .. import keys
-from ..messages import NotFoundError, info, require_memory, suggest, warn
+from ..limits import require_memory
+from ..messages import NotFoundError, info, suggest, warn
 from .expression import Expression
 from .tiles import dense
 

@@ -175,7 +175,5 @@ class Genes:
 
 def _quantiles(values: Array, weights: Array) -> Array:
     """Return the band's weighted quantiles of paths × times × genes."""
-    order = values.argsort(axis=0)
-    shares = np.take_along_axis((weights / weights.sum(axis=0))[:, :, None], order, axis=0)
-    ranks = np.stack([(shares.cumsum(axis=0) < level).sum(axis=0) for level in _BAND])
-    return np.take_along_axis(values, np.take_along_axis(order, ranks, axis=0), axis=0)
+    shares = np.broadcast_to(weights[:, :, None], values.shape)
+    return np.quantile(values, _BAND, axis=0, weights=shares, method="inverted_cdf")

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..inputs.cells import find_names, groups_of
-from ..messages import info, listing, require_memory, warn
+from ..limits import require_memory
+from ..messages import info, listing, warn
 from ..store.fit import Fit
 from .passages import Passage, passages
 
