@@ -45,3 +45,8 @@ def split_courses(times: Array, conditions: Array) -> list[Course]:
         starts = np.flatnonzero(np.diff(times[own], prepend=-np.inf))
         courses.append(Course(int(condition), times[own[starts]], np.split(own, starts[1:])))
     return courses
+
+
+def last_times(courses: list[Course]) -> Array:
+    """Return the time at which each course ends."""
+    return np.array([course.times[-1] for course in courses])

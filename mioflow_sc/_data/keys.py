@@ -49,6 +49,10 @@ class Keys:
         return "obsm", f"{self.key}_fates"
 
     @property
+    def clusters(self) -> Slot:
+        return "obs", f"{self.key}_cluster"
+
+    @property
     def transitions(self) -> Slot:
         return "obsp", f"{self.key}_transitions"
 

@@ -11,7 +11,7 @@ import typer
 import mioflow_sc as mf
 
 from .._files import replacing
-from . import _io
+from . import _io, _stores
 
 app = typer.Typer(
     help="Continuous trajectories and gene trends from a single-cell time course.",
@@ -35,6 +35,14 @@ Times = Annotated[
 ]
 UseRep = Annotated[str | None, _option("The entry of obsm in which cells move, or X.")]
 Layer = Annotated[str | None, _option("The layer that holds the expression.")]
+Normalize = Annotated[
+    bool | None,
+    _option(
+        "Treat the values as counts, or take them as they are. By default a guess.",
+        "--normalize/--no-normalize",
+        show_default=False,
+    ),
+]
 ConditionKey = Annotated[str | None, _option("A column of conditions, each with its own motion.")]
 Growth = Annotated[bool, _option("Learn relative growth and death.", "--growth")]
 GrowthPrior = Annotated[str | None, _option("A column of growth rates to start from.")]
@@ -60,6 +68,7 @@ def fit(
     times: Times = None,
     use_rep: UseRep = None,
     layer: Layer = None,
+    normalize: Normalize = None,
     condition_key: ConditionKey = None,
     growth: Growth = False,
     growth_prior: GrowthPrior = None,
@@ -76,46 +85,73 @@ def fit(
         raise ValueError("Pass either --output, to name the result, or --in-place.")
     target = output or data
     _io.check_output(target, _io.STORES, None if in_place else data)
-    options = _fit_options(times, use_rep, layer, condition_key, growth_prior or growth, device)
+    options = _fit_options(
+        times,
+        growth_prior or growth,
+        use_rep=use_rep,
+        layer=layer,
+        normalize=normalize,
+        condition_key=condition_key,
+        rng=seed,
+        device=device,
+    )
     _start_log(quiet)
     columns = [*(metadata or []), *filter(None, [condition_key, growth_prior])]
     adata = _io.read(data, time_key, columns, encoding, decimal)
-    mf.tl.fit(adata, time_key, key_added=key, rng=seed, **options)
+    _stores.make_storable(adata)
+    mf.tl.fit(adata, time_key, key_added=key, **options)
     with replacing(target) as draft:
-        _io.write_store(adata, draft)
+        _stores.write(adata, draft, like=data)
     _report(quiet, target)
 
 
 @app.command()
 def validate(
     data: Data,
-    time_key: TimeKey,
+    time_key: Annotated[
+        str | None,
+        _option("The column that says when each cell was sampled. By default the fit's."),
+    ] = None,
     output: Annotated[Path | None, _option("A table of the scores.", "--output", "-o")] = None,
     figure: Annotated[Path | None, _option("A figure of the scores.")] = None,
     jobs: Annotated[int, _option("Refits to run at once.", min=1)] = 1,
     times: Times = None,
     use_rep: UseRep = None,
     layer: Layer = None,
+    normalize: Normalize = None,
     condition_key: ConditionKey = None,
     growth: Growth = False,
     growth_prior: GrowthPrior = None,
-    seed: Seed = 0,
+    key: Key = "mioflow",
+    seed: Annotated[int | None, _option("The seed. By default the fit's, or 0.", min=0)] = None,
     device: Device = None,
     metadata: Metadata = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     quiet: Quiet = False,
 ) -> None:
-    """Hide each interior time point, and say whether the flow predicts it."""
+    """Hide each interior time point, and say whether the flow predicts it.
+
+    If DATA holds a fit, its options are the defaults.
+    """
     _check_results(data, output, figure)
-    options = _fit_options(times, use_rep, layer, condition_key, growth_prior or growth, device)
+    options = _fit_options(
+        times,
+        growth_prior or growth,
+        use_rep=use_rep,
+        layer=layer,
+        normalize=normalize,
+        condition_key=condition_key,
+        rng=seed,
+        device=device,
+    )
     _start_log(quiet)
     columns = [*(metadata or []), *filter(None, [condition_key, growth_prior])]
     adata = _io.read(data, time_key, columns, encoding, decimal, backed=True)
-    scores = mf.tl.validate(adata, time_key, n_jobs=jobs, rng=seed, **options)
+    scores = mf.tl.validate(adata, time_key, n_jobs=jobs, key_added=key, **options)
     if output is None:
         print(scores.to_string(index=False, float_format="{:.4g}".format))
-    _write_results(scores, output, figure and mf.pl.validation(adata, show=False), figure)
+    _write_results(scores, output, figure and mf.pl.validation(adata, key=key, show=False), figure)
     _report(quiet, output, figure)
 
 
@@ -173,26 +209,14 @@ def demo(
     print(f"The figures are in {output.resolve()}")
 
 
-def _fit_options(
-    times: list[str] | None,
-    use_rep: str | None,
-    layer: str | None,
-    condition_key: str | None,
-    growth: bool | str,
-    device: str | None,
-) -> dict[str, Any]:
+def _fit_options(times: list[str] | None, growth: bool | str, **others: Any) -> dict[str, Any]:
+    """Return the options that were given, so that the others keep their defaults."""
     try:
         given = {label: float(time) for label, time in (t.rsplit("=", 1) for t in times or [])}
     except ValueError:
         raise ValueError("--times takes LABEL=NUMBER, for example --times early=0.") from None
-    return dict(
-        times=given or None,
-        use_rep=use_rep,
-        layer=layer,
-        condition_key=condition_key,
-        growth=growth,
-        device=device,
-    )
+    options = others | {"times": given or None, "growth": growth or None}
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _check_results(data: Path, table: Path | None, figure: Path | None) -> None:

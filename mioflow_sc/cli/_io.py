@@ -29,13 +29,13 @@ def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> No
         raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_zarr(path)):
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
         raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
 
 
 def read(
     path: Path,
-    time_key: str,
+    time_key: str | None,
     metadata: list[str],
     encoding: str | None,
     decimal: str | None,
@@ -47,6 +47,10 @@ def read(
 
     if not path.exists() or path.is_dir() or path.suffix.lower() in STORES or h5py.is_hdf5(path):
         return read_store(path, backed=backed)
+    if time_key is None:
+        raise ValueError(
+            "A table needs --time-key, the column that says when each cell was sampled."
+        )
     from ._tables import read_table
 
     return read_table(path, time_key, metadata, encoding, decimal)
@@ -58,7 +62,7 @@ def read_store(path: Path, *, backed: bool) -> AnnData:
 
     if not path.exists():
         raise ValueError(f"There is no file {path}.")
-    if path.is_dir() and not _is_zarr(path):
+    if path.is_dir() and not is_zarr(path):
         raise ValueError(f"{path} is a folder, and no zarr store.")
     try:
         if path.is_dir():
@@ -69,15 +73,6 @@ def read_store(path: Path, *, backed: bool) -> AnnData:
         raise ValueError(
             f"{path} is cut off, or is no h5ad file or zarr store of an AnnData ({reason})."
         ) from error
-
-
-def write_store(adata: AnnData, path: Path) -> None:
-    """Write an h5ad file or a zarr store."""
-    import anndata
-
-    # What could be read must be written again, and newer files hold nullable strings.
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        (adata.write_zarr if path.suffix.lower() == ".zarr" else adata.write_h5ad)(path)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
@@ -101,5 +96,5 @@ def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
     plt.close(figure)
 
 
-def _is_zarr(folder: Path) -> bool:
+def is_zarr(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))

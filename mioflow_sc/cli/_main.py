@@ -12,7 +12,7 @@ from typing import Any
 
 from ._commands import app
 
-_OPTIONS = "use_rep|groupby|groups|key|device|gene_symbols|condition_key"
+_OPTIONS = "use_rep|groupby|groups|key|device|gene_symbols|condition_key|layer"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -43,6 +43,10 @@ def _as_options(message: str) -> str:
         return " ".join(f"--times '{label}={time}'" for label, time in pairs)
 
     message = re.sub(r"times=\{(.*)\}", times, message).replace("times=", "--times")
+    message = message.replace("normalize=False", "--no-normalize")
+    message = message.replace("normalize=True", "--normalize").partition("\nA column of a MuData")[
+        0
+    ]
     message = re.sub(r"mf\.tl\.fit(\(.*?\))?", "mioflow-sc fit", message)
     message = re.sub(rf"\b({_OPTIONS})=", lambda m: f"--{m[1].replace('_', '-')} ", message)
     return re.sub(r"(--[a-z-]+) (?=[ .,:])", r"\1", message)

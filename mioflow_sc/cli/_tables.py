@@ -82,7 +82,7 @@ def _read(text: str, labels: list[str], decimal: str | None) -> AnnData:
         if place == 0 and _identifies(table[0], values):
             names = table[0]
         elif values is None:
-            obs[name.replace("/", "∕")] = _label(table[place].astype(str), decimal)
+            obs[name] = _label(table[place].astype(str), decimal)
         else:
             features[place] = values
     if not features:

@@ -8,7 +8,7 @@ from anndata import AnnData
 
 from .._core.arrays import Array
 from .._data import keys
-from .._data.inputs.cells import groups_of
+from .._data.inputs.columns import groups_of
 from .._data.inputs.genes import Names
 from .._data.results import quality
 from .._data.results.lineages import find_lineages

@@ -140,13 +140,12 @@ def trace(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    if trace_key not in adata.obs or not pd.api.types.is_float_dtype(adata.obs[trace_key]):
+    weights = slots.read(adata, ("obs", trace_key))
+    if weights is None or not pd.api.types.is_float_dtype(weights):
         raise ValueError(
             f"adata.obs has no trace {trace_key!r}. Run mf.tl.trace(adata, cells) first."
         )
-    places = get.embedding(adata, basis=basis, key=key).assign(
-        weight=adata.obs[trace_key].to_numpy()
-    )
+    places = get.embedding(adata, basis=basis, key=key).assign(weight=weights.to_numpy())
     by_time = places.groupby("time")["weight"]
     # The weighted mean of the weights, which one outlier cannot raise as it would the maximum.
     heavy = by_time.transform(lambda weights: weights @ weights / (weights.sum() or 1))

@@ -11,7 +11,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba_array
 from numpy.typing import NDArray
 
-from .._data.inputs.cells import column, groups_of
+from .._data.inputs.columns import column, groups_of, numbers
 from .._data.store.fit import Fit
 from ._style import TIME_COLORS, dot, legend, palette, text, time_ticks
 
@@ -57,9 +57,10 @@ def scatter_by(ax: Axes, fit: Fit, places: pd.DataFrame, color: str | None, alph
         scatter(ax, places, fit.times, cmap=TIME_COLORS, alpha=alpha, **limits)
         time_bar(ax, fit, TIME_COLORS)
     elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
-        colorbar(ax, scatter(ax, places, values.to_numpy(float), alpha=alpha), color)
+        colorbar(ax, scatter(ax, places, numbers(values), alpha=alpha), color)
     else:
-        colors = palette(fit.adata, color)
+        (codes, names), known = groups_of(fit.adata, color), palette(fit.adata, color)
+        colors = {name: known[name] for name in names}
         table = to_rgba_array([*colors.values(), "lightgrey"])
-        scatter(ax, places, table[groups_of(fit.adata, color)[0]], alpha=alpha)
+        scatter(ax, places, table[codes], alpha=alpha)
         legend(ax, [(name, dot(value)) for name, value in colors.items()])

@@ -16,7 +16,8 @@ from matplotlib.lines import Line2D
 from numpy.typing import NDArray
 
 from .._data import keys
-from .._data.inputs.cells import groups_of
+from .._data.inputs.columns import categories
+from .._data.inputs.storage import in_memory
 from .._data.inputs.times import Timeline
 
 TIME_COLORS = "viridis"
@@ -67,8 +68,8 @@ def one_or_all(axes: list[Axes]) -> Axes | list[Axes]:
 
 def palette(adata: AnnData, column: str) -> dict[str, Any]:
     """Return each group's colour: the stored one, or else one that is not written to `adata`."""
-    names = groups_of(adata, column)[1]
-    stored = list(adata.uns.get(keys.colors(column), []))
+    names = categories(adata, column)[1]
+    stored = list(in_memory(adata.uns.get(keys.colors(column), [])))
     if len(stored) < len(names) or not all(map(is_color_like, stored)):
         if len(names) <= 20:
             stored = [colormaps["tab10" if len(names) <= 10 else "tab20"](i) for i in range(20)]

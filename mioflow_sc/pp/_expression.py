@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 from scipy import sparse
+from sklearn.utils.sparsefuncs import inplace_row_scale
 
 from .._core.arrays import Array
 from .._data import keys
-from .._data.inputs.cells import groups_of
-from .._data.inputs.expression import Expression
+from .._data.inputs.columns import groups_of
+from .._data.inputs.expression import Expression, read_expression
 from .._data.inputs.representation import N_COMPONENTS, N_VARIABLE_GENES
+from .._data.inputs.storage import in_memory
+from .._data.inputs.tiles import is_dask
 from .._data.messages import info, timed
 from .._data.store import slots
 
@@ -21,11 +27,14 @@ def preprocess(
     n_top_genes: int = N_VARIABLE_GENES,
     n_comps: int = N_COMPONENTS,
     batch_key: str | None = None,
+    normalize: bool | None = None,
     copy: bool = False,
 ) -> AnnData | None:
     """Take counts to log-normalised values and principal components, through scanpy.
 
-    Values that are already logged stay as they are. No gene or cell is removed.
+    Values that are already logged stay as they are. No gene or cell is removed. Features that
+    are marked as no RNA enter neither the size factors nor the PCA. If `X` is scaled, variable
+    genes are chosen from `raw`. A dense dask array is loaded.
 
     Parameters
     ----------
@@ -37,6 +46,8 @@ def preprocess(
         Principal components; fewer if the data have fewer genes or cells.
     batch_key
         Column of `obs` within whose groups variable genes are chosen. It corrects no batch effect.
+    normalize
+        As in :func:`~mioflow_sc.tl.fit`.
     copy
         Return a copy, and leave `adata` as it is.
 
@@ -49,29 +60,70 @@ def preprocess(
 
     with timed("preprocessing"):
         work = _working_copy(adata, copy)
-        if batch_key is not None:
-            codes = groups_of(work, batch_key)[0]
-        if Expression.of(work).is_unlogged:
+        batches = None if batch_key is None else groups_of(work, batch_key)[0]
+        expression = read_expression(work, None, normalize) or Expression.of(work)
+        if (factors := expression.size_factors) is not None:
             work.layers.setdefault(keys.COUNTS, work.X.copy())
-            work.X = work.X.astype(np.float32)
+            work.X = _divided(work.X, factors)
             work.uns.pop("log1p", None)
-            sc.pp.normalize_total(work)
             sc.pp.log1p(work)
-        else:
-            info("    adata.X holds no raw counts, and stays as it is")
-        if work.n_vars > n_top_genes:
-            # scanpy wants categories, and the user's column should keep its type.
-            holder = AnnData(work.X, var=work.var)
-            if batch_key is not None:
-                holder.obs[batch_key] = codes.astype(str)
-                holder.obs = holder.obs.astype("category")
-            sc.pp.highly_variable_genes(holder, n_top_genes=n_top_genes, batch_key=batch_key)
-            work.var = holder.var
-        else:
-            work.var["highly_variable"] = True
+        _mark_variable_genes(work, expression, n_top_genes, batches)
         n_genes = int(work.var["highly_variable"].sum())
         sc.pp.pca(work, n_comps=min(n_comps, n_genes - 1, work.n_obs - 1))
     return _hand_over(work, adata, copy)
+
+
+def _divided(matrix: Any, factors: Array) -> Any:
+    if is_dask(matrix):
+        bands = np.split(factors, np.cumsum(matrix.chunks[0])[:-1])
+        return matrix.map_blocks(
+            lambda block, block_id: _divided(block, bands[block_id[0]]),
+            meta=matrix._meta.astype(np.float32),
+        )
+    matrix, factors = matrix.astype(np.float32), factors.astype(np.float32)
+    if not sparse.issparse(matrix):
+        return matrix / factors[:, None]
+    inplace_row_scale(matrix, 1 / factors)
+    return matrix
+
+
+def _mark_variable_genes(
+    work: AnnData, expression: Expression, n_top_genes: int, batches: Array | None
+) -> None:
+    import scanpy as sc
+
+    rna = np.arange(work.n_vars) if expression.rna is None else expression.rna
+    if len(rna) <= n_top_genes:
+        work.var["highly_variable"] = np.isin(np.arange(work.n_vars), rna)
+        return
+    if expression.sample.negative:
+        holder = _unscaled(work, expression.var.index[rna])
+    else:
+        holder = AnnData(work.X if expression.rna is None else work.X[:, rna])
+        holder.uns["log1p"] = {"base": work.uns.get("log1p", {}).get("base")}
+    if batches is not None:
+        holder.obs["batch"] = pd.Categorical(batches.astype(str))
+    batch_key = None if batches is None else "batch"
+    sc.pp.highly_variable_genes(holder, n_top_genes=n_top_genes, batch_key=batch_key)
+    for name, values in holder.var.set_axis(rna).items():
+        filler = False if values.dtype == bool else np.nan
+        work.var[name] = values.reindex(range(work.n_vars), fill_value=filler).to_numpy()
+
+
+def _unscaled(work: AnnData, genes: pd.Index) -> AnnData:
+    """Return the logged values that `raw` has of some genes. Scaling has erased their variance."""
+    if work.raw is not None:
+        raw = Expression.of(work, use_raw=True)
+        if raw.var.index.is_unique and genes.isin(raw.var.index).all() and not raw.sample.negative:
+            info("    adata.X is scaled, so variable genes are chosen from adata.raw")
+            values = raw.sparse_values(np.arange(work.n_obs))[:, raw.var.index.get_indexer(genes)]
+            base = None if raw.is_unlogged else raw.log_base
+            return AnnData(values, uns={"log1p": {"base": base}})
+    raise ValueError(
+        "adata.X has negative values, as after scaling, so variable genes cannot be told from "
+        "noise, and adata.raw does not hold these genes unscaled. Start from counts or logged "
+        "values, or call sc.pp.pca(adata) on the values as they are."
+    )
 
 
 def recipe_moon19(
@@ -102,7 +154,7 @@ def recipe_moon19(
     import scanpy as sc
 
     with timed("preprocessing as in Moon et al. 2019"):
-        work = _working_copy(adata, copy)
+        work = _working_copy(adata, copy, load=True)
         samples = groups_of(work, sample_key)[0]
         if not Expression.of(work).is_unlogged:
             raise ValueError("recipe_moon19 needs raw counts in adata.X.")
@@ -135,7 +187,7 @@ def _totals(matrix: Array) -> Array:
     return np.asarray(matrix.sum(axis=1, dtype=float)).ravel()
 
 
-def _working_copy(adata: AnnData, copy: bool) -> AnnData:
+def _working_copy(adata: AnnData, copy: bool, *, load: bool = False) -> AnnData:
     """Return a copy to work on, so that a failure half-way costs the user nothing."""
     work = slots.writable(adata, copy=True)
     if adata.isbacked and not copy:
@@ -143,6 +195,17 @@ def _working_copy(adata: AnnData, copy: bool) -> AnnData:
             "A backed file cannot be preprocessed in place. Pass copy=True, or call mf.tl.fit "
             "directly, which reads counts from disk."
         )
+    if not isinstance(work.obs, pd.DataFrame):
+        work = work.to_memory()
+    # scanpy's PCA of a dense dask array needs dask-ml, and 1.11 takes sparse arrays for dense.
+    matrix = work.X
+    if is_dask(matrix) and (load or not sparse.issparse(matrix._meta)):
+        matrix = in_memory(matrix)
+    if isinstance(matrix, sparse.sparray):
+        matrix = sparse.csr_matrix(matrix)
+    if matrix is not work.X:
+        work.X = None  # AnnData would write into the old matrix.
+        work.X = matrix
     return work
 
 

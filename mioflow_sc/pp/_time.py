@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from .._data.inputs.columns import numbers
 from .._data.inputs.times import read_times, time_column
 from .._data.messages import warn
 from .._data.store import slots
@@ -59,10 +60,9 @@ def bin_time(adata: AnnData, key: str, *, n_bins: int = 5, key_added: str = "tim
     """
     if n_bins < 2:
         raise ValueError(f"n_bins must be at least 2, not {n_bins}.")
+    column = time_column(adata, key)
     try:
-        values = pd.Series(pd.to_numeric(time_column(adata, key).to_numpy(object)), dtype=float)
-    except KeyError:
-        raise
+        values = pd.Series(numbers(column))
     except (TypeError, ValueError) as error:
         raise ValueError(f"adata.obs[{key!r}] must hold numbers to be binned.") from error
     values = values.where(np.isfinite(values))

@@ -17,7 +17,7 @@ from .._data.inputs.times import Time
 from .._data.messages import info, timed
 from .._data.results.fates import answer, as_shares, ask
 from .._data.results.types import Types
-from .._data.store.fates import FateQuery, stored_fates
+from .._data.store.fates import FateQuery, store_fates, stored_fates
 from .._data.store.fit import Fit
 
 _FEWEST_CELLS = 5
@@ -61,14 +61,13 @@ def fates(
     -------
     Sets `obsm["mioflow_fates"]`: a DataFrame of cells × end states whose rows sum to 1. A "/" in a
     name becomes "∕" there, as h5ad and zarr cannot store it; verbs take either.
+    `obs["mioflow_cluster"]` keeps the labels, so that later verbs notice if they have changed.
     """
     fit = Fit(adata, key)
     fit.require_all_times()
     with timed("computing fates"):
-        query = ask(Types(fit, cluster_key), terminal, weighted)
-        columns = [keys.storable(state) for state in query.states]
-        table = pd.DataFrame(as_shares(answer(fit, query)), adata.obs_names, columns)
-        fit.write({fit.keys.fates: table}, fates=query.dumps())
+        query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
+        store_fates(fit, query, as_shares(answer(fit, query)))
 
 
 def drivers(

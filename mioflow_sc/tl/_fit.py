@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -22,17 +21,20 @@ from .._core.flow.training import train
 from .._core.networks import History
 from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
+from .._core.snapshots import last_times
 from .._data import keys
 from .._data.inputs.design import Design, read_design
-from .._data.inputs.expression import Expression, has_matrix
+from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import fingerprints, representation
+from .._data.inputs.times import read_times
 from .._data.keys import Keys, Slot
 from .._data.messages import info, progress, timed
 from .._data.results import bundles
 from .._data.store import slots
 from .._data.store.fit import is_anchored, owned_slots
-from .._data.store.format import FORMAT, Model, dump
+from .._data.store.format import FORMAT, Model, dump, is_fit
 from .._data.store.memory import remembered
+from .._data.store.request import Request
 
 
 def fit(
@@ -42,6 +44,7 @@ def fit(
     times: Mapping[Any, float] | None = None,
     use_rep: str | None = None,
     layer: str | None = None,
+    normalize: bool | None = None,
     condition_key: str | None = None,
     growth: bool | str = False,
     geometry: Geometry | None = Geometry(),
@@ -71,6 +74,10 @@ def fit(
         Entry of `obsm` in which cells move, or `"X"`. By default `"X_pca"`, computed if missing.
     layer
         Layer that holds the expression, in place of `X`.
+    normalize
+        `True` treats the values as counts: they are divided by each cell's relative total, and
+        logged. `False` takes them as they are, as intensities and small panels need. By default
+        this is guessed, and logged. It holds for `raw` too, and for all later verbs.
     condition_key
         Column of `obs` with conditions, such as treated and control, that each get their own
         motion. They may share the cells of the first time point.
@@ -115,10 +122,12 @@ def fit(
     _check_key(adata, names, use_rep)
     chosen_device, generator = pick_device(device), np.random.default_rng(rng)
     with timed("fitting the flow"):
-        design = read_design(adata, time_key, times, condition_key, growth)
+        design = read_design(
+            adata, time_key, *read_times(adata, time_key, times), condition_key, growth
+        )
         used = ~np.isnan(design.times)
-        expression = Expression.of(adata, layer=layer) if layer or has_matrix(adata) else None
-        points, use_rep, computed = representation(adata, use_rep, layer, used, expression)
+        expression = read_expression(adata, layer, normalize)
+        points, use_rep, computed = representation(adata, use_rep, expression, used)
         surveys = [survey(points, course) for course in design.courses]
         sized = _sized(recipe, surveys)
         with progress(sized.n_steps, "fitting") as advance:
@@ -135,15 +144,28 @@ def fit(
         results = _cell_results(flow, points, design, names)
         if expression is not None and expression.size_factors is not None:
             results[names.size_factor] = expression.size_factors
-        params = describe(time_key, design, use_rep, layer, condition_key, growth, recipe, rng)
+        request = Request(
+            time_key,
+            use_rep,
+            layer,
+            normalize,
+            condition_key,
+            growth,
+            geometry,
+            dynamics,
+            training,
+            rng,
+        )
+        params = request.params(design.timeline)
         prints, descent = fingerprints(points), None
         model = dump(Model(flow, design.timeline, design.condition_names, np.sort(prints[used])))
         if is_anchored(dynamics, params):
             cells = [prints, design.times, design.conditions]
             build = partial(build_descent, flow, surveys, design.conditions)
             descent = remembered(model["checksum"], cells, build)
+        ends = last_times(design.courses)
         tracer = bundles.Tracer(
-            flow, descent, points, design.times, adata.obs_names, design.condition_names
+            flow, descent, points, design.times, ends, adata.obs_names, design.condition_names
         )
         chosen = bundles.spread_over(design.courses, bundles.N_PATHS, generator)
         bundle = tracer(*chosen, bundles.time_grid(design.timeline.times), generator)
@@ -152,6 +174,7 @@ def fit(
             "params": params,
             "history": _by_step(history),
             "model": model,
+            "last_times": ends,
             "slots": json.dumps(list(results)),
             **bundle.entries(population=descent is not None),
         }
@@ -159,40 +182,6 @@ def fit(
             results["obsm", use_rep] = points
         slots.write(adata, results, remove=_stale(adata, names, params))
     return adata if copy else None
-
-
-def describe(
-    time_key: str,
-    design: Design,
-    use_rep: str,
-    layer: str | None,
-    condition_key: str | None,
-    growth: bool | str,
-    recipe: Recipe,
-    rng: Seed,
-) -> dict[str, Any]:
-    """Return what was asked for, in types that h5ad and zarr can hold. None is left out."""
-
-    def plain(values: dict[str, Any]) -> dict[str, Any]:
-        return {
-            k: list(v) if isinstance(v, tuple) else v for k, v in values.items() if v is not None
-        }
-
-    return plain(
-        {
-            "time_key": time_key,
-            "time_labels": design.timeline.labels,
-            "time_values": design.timeline.values.tolist(),
-            "use_rep": use_rep,
-            "layer": layer,
-            "condition_key": condition_key,
-            "growth": growth,
-            "geometry": recipe.geometry and plain(asdict(recipe.geometry)),
-            "dynamics": plain(asdict(recipe.dynamics)),
-            "training": plain(asdict(recipe.training)),
-            "rng": int(rng) if isinstance(rng, int | np.integer) and rng < 2**63 else None,
-        }
-    )
 
 
 def _sized(recipe: Recipe, surveys: list[Survey]) -> Recipe:
@@ -210,7 +199,7 @@ def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:
     if not isinstance(names.key, str) or not names.key or "/" in names.key:
         raise ValueError(f"key_added must be a name without '/', not {names.key!r}.")
     old = slots.read(adata, names.fit)
-    if old is not None and not (isinstance(old, Mapping) and {"format", "model"} & set(old)):
+    if old is not None and not is_fit(old):
         raise ValueError(
             f"adata.uns[{names.key!r}] holds something that is no fit. Choose another key_added, "
             "or delete it."
@@ -250,7 +239,7 @@ def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
     if (
         old is not None
         and validation is not None
-        and validation.get("options") != json.dumps(params)
+        and json.loads(validation.get("options", "null")) != params
     ):
         stale.append(names.validation)
     return stale

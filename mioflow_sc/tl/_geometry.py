@@ -15,6 +15,7 @@ from .._core.networks import History
 from .._core.options import Geometry
 from .._core.runtime import array, one_thread, pick_device
 from .._data import keys
+from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import representation
 from .._data.inputs.tiles import dense
 from .._data.limits import require_memory
@@ -56,6 +57,7 @@ def gae(
     adata: AnnData,
     *,
     use_rep: str | None = None,
+    normalize: bool | None = None,
     geometry: Geometry = Geometry(),
     key_added: str = keys.GAE,
     rng: Seed = 0,
@@ -70,6 +72,8 @@ def gae(
     use_rep
         Entry of `obsm` to embed, or `"X"`. By default `"X_pca"`, computed for the purpose if
         missing.
+    normalize
+        As in :func:`~mioflow_sc.tl.fit`.
     geometry
         Options of the geodesic and of the autoencoder.
     key_added
@@ -83,7 +87,7 @@ def gae(
     -------
     Sets `obsm[key_added]`, whose straight distances are proportional to the geodesic.
     """
-    points, generator = _all_points(adata, use_rep), np.random.default_rng(rng)
+    points, generator = _all_points(adata, use_rep, normalize), np.random.default_rng(rng)
     with timed("training the geodesic autoencoder"), one_thread():
         autoencoder = Autoencoder(points.shape[1], geometry, generator).to(pick_device(device))
         with progress(geometry.steps, "autoencoder") as advance:
@@ -95,6 +99,7 @@ def phate(
     adata: AnnData,
     *,
     use_rep: str | None = None,
+    normalize: bool | None = None,
     knn: int = 5,
     key_added: str = keys.PHATE,
     rng: Seed = 0,
@@ -108,6 +113,8 @@ def phate(
     use_rep
         Entry of `obsm` to lay out, or `"X"`. By default `"X_pca"`, computed for the purpose if
         missing.
+    normalize
+        As in :func:`~mioflow_sc.tl.fit`.
     knn
         The neighbour whose distance sets the kernel's width.
     key_added
@@ -121,14 +128,16 @@ def phate(
     """
     from phate import PHATE
 
-    points = _all_points(adata, use_rep)
+    points = _all_points(adata, use_rep, normalize)
     seed = int(np.random.default_rng(rng).integers(2**31))
     with timed("computing PHATE"):
         layout = PHATE(knn=knn, n_pca=None, random_state=seed, verbose=0).fit_transform(points)
         slots.write(adata, {("obsm", key_added): np.asarray(layout, dtype=np.float32)})
 
 
-def _all_points(adata: AnnData, use_rep: str | None) -> Array:
+def _all_points(adata: AnnData, use_rep: str | None, normalize: bool | None) -> Array:
     if slots.writable(adata).n_obs < 4:
         raise ValueError(f"An embedding needs at least four cells, and adata has {adata.n_obs}.")
-    return representation(adata, use_rep, None, np.ones(adata.n_obs, dtype=bool))[0]
+    from_genes = use_rep == "X" or (use_rep or keys.PCA) not in adata.obsm
+    expression = read_expression(adata, None, normalize) if from_genes else None
+    return representation(adata, use_rep, expression, np.ones(adata.n_obs, dtype=bool))[0]

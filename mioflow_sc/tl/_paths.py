@@ -13,10 +13,11 @@ from .._core.snapshots import SHARED
 from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.inputs.genes import find_genes
+from .._data.inputs.storage import in_memory
 from .._data.inputs.times import Time
 from .._data.limits import require_memory
 from .._data.messages import warn
-from .._data.results import bundles
+from .._data.results import bundles, reach
 from .._data.results.decoder import learn_decoder
 from .._data.store.fit import Fit
 
@@ -40,7 +41,8 @@ def predict(
     adata
         A fitted AnnData, or any subset or reordering of its cells.
     time
-        A number in the unit of the fit, or a label. Outside the sampled range it warns.
+        A number in the unit of the fit, or a label. It warns outside the sampled range, and beyond
+        the last sample of the cells' condition or of their mature type.
     cells
         A boolean mask, names of cells, or `{column: value or values}`. By default all.
     genes
@@ -96,6 +98,10 @@ def predict(
             "Cells that all conditions share go to the mean over them. Choose one with condition=."
         )
     rows, conditions = bundles.under_each_condition(timed, conditions, fit.flow.n_conditions)
+    reach.warn_of_short_conditions(
+        fit, conditions, target, "Beyond that, this is an extrapolation."
+    )
+    reach.warn_of_missed_types(fit, chosen[timed], cells, target)
     start = (points[chosen[rows]], fit.times[chosen[rows]], conditions)
     ends, masses = fit.flow.paths(*start, np.array([target]), np.random.default_rng(rng))
     _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
@@ -106,7 +112,7 @@ def predict(
 
     if values is not None:
         values += (moved - points[chosen]) @ decoder.loadings
-    obs = adata.obs.iloc[chosen].assign(weight=weights, **{fit.keys.time[1]: target})
+    obs = in_memory(adata.obs.iloc[chosen]).assign(weight=weights, **{fit.keys.time[1]: target})
     return AnnData(values, obs=obs, var=var, obsm={fit.use_rep: moved})
 
 
@@ -168,4 +174,5 @@ def trajectories(
     bundle = bundles.Tracer.of(fit, anchored=anchored)(*chosen, grid, generator)
     if cells is not None and (ended := int((bundle.weights[:, -1] == 0).sum())):
         warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
+        reach.warn_of_short_conditions(fit, chosen[1], grid[-1], "Its paths end there.")
     fit.write({}, **bundle.entries(population=whole and anchored))

@@ -14,10 +14,14 @@ from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.inputs.expression import Expression
 from .._data.inputs.genes import find_genes
+from .._data.messages import listing, warn
 from .._data.results.decoder import learn_decoder
 from .._data.results.fates import answer, as_shares
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
+
+_CENTRED = 0.2
+"""Values are centred if this share of the cells lies below 0."""
 
 
 def perturb(
@@ -42,7 +46,7 @@ def perturb(
         An AnnData with :func:`~mioflow_sc.tl.fates`.
     genes
         The new value of each gene, in the units of :func:`~mioflow_sc.get.gene_trends`. 0 is a
-        knockout.
+        knockout: for a gene whose values are centred, it stands for the lowest of them.
     cells
         A boolean mask, names of cells, or `{column: value or values}`. By default all.
     propagate
@@ -70,7 +74,8 @@ def perturb(
     if not np.isfinite(targets).all():
         raise ValueError("genes must map each gene to its new value, for example {'HAND2': 0}.")
     expression, chosen = fit.expression(use_raw), fit.select(cells)
-    columns, _ = find_genes(expression.var, list(genes), gene_symbols)
+    columns, names = find_genes(expression.var, list(genes), gene_symbols)
+    targets = _knocked_out(fit, expression, columns, names, targets)
     shift = _along_covariance if propagate else _along_loadings
     moved = fit.points.copy()
     moved[chosen] += shift(fit, expression, columns, targets, chosen)
@@ -91,6 +96,20 @@ def perturb(
         table | {"lower": change - margin, "upper": change + margin},
         pd.Index(query.states, name="fate"),
     )
+
+
+def _knocked_out(
+    fit: Fit, expression: Expression, columns: Array, names: list[str], targets: Array
+) -> Array:
+    """Replace 0 by the value of no expression, for the genes in which 0 is an ordinary level."""
+    values = expression.values(np.flatnonzero(fit.timed), columns)
+    centred = (targets == 0) & ((values < 0).mean(axis=0) > _CENTRED)
+    if centred.any():
+        warn(
+            f"{listing(np.array(names)[centred])} in {expression.name} is scaled or centred, so 0 "
+            "is an ordinary level. The knockout takes the lowest value of any cell in its place."
+        )
+    return np.where(centred, values.min(axis=0), targets)
 
 
 def _along_covariance(

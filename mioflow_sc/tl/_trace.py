@@ -9,6 +9,7 @@ from .._core.descent.chain import relatives
 from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.messages import timed, warn
+from .._data.results.reach import warn_of_short_conditions
 from .._data.store.fit import Fit
 
 _LOST = 0.1
@@ -40,7 +41,10 @@ def trace(
     """
     fit = Fit(adata, key)
     fit.require_all_times()
-    own = [slot[1] for slot in (fit.keys.time, fit.keys.growth, fit.keys.size_factor)]
+    own = [
+        slot[1]
+        for slot in (fit.keys.time, fit.keys.growth, fit.keys.size_factor, fit.keys.clusters)
+    ]
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise ValueError(f"key_added must be a name without '/', not {key_added!r}.")
     if key_added in (fit.time_key, fit.condition_key, *own):
@@ -63,4 +67,5 @@ def trace(
                 f"{fit.timeline.label(lost[0])!r}. From there on, weights mark the nearest cells "
                 "of other lineages."
             )
+        warn_of_short_conditions(fit, fit.conditions[chosen], np.inf, "Its trace ends there.")
         fit.write({("obs", key_added): weights})

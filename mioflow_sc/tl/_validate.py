@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,31 +12,39 @@ import pandas as pd
 import torch
 from anndata import AnnData
 
-from .._core.arrays import Array, Seed
-from .._core.evidence.holdout import FLOW, Holdout
+from .._core.arrays import Seed
+from .._core.evidence.holdout import MARGIN, Holdout
+from .._core.evidence.verdict import verdict
 from .._core.flow.recipe import Recipe
 from .._core.options import Dynamics, Geometry, Training
-from .._core.runtime import pick_device
 from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.design import Design, read_design
+from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import representation
-from .._data.inputs.times import Time
+from .._data.inputs.times import Time, read_times
 from .._data.keys import Keys
-from .._data.messages import listing, progress, say, timed
+from .._data.messages import info, listing, progress, say, timed
 from .._data.store import slots
-from ._fit import describe
+from .._data.store.fit import Fit
+from .._data.store.format import is_fit
+from .._data.store.request import Request
+from ._parallel import run_all
 
-_BASELINES = {
-    "previous": "the previous time point",
-    "paper_baseline": "the mean of the neighbouring time points",
-    "ot": "straight-line transport",
-}
+
+class _Default:
+    """Stands for an option of the stored fit, as None is a value of some."""
+
+    def __repr__(self) -> str:
+        return "as fitted"
+
+
+_FITTED: Any = _Default()
 
 
 def validate(
     adata: AnnData,
-    time_key: str,
+    time_key: str | None = None,
     *,
     hide: Time | Iterable[Time] | None = None,
     extrapolate: bool = False,
@@ -44,15 +52,17 @@ def validate(
     mmd_scales: float | Iterable[float] | None = None,
     n_jobs: int | None = None,
     times: Mapping[Any, float] | None = None,
-    use_rep: str | None = None,
-    layer: str | None = None,
-    condition_key: str | None = None,
-    growth: bool | str = False,
-    geometry: Geometry | None = Geometry(),
-    dynamics: Dynamics = Dynamics(),
-    training: Training = Training(),
-    key_added: str = keys.DEFAULT,
-    rng: Seed = 0,
+    use_rep: str | None = _FITTED,
+    layer: str | None = _FITTED,
+    normalize: bool | None = _FITTED,
+    condition_key: str | None = _FITTED,
+    growth: bool | str = _FITTED,
+    geometry: Geometry | None = _FITTED,
+    dynamics: Dynamics = _FITTED,
+    training: Training = _FITTED,
+    key: str | None = None,
+    key_added: str | None = None,
+    rng: Seed = _FITTED,
     device: str | torch.device | None = None,
 ) -> pd.DataFrame:
     """Ask whether the flow predicts time points that it has not seen.
@@ -61,12 +71,14 @@ def validate(
     included, and moves the cells of the previous time point there. All methods are scored in one
     space, `use_rep`, which is computed from all cells. It ends by printing a one-sentence verdict.
 
+    If `adata` holds a fit, that is the one judged: its times and options are the defaults.
+
     Parameters
     ----------
     adata
         Cells of three or more time points. No fit is needed, and none is changed.
     time_key
-        Column of `obs` that says when each cell was sampled.
+        Column of `obs` that says when each cell was sampled. By default the fit's.
     hide
         The times to hide. By default all interior ones.
     extrapolate
@@ -79,10 +91,14 @@ def validate(
     n_jobs
         Refits to run at once, through joblib. By default one at a time, or all on the workers of
         a `dask.distributed` client if there is one.
-    times, use_rep, layer, condition_key, growth, geometry, dynamics, training, rng, device
-        As in :func:`~mioflow_sc.tl.fit`.
+    times, use_rep, layer, normalize, condition_key, growth, geometry, dynamics, training, rng
+        As in :func:`~mioflow_sc.tl.fit`, whose defaults they have if there is no fit.
+    key
+        Name of the fit to judge. By default `key_added`, or `"mioflow"`.
     key_added
-        Name of the fit that the result is stored beside.
+        Name of the fit that the result is stored beside. By default the one that is judged.
+    device
+        Where torch trains. By default the CPU, which a dask worker without this device also uses.
 
     Returns
     -------
@@ -95,36 +111,72 @@ def validate(
 
     Sets `uns["mioflow_validation"]`, with the `scores` and the `verdict`.
     """
-    adata, recipe = slots.writable(adata), Recipe(geometry, dynamics, training, bool(growth))
+    adata, name = slots.writable(adata), key or key_added or keys.DEFAULT
     scales = None if mmd_scales is None else np.array(as_list(mmd_scales), dtype=float)
     if max_cells < 2 or (scales is not None and not (len(scales) and (scales > 0).all())):
         raise ValueError("max_cells must be at least 2, and mmd_scales above 0.")
+    fit = Fit(adata, name) if key or time_key is None or is_fit(adata.uns.get(name)) else None
+    given = dict(
+        use_rep=use_rep,
+        layer=layer,
+        normalize=normalize,
+        condition_key=condition_key,
+        growth=growth,
+        geometry=geometry,
+        dynamics=dynamics,
+        training=training,
+        rng=rng,
+    )
     with timed("validating on hidden time points"):
-        design = read_design(adata, time_key, times, condition_key, growth)
+        request, design = _settle(adata, fit, time_key, times, given)
+        recipe = Recipe(request.geometry, request.dynamics, request.training, bool(request.growth))
         hidden = _hidden_times(design, hide, extrapolate)
-        points, use_rep, _ = representation(adata, use_rep, layer, ~np.isnan(design.times))
-        seed = int(np.random.default_rng(rng).integers(2**63))
-        settings = (design.courses, recipe, pick_device(device), max_cells, scales, seed)
+        expression = read_expression(adata, request.layer, request.normalize)
+        used = ~np.isnan(design.times)
+        points, use_rep, _ = representation(adata, request.use_rep, expression, used)
+        seed = int(np.random.default_rng(request.rng).integers(2**63))
+        tasks = [Holdout(time, design.courses, recipe, max_cells, scales, seed) for time in hidden]
         rows = []
         with progress(len(hidden), "refitting") as advance:
-            tasks = [Holdout(time, *settings) for time in hidden]
-            for result in _run(tasks, points, design.prior, n_jobs):
+            for result in run_all(tasks, (points, design.prior), device, n_jobs):
                 rows += result
                 advance()
     scores = pd.DataFrame(rows)
+    sentence = verdict(scores)
+    del scores[MARGIN]
     if design.condition_names:
         scores["condition"] = [design.condition_names[code] for code in scores["condition"]]
     else:
         del scores["condition"]
-    params = describe(time_key, design, use_rep, layer, condition_key, growth, recipe, rng)
     record = {
         "scores": scores.rename(index=str),
-        "verdict": _verdict(scores),
-        "options": json.dumps(params),
+        "verdict": sentence,
+        "options": json.dumps(replace(request, use_rep=use_rep).params(design.timeline)),
     }
-    slots.write(adata, {Keys(key_added).validation: record})
-    say(record["verdict"])
+    slots.write(adata, {Keys(key_added or name).validation: record})
+    say(sentence)
     return scores
+
+
+def _settle(
+    adata: AnnData,
+    fit: Fit | None,
+    time_key: str | None,
+    times: Mapping[Any, float] | None,
+    given: dict[str, Any],
+) -> tuple[Request, Design]:
+    """Take from the fit whatever was not given."""
+    request = Request(str(time_key)) if fit is None else Request.of(fit.params)
+    given = {name: value for name, value in given.items() if value is not _FITTED}
+    request = replace(request, time_key=time_key or request.time_key, **given)
+    if fit is not None:
+        info(f"    options that were not given are those of the fit {fit.keys.key!r}")
+    if fit is not None and request.time_key == fit.time_key and times is None:
+        reading = fit.times, fit.timeline.among(fit.times)
+    else:
+        reading = read_times(adata, request.time_key, times)
+    design = read_design(adata, request.time_key, *reading, request.condition_key, request.growth)
+    return request, design
 
 
 def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
@@ -150,47 +202,3 @@ def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
             f"These can be hidden: {listing(map(timeline.label, possible))}."
         )
     return hidden
-
-
-def _run(
-    tasks: list[Holdout], points: Array, prior: Array | None, n_jobs: int | None
-) -> Iterator[Any]:
-    import joblib
-
-    if n_jobs is None and (client := _dask_client()) is not None:
-        shared = client.scatter(points, hash=False)
-        futures = [client.submit(task.run, shared, prior, pure=False) for task in tasks]
-        yield from (future.result() for future in futures)
-    else:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-        yield from parallel(joblib.delayed(task.run)(points, prior) for task in tasks)
-
-
-def _dask_client() -> Any:
-    try:
-        return sys.modules["distributed"].get_client()
-    except (KeyError, ValueError):
-        return None
-
-
-def _verdict(scores: pd.DataFrame) -> str:
-    """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud."""
-    index = [name for name in ("time", "condition") if name in scores]
-    energy = scores.pivot(index=index, columns="method", values="energy")
-    beaten: list[str] = []
-    others: list[str] = []
-    for method in (method for method in _BASELINES if method in energy):
-        ours, theirs = energy[[FLOW, method]].dropna().mean()
-        entry = f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})"
-        (beaten if ours < theirs else others).append(entry)
-    if not others:
-        outcome = f"beats all baselines: {_joined(beaten, 'and')}"
-    elif not beaten:
-        outcome = f"does not beat any baseline: {_joined(others, 'or')}"
-    else:
-        outcome = f"beats {_joined(beaten, 'and')}, but not {_joined(others, 'or')}"
-    return f"On the hidden time points of this data, by energy distance, the flow {outcome}."
-
-
-def _joined(parts: list[str], word: str) -> str:
-    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

@@ -8,11 +8,11 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._core.descent.matrix import transitions
 from .._data import keys
+from .._data.inputs.columns import find_column
 from .._data.messages import timed
 from .._data.results.embeddings import Embedding
 from .._data.results.types import Types
-from .._data.store import slots
-from .._data.store.fates import stored_fates
+from .._data.store.fates import stored_query
 from .._data.store.fit import Fit
 
 
@@ -76,7 +76,6 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     fit.require_all_times()
     with timed("computing transitions"):
         stopped = np.zeros(adata.n_obs, dtype=bool)
-        if slots.read(adata, fit.keys.fates) is not None and "fates" in fit.record:
-            column = stored_fates(fit)[0].cluster_key
-            stopped = Types(fit, column).stopped if column in adata.obs else stopped
+        if (query := stored_query(fit)) and find_column(adata, query.cluster_key):
+            stopped = Types(fit, query.cluster_key, keep=query.states).stopped
         fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})

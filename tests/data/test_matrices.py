@@ -33,7 +33,7 @@ def assert_meets_means(adata, gene, values, atol=0.12):
     ],
 )
 def test_every_storage_gives_the_same_and_stays_as_it_was(reference, kind, dtype, monkeypatch):
-    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 1000)
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
     adata = counts()
     adata.X = kind(adata.X.astype(dtype))
     np.testing.assert_allclose(trend(quick_fit(adata), "g1"), trend(reference, "g1"), atol=1e-3)

@@ -29,7 +29,7 @@ def unfitted(reference, kind):
 def test_a_backed_file_is_read_tile_by_tile(reference, kind, tmp_path, monkeypatch):
     unfitted(reference, kind).write_h5ad(tmp_path / "cells.h5ad")
     sizes, run = [], tiles._run
-    monkeypatch.setattr(tiles, "_TILE_ENTRIES", 1000)
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
     monkeypatch.setattr(
         tiles, "_run", lambda f, tile, *a: sizes.append(np.prod(tile.shape)) or run(f, tile, *a)
     )

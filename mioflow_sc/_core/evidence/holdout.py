@@ -14,9 +14,11 @@ from ..flow.training import train
 from ..flow.transport import exact_plan
 from ..networks import History
 from ..snapshots import Course
-from .metrics import METRICS, compare
+from .metrics import METRICS, compare, sampling_error
 
 FLOW = "mioflow"
+MARGIN = "margin"
+"""The column with the energy distance that sampling alone accounts for."""
 
 
 @dataclass(frozen=True)
@@ -26,19 +28,18 @@ class Holdout:
     hidden: float
     courses: list[Course]
     recipe: Recipe
-    device: torch.device
     max_cells: int
     scales: Array | None
     seed: int
 
-    def run(self, points: Array, prior: Array | None) -> list[dict[str, float | int | str]]:
+    def run(
+        self, points: Array, prior: Array | None, device: torch.device
+    ) -> list[dict[str, float | int | str]]:
         """Return a row of metrics for each method, and each course that has the hidden time."""
         rng = np.random.default_rng(self.seed)
         seen = [survey(points, course.without(self.hidden)) for course in self.courses]
         recipe = self.recipe.sized(seen)
-        flow = train(
-            points, seen, recipe, prior=prior, rng=rng, device=self.device, history=History()
-        )
+        flow = train(points, seen, recipe, prior=prior, rng=rng, device=device, history=History())
         rows: list[dict[str, float | int | str]] = []
         for course in (course for course in self.courses if self.hidden in course.times):
             k = int(np.searchsorted(course.times, self.hidden))
@@ -58,6 +59,10 @@ class Holdout:
                 i, j, plan = exact_plan(squared_distances(before, after[0]))
                 between = (1 - share) * before[i] + share * after[0][j]
                 scores["ot"] = compare(between, plan, truth, self.scales)
-            labels = {"time": self.hidden, "condition": course.condition}
+            labels = {
+                "time": self.hidden,
+                "condition": course.condition,
+                MARGIN: sampling_error(truth, len(before)),
+            }
             rows += [{**labels, "method": method, **score} for method, score in scores.items()]
         return rows

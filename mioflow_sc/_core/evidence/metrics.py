@@ -42,3 +42,11 @@ def compare(points: Array, weights: Array, truth: Array, scales: Array | None) -
         worst @ nearest[order] / 0.25,
     )
     return dict(zip(METRICS, map(float, values), strict=True))
+
+
+def sampling_error(truth: Array, n_predicted: int) -> float:
+    """Return the standard deviation of the energy distance between two samples of like cells."""
+    among = cdist(truth, truth)
+    centred = among - among.mean(axis=0) - among.mean(axis=1, keepdims=True) + among.mean()
+    np.fill_diagonal(centred, 0)
+    return float(np.sqrt(2 * np.square(centred).mean()) * (1 / len(truth) + 1 / n_predicted))

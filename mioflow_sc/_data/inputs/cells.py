@@ -12,6 +12,7 @@ from anndata import AnnData
 from ..._core.arrays import Array
 from ..keys import storable
 from ..messages import NotFoundError, listing, suggest
+from .columns import column
 from .times import Timeline
 
 Cells = Mapping[str, Any] | Iterable[Any] | None
@@ -21,23 +22,6 @@ Cells = Mapping[str, Any] | Iterable[Any] | None
 def as_list(values: Any) -> list[Any]:
     """Take one value for a list of one."""
     return list(values) if pd.api.types.is_list_like(values) else [values]
-
-
-def column(adata: AnnData, name: str) -> pd.Series:
-    """Return a column of `obs`."""
-    if name not in adata.obs:
-        raise NotFoundError(f"adata.obs has no column {name!r}. {suggest(name, adata.obs)}")
-    return adata.obs[name]
-
-
-def groups_of(adata: AnnData, name: str) -> tuple[Array, list[str]]:
-    """Return each cell's group as a code, −1 for none, and the names in scanpy's order."""
-    values = column(adata, name)
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        from natsort import natsorted
-
-        values = values.astype(pd.CategoricalDtype(natsorted(values.dropna().unique())))
-    return values.cat.codes.to_numpy(int), [str(name) for name in values.cat.categories]
 
 
 def find_names(wanted: Any, known: list[str], what: str) -> list[int]:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,10 +11,13 @@ from anndata import AnnData
 from ..._core.arrays import Array
 from ..._core.snapshots import SHARED, Course, split_courses
 from ..messages import info, listing, warn
-from .cells import column, groups_of
-from .times import Timeline, read_times
+from .columns import categories, column, groups_of, numbers
+from .times import Timeline
 
 _FEW_CELLS = 10
+_STRAY_CELLS = 2
+_STRAY_SHARE = 0.1
+"""So few cells are no sample, if they are also under this share of the usual one."""
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,12 @@ class Design:
 def read_design(
     adata: AnnData,
     time_key: str,
-    times: Mapping[Any, float] | None,
+    cell_times: Array,
+    timeline: Timeline,
     condition_key: str | None,
     growth: bool | str,
 ) -> Design:
-    """Read the design, and refuse one that no flow can be fitted to."""
-    cell_times, timeline = read_times(adata, time_key, times)
+    """Complete the design, and refuse one that no flow can be fitted to."""
     if len(timeline.times) < 2:
         raise ValueError(
             f"A fit needs at least two time points, and adata.obs[{time_key!r}] has "
@@ -48,8 +49,11 @@ def read_design(
         )
     if (n_cells := int((~np.isnan(cell_times)).sum())) < 4:
         raise ValueError(f"A fit needs at least four cells with a time, and there are {n_cells}.")
-    names = _condition_names(adata, condition_key, cell_times)
-    conditions = condition_codes(adata, condition_key, names)
+    cell_times = _without_strays(cell_times, timeline, np.zeros(adata.n_obs, dtype=int), [""])
+    names: list[str] = []
+    if condition_key is not None:
+        cell_times, names = _read_conditions(adata, condition_key, cell_times, timeline)
+    conditions, timeline = condition_codes(adata, condition_key, names), timeline.among(cell_times)
     courses = split_courses(cell_times, conditions)
     for course in courses:
         which = f" of {names[course.condition]!r}" if names else ""
@@ -67,25 +71,51 @@ def condition_codes(adata: AnnData, condition_key: str | None, names: list[str])
     """Return each cell's place in `names`, and `SHARED` for cells of no condition there."""
     if condition_key is None:
         return np.zeros(adata.n_obs, dtype=int)
-    codes, labels = groups_of(adata, condition_key)
+    codes, labels = categories(adata, condition_key)
     places = [names.index(label) if label in names else SHARED for label in labels]
     return np.asarray(np.array([*places, SHARED])[codes])
 
 
-def _condition_names(adata: AnnData, condition_key: str | None, times: Array) -> list[str]:
-    """Return the conditions that have cells after the first time; any other label is shared."""
-    if condition_key is None:
-        return []
-    codes, labels = groups_of(adata, condition_key)
+def _read_conditions(
+    adata: AnnData, condition_key: str, times: Array, timeline: Timeline
+) -> tuple[Array, list[str]]:
+    """Return the times, and the conditions that have cells after the first. Others are shared."""
+    # Among conditions, 'None' is the untreated one.
+    codes, labels = groups_of(adata, condition_key, keep=["None"])
     later = times > np.nanmin(times)
     if unlabelled := int((codes[later] < 0).sum()):
         raise ValueError(
             f"{unlabelled} cells after the first time point have no condition in "
             f"adata.obs[{condition_key!r}]. Give them one, or remove them."
         )
-    names = [labels[code] for code in np.unique(codes[later])]
+    whose = [f" of {label!r}" for label in labels]
+    times = _without_strays(times, timeline, np.where(later, codes, -1), [*whose, ""])
+    names = [labels[code] for code in np.unique(codes[times > np.nanmin(times)])]
     info(f"    conditions: {listing(names)}")
-    return names
+    return times, names
+
+
+def _without_strays(times: Array, timeline: Timeline, codes: Array, whose: list[str]) -> Array:
+    """Take the time from cells that are nearly alone at theirs, among those of their code.
+
+    Every path would have to pass through them, and all descent across that time would be lost.
+    """
+    samples = pd.DataFrame({"time": times, "code": codes}).groupby(["time", "code"]).indices
+    samples = {key: cells for key, cells in samples.items() if not np.isnan(key[0])}
+    sizes = [len(cells) for cells in samples.values() if len(cells) > _STRAY_CELLS]
+    most = min(_STRAY_CELLS, _STRAY_SHARE * np.median(sizes or [0]))
+    strays = {key: cells for key, cells in samples.items() if len(cells) <= most}
+    if len({time for time, _ in samples.keys() - strays.keys()}) < 2:
+        return times
+    times = times.copy()
+    for (time, code), cells in strays.items():
+        times[cells] = np.nan
+        warn(
+            f"Only {len(cells)} cells{whose[code]} were sampled at {timeline.label(time)!r}: too "
+            "few to steer the paths of all others. They sit out, and their results are NaN. "
+            "Correct their labels if those are wrong."
+        )
+    return times
 
 
 def _prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None:
@@ -93,7 +123,7 @@ def _prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None:
         return None
     if not isinstance(growth, str):
         raise TypeError("growth must be True, False, or the name of a column of adata.obs.")
-    rates = pd.to_numeric(column(adata, growth).astype(object), errors="coerce").to_numpy(float)
+    rates = numbers(pd.to_numeric(column(adata, growth).astype(object), errors="coerce"))
     if gaps := int((~np.isfinite(rates) & ~np.isnan(times)).sum()):
         raise ValueError(
             f"adata.obs[{growth!r}] has no finite number for {gaps} cells. Fill them in: 0 is no "

@@ -13,13 +13,11 @@ from scipy import sparse
 
 from ..._core.arrays import Array
 from .. import keys
-from ..messages import NotFoundError, info, suggest
+from ..messages import NotFoundError, info, listing, suggest, warn
+from .features import are_peaks, feature_table, other_kinds
+from .storage import matrix_of
 from .tiles import Tile, dense, map_tiles
-
-_LARGEST_LOG = 50
-"""No logarithm of expression, and no cycle number of a qPCR, is larger."""
-_FEWEST_GENES = 10
-"""Fewer columns of fractions are coordinates, and not a library to normalise."""
+from .units import Sample, row_sums
 
 
 @dataclass
@@ -29,58 +27,90 @@ class Expression:
     matrix: Any
     var: pd.DataFrame
     name: str
+    normalize: bool | None = None
+    """Whether the values are counts, if the user said so."""
     transformed: bool = False
+    log_base: float | None = None
     known_factors: Array | None = None
-    final: bool = False
-    """Whether the values are to be taken as they are."""
 
     @classmethod
-    def of(cls, adata: AnnData, *, layer: str | None = None, use_raw: bool = False) -> Expression:
+    def of(
+        cls,
+        adata: AnnData,
+        *,
+        layer: str | None = None,
+        use_raw: bool = False,
+        normalize: bool | None = None,
+    ) -> Expression:
         if use_raw:
             if adata.raw is None:
                 raise ValueError("use_raw=True needs adata.raw, which is not set.")
-            var = adata.raw.var
-            if var.index.is_unique and adata.var_names.is_unique:
-                var = var.join(adata.var[adata.var.columns.difference(var.columns)])
-            return cls(adata.raw.X, var, "adata.raw.X", keys.SQUARE_ROOT in adata.uns)
-        if layer is not None:
+            matrix, name, layer = matrix_of(adata, use_raw=True), "adata.raw.X", None
+        elif layer is not None:
             if layer not in adata.layers:
                 raise NotFoundError(f"adata has no layer {layer!r}. {suggest(layer, adata.layers)}")
-            return cls(adata.layers[layer], adata.var, f"adata.layers[{layer!r}]")
-        if not has_matrix(adata):
+            matrix, name = adata.layers[layer], f"adata.layers[{layer!r}]"
+        elif has_matrix(adata):
+            matrix, name = matrix_of(adata), "adata.X"
+        else:
+            layers = f", or fit with layer= one of {listing(adata.layers)}" if adata.layers else ""
             raise ValueError(
-                "adata.X is None or empty, so there is no expression to read. Set adata.X; "
-                "to fit without it, name an entry of adata.obsm in use_rep=."
+                f"adata.X is None or empty, so there is no expression to read. Set adata.X"
+                f"{layers}; to fit without it, name an entry of adata.obsm in use_rep=."
             )
-        return cls(adata.X, adata.var, "adata.X", keys.SQUARE_ROOT in adata.uns)
+        transformed = layer is None and keys.SQUARE_ROOT in adata.uns
+        base = adata.uns.get("log1p", {}).get("base")
+        return cls(
+            matrix, feature_table(adata, use_raw=use_raw), name, normalize, transformed, base
+        )
+
+    @cached_property
+    def rna(self) -> Array | None:
+        """The columns that are RNA, or None if no others are marked."""
+        others = other_kinds(self.var).index
+        return np.setdiff1d(np.arange(len(self.var)), others) if len(others) else None
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample.of(self.matrix, self.rna)
 
     @cached_property
     def is_unlogged(self) -> bool:
         """Whether the matrix holds counts, or other values that were never logged."""
-        if self.final:
-            return False
-        ((_, places, (values, totals)),) = map_tiles(self.matrix, _peek, first_only=True)
-        if values.min(initial=0) < 0 or np.isnan(values).any():
-            return False
-        if np.array_equal(values, np.round(values)):
-            return True
-        if self.transformed or self.matrix.shape[1] < _FEWEST_GENES:
-            return False
-        totals = totals[totals > 0]
-        whole_rows = len(places) == self.matrix.shape[1] and len(totals) > 1
-        normalised = whole_rows and np.ptp(totals) < 1e-4 * totals[0]
-        return bool(values.max() > _LARGEST_LOG or normalised)
+        if self.normalize is not None:
+            return bool(self.normalize) and not self.sample.negative
+        subset = self.known_factors is not None
+        return self.sample.looks_unlogged(transformed=self.transformed, subset=subset)
+
+    def announce(self) -> None:
+        """Log how the values are read, and warn where that is a doubtful guess."""
+        guessed = self.normalize is None
+        if not self.is_unlogged:
+            hint = " (a guess; normalize=True treats it as counts)" if guessed else ""
+            info(f"    taking {self.name} as it is{hint}")
+            return
+        hint = " (a guess; normalize=False keeps them)" if guessed else ""
+        info(f"    {self.name} holds counts or unlogged values: normalising and logging them{hint}")
+        if len(kinds := other_kinds(self.var)):
+            warn(
+                f"{len(kinds):,} features of {self.name} are no RNA ({listing(kinds.unique())}). "
+                "They are left out of the size factors, and of any PCA that is computed."
+            )
+        if guessed and (doubt := self.sample.doubt) and not are_peaks(self.var):
+            warn(
+                f"{self.name} is taken for RNA counts, and divided by each cell's total, but "
+                f"{doubt}. Pass normalize=False to keep the values, or normalize=True to confirm."
+            )
 
     @cached_property
     def size_factors(self) -> Array | None:
-        """Each cell's total over the median total, or None if the values are used as they are."""
+        """Each cell's total RNA over the median, or None if the values are used as they are."""
         if not self.is_unlogged:
             return None
         if self.known_factors is not None:
             return self.known_factors
-        info(f"    {self.name} holds raw counts or unlogged values: normalising and logging them")
         totals = np.zeros(self.matrix.shape[0])
-        for rows, _, part in map_tiles(self.matrix, _row_sums):
+        for rows, _, part in map_tiles(self.matrix, row_sums, columns=self.rna):
             totals[rows] += part
         filled = totals > 0
         totals[filled] /= np.median(totals[filled]) if filled.any() else 1
@@ -96,7 +126,7 @@ class Expression:
         return result
 
     def sparse_values(self, cells: Array) -> sparse.csr_matrix:
-        """Return all genes of some cells, given in rising order."""
+        """Return all columns of some cells, given in rising order."""
         bands: dict[int, list[Any]] = {}
         for rows, _, part in self._map(_sparse_rows, None, self._mask(cells)):
             bands.setdefault(rows.start, []).append(part)
@@ -142,7 +172,7 @@ class Expression:
     def loaded(self, columns: Array) -> Expression:
         """Return some genes in memory and in their final units, for several passes over them."""
         values = self.values(np.arange(self.matrix.shape[0]), columns)
-        return Expression(values, self.var.iloc[columns], self.name, final=True)
+        return Expression(values, self.var.iloc[columns], self.name, normalize=False)
 
     def _mask(self, cells: Array) -> Array:
         mask = np.zeros(self.matrix.shape[0], dtype=bool)
@@ -156,17 +186,27 @@ class Expression:
 
 def has_matrix(adata: AnnData) -> bool:
     """Whether `X` holds anything."""
-    if adata.isbacked and "X" not in adata.file:
-        return False
-    return adata.n_vars > 0 and adata.X is not None
+    return adata.n_vars > 0 and matrix_of(adata) is not None
 
 
-def _row_sums(tile: Tile) -> Array:
-    return np.asarray(tile.sum(axis=1, dtype=float))
-
-
-def _peek(tile: Tile) -> tuple[Array, Array]:
-    return tile.data if sparse.issparse(tile) else tile[tile != 0], _row_sums(tile)
+def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -> Expression | None:
+    """Return the matrix to fit, if any, and say how it is read. So too `raw`, if trends use it."""
+    if normalize is not None and not isinstance(normalize, bool | np.bool_):
+        raise TypeError(f"normalize must be True, False or None, not {normalize!r}.")
+    fitted = None
+    if layer is not None or has_matrix(adata):
+        fitted = Expression.of(adata, layer=layer, normalize=normalize)
+    read = [fitted] if fitted else []
+    if layer is None and adata.raw is not None:
+        read.append(Expression.of(adata, use_raw=True, normalize=normalize))
+    if normalize and read and not any(expression.is_unlogged for expression in read):
+        raise ValueError(
+            f"normalize=True needs counts, and {read[0].name} has negative values. Leave it out, "
+            "or name the counts with layer=."
+        )
+    for expression in read:
+        expression.announce()
+    return fitted
 
 
 def _normalised(tile: Tile, factors: Array | None, chosen: Array | None = None) -> Tile:

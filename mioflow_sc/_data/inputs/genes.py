@@ -55,7 +55,8 @@ def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple
         if len(matches) > 1:
             raise ValueError(
                 f"{gene!r} matches {len(matches)} genes: {listing(var.index[matches])}. Name one "
-                "of them; if they share a name, call adata.var_names_make_unique() first."
+                "of them. If they share a name, call adata.var_names_make_unique() first, and for "
+                "raw: adata.raw.var.index = anndata.utils.make_index_unique(adata.raw.var_names)."
             )
         if gene not in exact:
             info(f"    took {var.index[matches[0]]!r} for {gene!r}")

@@ -13,13 +13,17 @@ from ..._core.arrays import Array, at_most, chunks
 from .. import keys
 from ..limits import require_memory
 from ..messages import NotFoundError, info, suggest, warn
+from . import space_checks
 from .expression import Expression
+from .features import are_peaks
+from .storage import in_memory
 from .tiles import dense
 
 N_COMPONENTS = 50
 N_VARIABLE_GENES = 2000
 _PCA_CELLS = 10_000
-_FAR = 20
+_R_PCA = re.compile("(x_)?pca", re.IGNORECASE)
+_LSI = re.compile("lsi|spectral", re.IGNORECASE)
 _CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|integrated|corrected|mnn", re.IGNORECASE)
 
 
@@ -27,7 +31,7 @@ def stored(adata: AnnData, name: str) -> Array:
     """Return an entry of `obsm` as a float32 array, without a copy where it is one."""
     if name not in adata.obsm:
         raise NotFoundError(f"adata.obsm has no entry {name!r}. {suggest(name, adata.obsm)}")
-    values = adata.obsm[name]
+    values = in_memory(adata.obsm[name])
     try:
         points = np.asarray(dense(values) if sparse.issparse(values) else values, dtype=np.float32)
     except (TypeError, ValueError) as error:
@@ -47,49 +51,50 @@ def whole_matrix(expression: Expression) -> Array:
 
 
 def representation(
-    adata: AnnData,
-    use_rep: str | None,
-    layer: str | None,
-    used: Array,
-    expression: Expression | None = None,
+    adata: AnnData, use_rep: str | None, expression: Expression | None, used: Array
 ) -> tuple[Array, str, bool]:
     """Return the points, their name, and whether they had to be computed.
 
-    The `used` cells must be finite. Missing components are learned from them. A caller that has
-    the `expression` passes it, so that its counts are summed only once.
+    The `used` cells must be finite. Missing components are learned from them.
     """
     name = use_rep or keys.PCA
     computed = name == keys.PCA and name not in adata.obsm
     if name == "X":
-        points = whole_matrix(expression or Expression.of(adata, layer=layer))
+        points = whole_matrix(expression or Expression.of(adata))
     elif computed:
-        expression = expression or Expression.of(adata, layer=layer)
-        points = _principal_components(expression, np.flatnonzero(used))
+        points = _principal_components(expression or Expression.of(adata), np.flatnonzero(used))
     else:
         points = stored(adata, name)
     if use_rep is None:
-        for other in filter(_CORRECTED.search, adata.obsm):
-            info(f"    using {name!r}; for the corrected embedding pass use_rep={other!r}")
+        _offer_others(adata, expression if computed else None)
     broken = sum(
         int((~np.isfinite(points[rows]).all(axis=1) & used[rows]).sum())
         for rows in chunks(len(points))
     )
     if broken:
         raise _not_finite(broken, "adata.X" if name == "X" or computed else f"adata.obsm[{name!r}]")
-    _warn_of_outliers(points, used, name)
+    space_checks.warn_of_outliers(points, used, name)
+    if name != "X" and not computed:
+        space_checks.warn_of_separate_spaces(adata, points, name)
+    if expression is not None and "lsi" in name.lower():
+        space_checks.warn_of_depth(points, used, name, expression)
     return points, name, computed
 
 
-def _warn_of_outliers(points: Array, used: Array, name: str) -> None:
-    """Warn of cells that hold so much of the variance that scaling leaves the rest no room."""
-    centre = np.median(points[at_most(np.flatnonzero(used), 1000, np.random.default_rng(0))], 0)
-    offsets = (points[rows] - centre for rows in chunks(len(points)))
-    squares = np.concatenate([np.einsum("cd,cd->c", x, x) for x in offsets])[used]
-    usual = np.quantile(squares, 0.95)
-    if usual and (far := int((squares > _FAR**2 * usual).sum())):
+def _offer_others(adata: AnnData, source: Expression | None) -> None:
+    """Name entries that may suit better than `X_pca`. `source` is what that was computed from."""
+    for other in filter(_CORRECTED.search, adata.obsm):
+        info(f"    using {keys.PCA!r}; for the corrected embedding pass use_rep={other!r}")
+    if source is None:
+        return
+    for other in filter(_R_PCA.fullmatch, adata.obsm):
+        info(f"    for the components that the file came with, pass use_rep={other!r}")
+    lsi = next(filter(_LSI.search, adata.obsm), None)
+    if source.rna is None and (are_peaks(source.var) or "lsi" in (lsi or "").lower()):
+        advice = "Pass" if lsi else "Compute an LSI, as muon.atac.tl.lsi does, and pass"
         warn(
-            f"{far} cells lie over {_FAR} times as far out in {name!r} as nearly all others, and "
-            "can distort the result. Remove them if they are artefacts."
+            f"{source.name} looks like ATAC data, which the PCA that was computed does not suit. "
+            f"{advice} use_rep={lsi or 'X_lsi'!r}."
         )
 
 
@@ -120,22 +125,24 @@ def _principal_components(expression: Expression, cells: Array) -> Array:
 
 
 def _variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
+    rna = np.arange(sample.shape[1]) if expression.rna is None else expression.rna
     marked = expression.var.get("highly_variable")
-    if marked is not None and marked.dtype == bool and marked.any():
-        return np.flatnonzero(marked)
-    if sample.shape[1] <= N_VARIABLE_GENES or sample.data.min(initial=0) < 0:
+    if marked is not None and marked.dtype == bool and marked.iloc[rna].any():
+        return np.asarray(rna[marked.iloc[rna]])
+    sample = sample if expression.rna is None else sample[:, rna]
+    if len(rna) <= N_VARIABLE_GENES or sample.data.min(initial=0) < 0:
         # Dispersion means nothing once genes are centred.
         variances = np.asarray(sample.power(2).mean(axis=0) - np.square(sample.mean(axis=0)))[0]
-        return np.sort(np.argsort(-variances)[:N_VARIABLE_GENES])
+        return np.sort(rna[np.argsort(-variances)[:N_VARIABLE_GENES]])
     import scanpy as sc
 
-    if expression.transformed:
-        sample = sample.power(2).log1p()
-    holder = AnnData(sample)
+    holder = AnnData(sample.power(2).log1p() if expression.transformed else sample)
+    if not (expression.transformed or expression.is_unlogged):
+        holder.uns["log1p"] = {"base": expression.log_base}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`n_top_genes` > number")
         sc.pp.highly_variable_genes(holder, n_top_genes=N_VARIABLE_GENES)
-    return np.flatnonzero(holder.var["highly_variable"])
+    return np.asarray(rna[holder.var["highly_variable"]])
 
 
 def fingerprints(points: Array) -> Array:

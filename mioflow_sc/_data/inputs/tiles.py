@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ..._core.arrays import Array, chunks
 
-_TILE_ENTRIES = 2**23
+TILE_ENTRIES = 2**23
 _TILES_AT_ONCE = 32
 
 Tile = Any
@@ -30,18 +30,19 @@ def map_tiles(
     columns: Array | None = None,
     by_row: Sequence[Array | None] = (),
     by_column: Sequence[Array] = (),
-    first_only: bool = False,
+    ahead: int = _TILES_AT_ONCE,
 ) -> Iterator[tuple[slice, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
     The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
-    array it runs where dask runs, so only its results travel.
+    array it runs where dask runs, on `ahead` tiles at a time, so only its results travel.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
-    if columns is not None and sparse.issparse(matrix):
-        matrix, wanted = matrix[:, columns], np.arange(len(columns))
+    # Taking a few columns first spares a pass over all the others.
+    if sparse.issparse(matrix) and len(wanted) <= matrix.shape[1] / 2:
+        matrix, wanted = matrix[:, wanted], np.arange(len(wanted))
     tasks = []
-    for rows, band in _grid(matrix)[: 1 if first_only else None]:
+    for rows, band in _grid(matrix):
         places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
         if len(places) and rows.stop > rows.start:
             parts = [None if a is None else a[rows] for a in by_row]
@@ -52,7 +53,7 @@ def map_tiles(
         tile = matrix[rows] if whole else matrix[rows, band]
         return function, tile, wanted[places] - band.start, *parts, *(a[places] for a in by_column)
 
-    for wave in chunks(len(tasks), _TILES_AT_ONCE if is_dask(matrix) else 1):
+    for wave in chunks(len(tasks), ahead if is_dask(matrix) else 1):
         if is_dask(matrix):
             import dask
 
@@ -71,9 +72,9 @@ def _grid(matrix: Any) -> list[tuple[slice, slice]]:
         row_cuts, bands = ([slice(*pair) for pair in pairwise(edge)] for edge in edges)
     elif getattr(matrix, "format", None) == "csc":
         row_cuts = [slice(0, n_rows)]
-        bands = list(chunks(n_columns, max(_TILE_ENTRIES // n_rows, 1)))
+        bands = list(chunks(n_columns, max(TILE_ENTRIES // n_rows, 1)))
     else:
-        row_cuts = list(chunks(n_rows, max(_TILE_ENTRIES // n_columns, 1)))
+        row_cuts = list(chunks(n_rows, max(TILE_ENTRIES // n_columns, 1)))
         bands = [slice(0, n_columns)]
     return list(product(row_cuts, bands))
 

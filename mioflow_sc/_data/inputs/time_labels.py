@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +33,7 @@ _LABEL = re.compile(
     (?:[\s_-]*(?P<suffix>{_WORD}))?\s*(?P<plus>\+)?""",
     re.VERBOSE,
 )
-_INTERVAL = re.compile(r"[(\[]\s*(-?[\d.]+),\s+(-?[\d.]+)\s*[)\]]")
+_INTERVAL = re.compile(r"[(\[]\s*(-?(?:\d+\.?\d*|\.\d+)),\s+(-?(?:\d+\.?\d*|\.\d+))\s*[)\]]")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([t ]\d\d:\d\d.*)?")
 _TIMEDELTA = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d.*")
 
@@ -51,7 +51,8 @@ class _Label:
     scheme: str | None = None
     """A word that is no unit, such as the E of E8.5."""
     prefix: str | None = None
-    hyphenated: bool = False
+    gap: str | None = None
+    """What stands between the prefix and the number."""
 
 
 def read_labels(labels: list[str]) -> tuple[list[float], str]:
@@ -63,14 +64,20 @@ def read_labels(labels: list[str]) -> tuple[list[float], str]:
             return list((dates - dates.min()) / pd.Timedelta(days=1)), "days since the first date"
         if all(map(_TIMEDELTA.fullmatch, texts)):
             return list(pd.to_timedelta(texts) / pd.Timedelta(days=1)), "in days"
-    except ValueError as error:
+    except (OverflowError, ValueError) as error:
         raise UnreadableError("not all are valid dates or durations") from error
 
     parsed = [_parse(text) for text in texts]
-    _check_one_scheme(parsed)
+    if len({label.scheme for label in parsed}) > 1:
+        raise UnreadableError("they do not all count in the same way")
+    signed = _hyphens_are_signs(parsed)
+    if signed:
+        parsed = [replace(p, low=-p.low, high=-p.high) if p.gap == "-" else p for p in parsed]
     factors, unit = _common_unit(parsed)
     spans = [(p.low * factor, p.high * factor) for p, factor in zip(parsed, factors, strict=True)]
     notes = [f"in {unit}"] if unit else []
+    if signed:
+        notes.append("a hyphen as a minus sign")
     if any(low != high for low, high in spans):
         notes.append("ranges as their midpoints")
     if not np.isfinite(spans).all():
@@ -93,7 +100,10 @@ def _parse(text: str) -> _Label:
     if re.fullmatch(r"[-+]?\d+(\.\d*)?(e[-+]?\d{1,2})?", text):
         return _Label(float(text), float(text))
     if interval := _INTERVAL.fullmatch(text):
-        return _Label(float(interval[1]), float(interval[2]))
+        low, high = map(float, interval.groups())
+        if high < low:
+            raise UnreadableError(f"{text!r} is not a rising range")
+        return _Label(low, high)
     match = _LABEL.fullmatch(text)
     if match is None:
         raise UnreadableError(f"{text!r} is not one number or range")
@@ -110,21 +120,19 @@ def _parse(text: str) -> _Label:
     if len(units) > 1 or len(schemes) > 1:
         raise UnreadableError(f"{text!r} mixes units")
     unit, scheme = next(iter(units), None), next(iter(schemes), None)
-    return _Label(low, high, unit, scheme, match["prefix"], match["gap"] == "-")
+    return _Label(low, high, unit, scheme, match["prefix"], match["gap"])
 
 
-def _check_one_scheme(labels: list[_Label]) -> None:
-    if len({label.scheme for label in labels}) > 1:
-        raise UnreadableError("they do not all count in the same way")
-    # In 'day-2' the hyphen separates, unless a 'day0' or 'day2' beside it suggests a sign.
-    for label in (label for label in labels if label.hyphenated and label.low):
-        for other in labels:
-            if (
-                not other.hyphenated
-                and other.prefix == label.prefix
-                and other.low in (0, label.low)
-            ):
-                raise UnreadableError("a hyphen may be a separator or a minus sign")
+def _hyphens_are_signs(labels: list[_Label]) -> bool:
+    """In 'day-2' the hyphen separates if all labels have one. Beside 'day1' it is a minus."""
+    marked = [label for label in labels if "-" in (label.gap or "")]
+    others = [label for label in labels if "-" not in (label.gap or "")]
+    if not others or not any(label.low for label in marked):
+        return False
+    alike = len({label.prefix for label in labels}) == 1 and not any(label.gap for label in others)
+    if alike and all(label.gap == "-" and label.low == label.high > 0 for label in marked):
+        return True
+    raise UnreadableError("a hyphen may be a separator or a minus sign")
 
 
 def _common_unit(labels: list[_Label]) -> tuple[list[float], str | None]:

@@ -14,9 +14,11 @@ from anndata import AnnData
 
 from ..._core.arrays import Array
 from ..messages import NotFoundError, info, listing, suggest, warn
+from .columns import MISSING, R_NA, as_text, find_column
+from .storage import from_mudata, obs_column
 from .time_labels import UnreadableError, read_labels
 
-_MISSING = {"", "nan", "na", "n/a", "#n/a", "<na>", "nat", "none", "null"}
+_NO_TIME = {label.lower() for label in MISSING}
 _TIME_LIKE = re.compile("time|day|hour|week|stage|age|date|hpf|^t$|^tp$", re.IGNORECASE)
 _MOST_TIMES = 500
 
@@ -35,6 +37,11 @@ class Timeline:
     def times(self) -> Array:
         return np.unique(self.values)
 
+    def among(self, times: Array) -> Timeline:
+        """Return the part that some cells' times still cover."""
+        kept = np.flatnonzero(np.isin(self.values, times))
+        return Timeline([self.labels[place] for place in kept], self.values[kept])
+
     def label(self, time: float) -> str:
         """Return the user's name for a sampled time, and the number for any other."""
         found = np.flatnonzero(self.values == time)
@@ -44,10 +51,10 @@ class Timeline:
         """Turn a number or a label into a time, which is a sampled one if it nearly is."""
         if isinstance(time, Real):
             value = float(time)
-        elif (text := _text(time)) in self.labels:
-            value = float(self.values[self.labels.index(text)])
+        elif (label := _text(time)) in self.labels:
+            value = float(self.values[self.labels.index(label)])
         else:
-            value = self._read_new(text)
+            value = self._read_new(label)
         if not np.isfinite(value):
             raise ValueError(f"time must be a finite number or a label, not {time!r}.")
         nearest = self.values[np.abs(self.values - value).argmin()]
@@ -81,11 +88,13 @@ class Timeline:
 
 def time_column(adata: AnnData, time_key: str) -> pd.Series:
     """Return the column, or name those that may be meant."""
-    if time_key in adata.obs:
-        return adata.obs[time_key]
-    likely = [name for name in adata.obs if _TIME_LIKE.search(str(name))]
-    hint = f"Likely columns: {listing(likely)}." if likely else suggest(time_key, adata.obs)
-    raise NotFoundError(f"adata.obs has no column {time_key!r} to take times from. {hint}")
+    if (found := find_column(adata, time_key)) is not None:
+        return obs_column(adata, found)
+    likely = [name for name in adata.obs.columns if _TIME_LIKE.search(str(name))]
+    hint = f"Likely columns: {listing(likely)}." if likely else suggest(time_key, adata.obs.columns)
+    raise NotFoundError(
+        f"adata.obs has no column {time_key!r} to take times from. {hint}\n{from_mudata(time_key)}"
+    )
 
 
 def read_times(
@@ -106,7 +115,7 @@ def read_times(
     unread = {
         label: value
         for label, value in zip(labels, uniques, strict=True)
-        if label not in known and label.lower() not in _MISSING
+        if label not in known and label.lower() not in _NO_TIME
     }
     if given and not known:
         raise ValueError(f"times= names none of the labels of {where}: {listing(sorted(labels))}.")
@@ -114,6 +123,7 @@ def read_times(
     if unread:
         values, note = _read(unread, column, where, alone=not known)
         known |= dict(zip(unread, values, strict=True))
+        _warn_of_order(column, known, where)
 
     cell_times = np.array([*(known.get(label, np.nan) for label in labels), np.nan])[codes]
     if np.isinf(cell_times).any():
@@ -128,11 +138,22 @@ def read_times(
 
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return str(value).removesuffix(".0")
-    text = value.decode() if isinstance(value, bytes) else str(value)
+        return str(R_NA) if value == R_NA else str(value).removesuffix(".0")
     if isinstance(value, pd.Timestamp):
-        return text.removesuffix(" 00:00:00")
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", text.strip())
+        return str(value).removesuffix(" 00:00:00")
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", as_text(value).strip())
+
+
+def _warn_of_order(column: pd.Series, times: dict[str, float], where: str) -> None:
+    if not (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered):
+        return
+    labels = [label for label in map(_text, column.cat.categories) if label in times]
+    if (np.diff([times[label] for label in labels]) < 0).any():
+        warn(
+            f"{where} is ordered {listing(labels, 40)}, but its numbers give "
+            f"{listing(sorted(labels, key=times.__getitem__), 40)}. The numbers are used. If they "
+            "are not the times, as on a clock that starts again, pass times=."
+        )
 
 
 def _given_times(times: Mapping[Any, float] | None) -> dict[str, float]:

@@ -115,13 +115,15 @@ class Tracer:
     descent: Descent | None
     points: Array
     times: Array
+    last_times: Array
     cell_names: pd.Index
     condition_names: list[str]
 
     @classmethod
     def of(cls, fit: Fit, *, anchored: bool) -> Tracer:
         descent, names = fit.descent if anchored else None, fit.model.condition_names
-        return cls(fit.flow, descent, fit.points, fit.times, fit.adata.obs_names, names)
+        cells = (fit.points, fit.times, fit.last_times, fit.adata.obs_names)
+        return cls(fit.flow, descent, *cells, names)
 
     def __call__(
         self,
@@ -135,6 +137,10 @@ class Tracer:
         if self.descent is None:
             start = (self.points[cells], self.times[cells], conditions)
             paths, weights = self.flow.paths(*start, grid, rng)
+            lengths = np.searchsorted(grid, self.last_times[conditions], "right")
+            for row in np.flatnonzero(lengths < len(grid)):
+                paths[row, lengths[row] :] = paths[row, lengths[row] - 1]
+                weights[row, lengths[row] :] = 0
         else:
             paths = np.zeros((len(cells), len(grid), self.points.shape[1]), dtype=np.float32)
             weights = np.zeros(paths.shape[:2], dtype=np.float32)
@@ -193,5 +199,5 @@ def plain_means(fit: Fit) -> Array:
         # Each condition counts as much as it does among the observed cells of each time.
         members, rows = np.isin(fit.conditions, [code, SHARED]), conditions == code
         counts = np.array([(members & (fit.times == time)).sum() for time in sampled])
-        weights[rows] *= (counts + 1e-9) / weights[rows].sum(axis=0)
+        weights[rows] *= (counts + 1e-9) / (weights[rows].sum(axis=0) + 1e-300)
     return np.asarray(np.einsum("pt,ptd->td", weights / weights.sum(axis=0), bundle.paths))

@@ -14,7 +14,7 @@ from ..inputs.representation import stored
 from ..messages import NotFoundError, suggest
 from ..store.fit import Fit
 
-_PREFERRED = ("X_umap", keys.PHATE, "X_tsne", "X_draw_graph_fa")
+_PREFERRED = ("X_umap", keys.PHATE, "X_tsne", "X_draw_graph_fa", "UMAP", "umap", "TSNE", "tsne")
 _REFERENCE_CELLS = 10_000
 _NEIGHBOURS = 20
 

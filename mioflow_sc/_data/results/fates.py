@@ -10,6 +10,7 @@ from ..._core.arrays import Array
 from ..._core.descent.fates import fates
 from ..store.fates import FateQuery
 from ..store.fit import Fit
+from .reach import warn_of_short_conditions
 from .types import Types
 
 
@@ -23,6 +24,7 @@ def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
 
 def answer(fit: Fit, query: FateQuery) -> Array:
     """Return cells × end states: chances, or masses if the query is weighted."""
+    warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     return fates(
         fit.descent, fit.points, query.ends(fit), np.array(query.absorbing), query.weighted
     )

@@ -50,7 +50,7 @@ def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Linea
         names = list(known)
         places = range(len(names)) if groups is None else find_names(groups, names, "condition")
         return {names[place]: known[names[place]] for place in places}
-    types = Types(fit, groupby)
+    types = Types(fit, groupby, keep=groups)
     chosen = types.ends("groups") if groups is None else types.find(groups)
     types.warn_of_forcing()
     lineages = {}

@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.arrays import Array
-from ..inputs.cells import find_names, groups_of
+from ..inputs.cells import as_list, find_names
+from ..inputs.columns import groups_of
 from ..limits import require_memory
 from ..messages import info, listing, warn
 from ..store.fit import Fit
@@ -23,11 +24,14 @@ _FEWEST_CELLS = 5
 
 
 class Types:
-    """A column of `obs`. Masks over types have one more entry, for the cells without a label."""
+    """A column of `obs`. Masks over types have one more entry, for the cells without a label.
 
-    def __init__(self, fit: Fit, column: str) -> None:
+    A label such as 'NA' is a type only if the user named it, in `keep`.
+    """
+
+    def __init__(self, fit: Fit, column: str, keep: object = None) -> None:
         self.fit, self.column = fit, column
-        codes, self.names = groups_of(fit.adata, column)
+        codes, self.names = groups_of(fit.adata, column, [] if keep is None else as_list(keep))
         self.size = len(self.names) + 1
         require_memory(
             48.0 * self.size**2 * len(fit.timeline.times),

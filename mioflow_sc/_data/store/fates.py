@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
-from ..inputs.cells import groups_of
+from ..inputs.columns import MISSING, categories
+from ..keys import storable
 from . import slots
 from .fit import Fit
 
@@ -30,7 +31,7 @@ class FateQuery:
 
     def ends(self, fit: Fit) -> Array:
         """Return each cell's end state, or −1 if it is in none."""
-        codes, names = groups_of(fit.adata, self.cluster_key)
+        codes, names = categories(fit.adata, self.cluster_key)
         places = [self.states.index(name) if name in self.states else -1 for name in names]
         return np.where(fit.timed, np.array([*places, -1])[codes], -1)
 
@@ -38,11 +39,44 @@ class FateQuery:
         return json.dumps(asdict(self))
 
 
+def store_fates(fit: Fit, query: FateQuery, chances: Array) -> None:
+    """Write the answer, with a copy of the labels by which later verbs notice a change."""
+    table = pd.DataFrame(chances, fit.adata.obs_names, list(map(storable, query.states)))
+    labels = pd.Categorical(_labels(fit, query.cluster_key))
+    fit.write({fit.keys.fates: table, fit.keys.clusters: labels}, fates=query.dumps())
+
+
+def stored_query(fit: Fit) -> FateQuery | None:
+    """Return the stored question, if there is one."""
+    if fit.keys.fates[1] not in fit.adata.obsm or "fates" not in fit.record:
+        return None
+    asked = json.loads(fit.record["fates"])
+    return FateQuery(*(asked[field.name] for field in fields(FateQuery)))
+
+
 def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
     """Return the stored question and its cells × end states answer, under the user's names."""
-    table = slots.read(fit.adata, fit.keys.fates)
-    if table is None or "fates" not in fit.record:
+    if (query := stored_query(fit)) is None:
         raise ValueError("There are no fates yet. Run mf.tl.fates(adata, cluster_key) first.")
-    asked = json.loads(fit.record["fates"])
-    query = FateQuery(*(asked[field.name] for field in fields(FateQuery)))
-    return query, pd.DataFrame(np.asarray(table), fit.adata.obs_names, query.states)
+    chances = np.asarray(slots.read(fit.adata, fit.keys.fates))
+    if _relabelled(fit, query, chances):
+        raise ValueError(
+            f"The labels in adata.obs[{query.cluster_key!r}] have changed since the fates were "
+            f"computed. Run mf.tl.fates(adata, {query.cluster_key!r}) again."
+        )
+    return query, pd.DataFrame(chances, fit.adata.obs_names, query.states)
+
+
+def _labels(fit: Fit, column: str) -> Array:
+    codes, names = categories(fit.adata, column)
+    return np.asarray(np.array([*(None if n in MISSING else n for n in names), None])[codes])
+
+
+def _relabelled(fit: Fit, query: FateQuery, chances: Array) -> bool:
+    if slots.read(fit.adata, fit.keys.clusters) is not None:
+        then = _labels(fit, fit.keys.clusters[1])
+        return not np.array_equal(then, _labels(fit, query.cluster_key))
+    # Older fits have no copy. Still, each end state had cells, and held them if it was absorbing.
+    ends, held = query.ends(fit), np.flatnonzero(~query.undecided(fit))
+    emptied = fit.n_gone == 0 and len(np.unique(ends[ends >= 0])) < len(query.states)
+    return emptied or bool((chances[held, ends[held]] < 0.99).any())

@@ -14,7 +14,7 @@ from ..._core.arrays import Array
 from ..._core.descent.chain import Descent, build_descent
 from ..._core.flow.survey import survey
 from ..._core.options import Dynamics
-from ..._core.snapshots import SHARED, Course, split_courses
+from ..._core.snapshots import SHARED, Course, last_times, split_courses
 from ..inputs.cells import Cells, find_names, select
 from ..inputs.design import condition_codes
 from ..inputs.expression import Expression
@@ -49,13 +49,13 @@ class Fit:
     def __init__(self, adata: AnnData, key: str) -> None:
         self.adata, self.keys = adata, Keys(key)
         where = f"adata.uns[{key!r}]"
-        if key not in adata.uns:
+        self.record = slots.read(adata, self.keys.fit)
+        if self.record is None:
             others = [k for k, v in adata.uns.items() if isinstance(v, Mapping) and "model" in v]
             hint = f" Or choose a stored fit with key=: {listing(others)}." if others else ""
             raise NotFoundError(
                 f"There is no fit in {where}. Run mf.tl.fit(adata, time_key=...) first.{hint}"
             )
-        self.record = adata.uns[key]
         check_format(self.record, where)
         if missing := [entry for entry in _ENTRIES if entry not in self.record]:
             raise damaged(where, f"it lacks {listing(missing)}")
@@ -135,6 +135,15 @@ class Fit:
         return split_courses(self.times, self.conditions)
 
     @cached_property
+    def last_times(self) -> Array:
+        """The last time at which each condition was sampled. Older fits leave it to the cells."""
+        if "last_times" in self.record:
+            return np.asarray(self.record["last_times"])
+        if self.n_gone:
+            return np.full(self.flow.n_conditions, self.timeline.times[-1])
+        return last_times(self.courses)
+
+    @cached_property
     def descent(self) -> Descent:
         """Which cells come from which."""
 
@@ -165,10 +174,10 @@ class Fit:
 
     def expression(self, use_raw: bool | None = None) -> Expression:
         """Return the values that scanpy would plot: `raw`, unless a layer was fitted."""
-        layer = self.params.get("layer")
+        layer, normalize = self.params.get("layer"), self.params.get("normalize")
         if use_raw is None:
             use_raw = layer is None and self.adata.raw is not None
-        expression = Expression.of(self.adata, layer=layer, use_raw=use_raw)
+        expression = Expression.of(self.adata, layer=layer, use_raw=use_raw, normalize=normalize)
         factors = slots.read(self.adata, self.keys.size_factor)
         if factors is not None and not use_raw:
             expression.known_factors = factors.to_numpy(float)

@@ -57,6 +57,11 @@ def dump(model: Model) -> dict[str, Any]:
     }
 
 
+def is_fit(record: Any) -> bool:
+    """Tell what this package wrote, even if damaged, from something else of the user's."""
+    return isinstance(record, Mapping) and bool({"format", "model"} & set(record))
+
+
 def check_format(record: Any, where: str) -> None:
     """Refuse what is no fit, and a fit that this version cannot know."""
     if not isinstance(record, Mapping) or "format" not in record:

@@ -7,18 +7,22 @@ from typing import Any
 
 from anndata import AnnData
 
+from ..inputs.storage import in_memory, obs_column, require_anndata
 from ..keys import Slot
 
 
 def read(adata: AnnData, slot: Slot) -> Any:
-    """Return what a slot holds, or None."""
-    return getattr(adata, slot[0]).get(slot[1])
+    """Return what a slot holds, in memory, or None."""
+    require_anndata(adata)
+    attribute, key = slot
+    if attribute == "obs":
+        return obs_column(adata, key) if key in adata.obs else None
+    return in_memory(getattr(adata, attribute).get(key))
 
 
 def writable(adata: AnnData, *, copy: bool = False) -> AnnData:
     """Return the object to write to, having checked that it can be written to."""
-    if not isinstance(adata, AnnData):
-        raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}.")
+    require_anndata(adata)
     if copy:
         return adata.to_memory(copy=True) if adata.isbacked else adata.copy()
     if adata.is_view and adata.isbacked:
@@ -48,4 +52,5 @@ def _apply(adata: AnnData, values: dict[Slot, Any]) -> None:
         if value is not None:
             holder[key] = value
         elif key in holder:
-            del holder[key]
+            # A lazy table cannot drop a column, and the dataset within it can.
+            del (holder if hasattr(holder, "__delitem__") else holder.ds)[key]

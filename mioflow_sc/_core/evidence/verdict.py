@@ -1,0 +1,45 @@
+"""The scores of hidden time points, in one sentence."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .holdout import FLOW, MARGIN
+
+_BASELINES = {
+    "previous": "the previous time point",
+    "paper_baseline": "the mean of the neighbouring time points",
+    "ot": "straight-line transport",
+}
+_TIE = 0.05
+"""Scores this close tie, and so do those within two standard deviations of sampling."""
+
+
+def verdict(scores: pd.DataFrame) -> str:
+    """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud."""
+    table = scores.pivot(index=["time", "condition"], columns="method", values=["energy", MARGIN])
+    beaten: list[str] = []
+    tied: list[str] = []
+    ahead: list[str] = []
+    for method in (method for method in _BASELINES if method in table["energy"]):
+        rows = table.dropna(subset=[("energy", method)])
+        ours, theirs = rows["energy"][[FLOW, method]].mean()
+        margin = max(_TIE * abs(theirs), 2 * np.linalg.norm(rows[MARGIN][FLOW]) / len(rows))
+        kind = tied if abs(ours - theirs) <= margin else beaten if ours < theirs else ahead
+        kind.append(f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})")
+    clauses = [
+        f"{verb} {_joined(entries, word)}"
+        for verb, entries, word in (
+            ("beats" if tied or ahead else "beats all baselines:", beaten, "and"),
+            ("ties with", tied, "and"),
+            ("does not beat" if beaten or tied else "does not beat any baseline:", ahead, "or"),
+        )
+        if entries
+    ]
+    outcome = "; it ".join(clauses)
+    return f"On the hidden time points of this data, by energy distance, the flow {outcome}."
+
+
+def _joined(parts: list[str], word: str) -> str:
+    return f" {word} ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))

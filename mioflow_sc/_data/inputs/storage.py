@@ -1,0 +1,97 @@
+"""The parts of an AnnData as plain objects, whether it is in memory, backed, lazy or a view."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from ..._core.arrays import Array, chunks
+from . import tiles
+
+
+def require_anndata(adata: Any) -> None:
+    """Refuse any other object, and tell the owner of a MuData what to pass."""
+    if isinstance(adata, AnnData):
+        return
+    hint = ""
+    if isinstance(modalities := getattr(adata, "mod", None), Mapping):
+        name = "rna" if "rna" in modalities else next(iter(modalities), "rna")
+        hint = f" Pass one modality, such as mdata[{name!r}]. {from_mudata('day')}"
+    raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}.{hint}")
+
+
+def from_mudata(column: str) -> str:
+    """Say how a column gets into a modality, which has no link to the MuData that holds it."""
+    return (
+        "A column of a MuData's own obs must first be copied to the modality: "
+        f"mdata.push_obs(columns=[{column!r}])."
+    )
+
+
+def in_memory(value: Any) -> Any:
+    """Load what `read_lazy` left on disk. Anything else is returned as it is."""
+    if isinstance(value, dict):
+        return {key: in_memory(item) for key, item in value.items()}
+    if hasattr(value, "to_memory"):
+        return value.to_memory()
+    return value.compute() if tiles.is_dask(value) else value
+
+
+def obs_column(adata: AnnData, name: str) -> pd.Series:
+    """Return a column that `obs` has."""
+    obs = adata.obs if isinstance(adata.obs, pd.DataFrame) else in_memory(adata.obs[[name]])
+    if isinstance(values := obs[name], pd.DataFrame):
+        raise ValueError(f"adata.obs has several columns {name!r}. Rename all but one.")
+    return values
+
+
+def matrix_of(adata: AnnData, *, use_raw: bool = False) -> Any:
+    """Return `X`, that of `raw`, or None. AnnData would load a backed file's view whole."""
+    if adata.isbacked and not adata.file.is_open:
+        adata.file.open()
+    if adata.isbacked and not use_raw and "X" not in adata.file:
+        return None
+    if not (adata.isbacked and adata.is_view):
+        return adata.raw.X if use_raw else adata.X
+    source = matrix_of(adata._adata_ref, use_raw=use_raw)
+    rows, columns = map(np.arange, source.shape)
+    return _Subset(source, rows[adata._oidx], columns if use_raw else columns[adata._vidx])
+
+
+@dataclass(frozen=True)
+class _Subset:
+    """Some rows and columns of a matrix on disk, which are read when a tile is asked for."""
+
+    source: Any
+    rows: Array
+    columns: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), len(self.columns)
+
+    @property
+    def format(self) -> str | None:
+        return getattr(self.source, "format", None)
+
+    def __getitem__(self, place: slice | tuple[slice, slice]) -> Any:
+        rows, band = place if isinstance(place, tuple) else (place, slice(None))
+        major, minor = self.rows[rows], self.columns[band]
+        by_column = self.format == "csc"
+        if by_column:
+            major, minor = minor, major
+        # A file gives whole lines, and only in rising order.
+        lines, order = np.unique(major, return_inverse=True)
+        size = max(tiles.TILE_ENTRIES // self.source.shape[not by_column], 1)
+        parts = [
+            (self.source[:, lines[part]].T if by_column else self.source[lines[part]])[:, minor]
+            for part in chunks(len(lines), size)
+        ]
+        tile = (sparse.vstack(parts, "csr") if self.format else np.vstack(parts))[order]
+        return tile.T if by_column else tile

@@ -1,0 +1,70 @@
+"""Writing an AnnData back the way it was stored."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ._io import is_zarr
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+
+_RESERVED = "_index"
+
+
+def make_storable(adata: AnnData) -> None:
+    """Mend the names that can be read and not written, so that no fit is lost to them."""
+    for table in (adata.obs, adata.var, *([] if adata.raw is None else [adata.raw.var])):
+        _mend(table)
+
+
+def _mend(table: pd.DataFrame) -> None:
+    # Converters from Seurat number the rows, and leave their names in this column.
+    if _RESERVED in table and table.index.astype(str).str.isdecimal().all():
+        table.index = table.pop(_RESERVED).astype(str).to_numpy()
+    for name in [name for name in table if name == _RESERVED or "/" in name]:
+        new = "index" if name == _RESERVED else name.replace("/", "∕")
+        if new in table:
+            raise ValueError(f"The column {name!r} cannot be saved under that name. Rename it.")
+        warnings.warn(
+            f"A file cannot hold a column {name!r}. It is saved as {new!r}.", stacklevel=1
+        )
+        table.rename(columns={name: new}, inplace=True)
+
+
+def write(adata: AnnData, path: Path, *, like: Path) -> None:
+    """Write an h5ad file with the compression of `like`, or a zarr store in its version."""
+    import anndata
+
+    # What could be read must be written again, and newer files hold nullable strings.
+    settings: dict[str, Any] = {"allow_write_nullable_strings": True}
+    if like.is_dir() and is_zarr(like):
+        settings["zarr_write_format"] = 3 if (like / "zarr.json").exists() else 2
+    with anndata.settings.override(**settings):
+        if path.suffix.lower() == ".zarr":
+            adata.write_zarr(path)
+        else:
+            adata.write_h5ad(path, **_compression(like))
+
+
+def _compression(path: Path) -> dict[str, Any]:
+    """Return that of the largest array. One from a plug-in becomes gzip."""
+    import h5py
+
+    if not h5py.is_hdf5(path):
+        return {}
+    arrays: list[h5py.Dataset] = []
+    with h5py.File(path, "r") as file:
+        file.visititems(
+            lambda _, item: arrays.append(item) if isinstance(item, h5py.Dataset) else None
+        )
+        largest = max(arrays, key=lambda array: array.size or 0)
+        if largest.compression in (None, "gzip", "lzf"):
+            return {
+                "compression": largest.compression,
+                "compression_opts": largest.compression_opts,
+            }
+    return {"compression": "gzip"}
