@@ -1,14 +1,34 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python $(INSTALL)
 
-.PHONY: demo test lint docs notebooks bench
+.PHONY: demo test test-lowest test-newest lint docs notebooks bench
 
 demo: .venv/.package
 	$(BIN)/mioflow-sc demo
 
 test: lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
+
+# Each of these starts from a new environment. torch stays at its pinned CPU build in both.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml \
+		| grep -v '^torch==' > .venv-lowest/bounds.txt
+	$(call test-in,.venv-lowest,--constraint .venv-lowest/bounds.txt)
+
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	$(call test-in,.venv-newest,--upgrade --upgrade-strategy eager anndata scanpy pandas numpy)
+
+define test-in
+	$(1)/bin/python $(INSTALL) torch
+	$(1)/bin/python $(INSTALL) $(2) --editable '.[test]'
+	$(1)/bin/python $(INSTALL) --no-deps scprep==1.2.3
+	$(1)/bin/python -m pip freeze | grep -E '^(anndata|scanpy|pandas|numpy)=='
+	$(1)/bin/pytest --numprocesses 2 --dist loadfile
+endef
 
 lint: .venv/.tools
 	$(BIN)/ruff check .

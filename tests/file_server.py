@@ -2,6 +2,7 @@
 
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
+from types import SimpleNamespace
 
 import pytest
 
@@ -12,6 +13,8 @@ class Handler(BaseHTTPRequestHandler):
         server.requests += 1
         if "python" in self.headers["User-Agent"].lower():
             return self.send_error(403)
+        if server.requests <= server.failures:
+            return self.send_error(503)
         if server.body is None:
             return self.send_error(404)
         self.send_response(200)
@@ -25,11 +28,12 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture
 def server(tmp_path, monkeypatch):
-    """Serve `body` on loopback, cut off after `cut` bytes, to an empty cache."""
+    """Serve `body` on loopback, cut off after `cut` bytes, after some `failures`."""
     monkeypatch.setenv("MIOFLOW_SC_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
+    monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.body, server.cut, server.requests = None, None, 0
+        server.body, server.cut, server.requests, server.failures = None, None, 0, 0
         server.url = f"http://127.0.0.1:{server.server_port}/archive"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

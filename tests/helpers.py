@@ -1,6 +1,8 @@
 """Small data with known answers, and quick options for tests that need no accuracy."""
 
 import os
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import anndata as ad
@@ -85,6 +87,14 @@ def log_normalised(matrix):
     values = np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, dtype=float)
     totals = values.sum(axis=1, keepdims=True)
     return np.log1p(values / np.maximum(totals, 1e-9) * np.median(totals))
+
+
+@contextmanager
+def silence():
+    """Fail on any warning to the user."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", category=UserWarning)
+        yield
 
 
 def trend(adata, gene, **options):

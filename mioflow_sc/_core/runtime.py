@@ -48,7 +48,7 @@ def pick_device(name: str | torch.device | None) -> torch.device:
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         reason = str(error).partition("\n")[0].partition(". ")[0]
         raise ValueError(
-            f"torch cannot use device={name!r} here ({reason}). Leave it out to train on the CPU."
+            f"torch cannot use device={name!r} here ({reason}). Pass device='cpu', or leave it out."
         ) from error
     return probe.device
 

@@ -24,7 +24,7 @@ def run_all(tasks: list[Holdout], data: Data, device: Device, n_jobs: int | None
     if n_jobs is None and (client := _dask_client()) is not None:
         # The device is one of the workers, which the client need not have.
         shared = (client.scatter(data[0], hash=False), data[1])
-        jobs = [client.submit(_run, task, *shared, device, pure=False) for task in tasks]
+        jobs = [client.submit(_refit, task, *shared, device, pure=False) for task in tasks]
         yield from _results(job.result() for job in jobs)
         return
     pick_device(device)
@@ -34,10 +34,10 @@ def run_all(tasks: list[Holdout], data: Data, device: Device, n_jobs: int | None
         parallel = joblib.Parallel(n_jobs=n_jobs)
     # Threads would otherwise restore one another's setting in place of the user's.
     with one_thread():
-        yield from _results(parallel(joblib.delayed(_run)(task, *data, device) for task in tasks))
+        yield from _results(parallel(joblib.delayed(_refit)(task, *data, device) for task in tasks))
 
 
-def _run(task: Holdout, points: Array, prior: Array | None, device: Device) -> tuple[Any, str]:
+def _refit(task: Holdout, points: Array, prior: Array | None, device: Device) -> tuple[Any, str]:
     """Run a task where it lands. Also return why the device could not be used there, if so."""
     try:
         usable, fault = pick_device(device), ""

@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import numpy as np
 import pandas as pd
@@ -100,3 +101,57 @@ def test_row_numbers_are_no_feature(read):
 def test_a_row_of_totals_is_no_cell(read):
     with pytest.warns(UserWarning, match="Line 5, 'Total'"):
         assert_clean(read(CLEAN + "Total,2.5,,1202.25,-1\n"))
+
+
+@pytest.mark.parametrize("stray", [b"\xb5", b"\x81", b"\xc3"])
+def test_one_stray_byte_garbles_nothing_else(read, stray):
+    with pytest.warns(UserWarning, match="1 of its bytes, first in line 4"):
+        adata = read(CLEAN.encode().replace(b"neuron", b"neuron" + stray))
+    assert list(adata.var_names) == ["Größe", "B"]
+    assert adata.obs["type"].iloc[2].startswith("neuron")
+
+
+NAMES = st.text("abcXYZ µß/,;'\"-", min_size=1, max_size=5).map("g{}x".format)
+NO_FIXTURE = {"suppress_health_check": [HealthCheck.function_scoped_fixture]}
+
+
+@given(
+    names=st.lists(NAMES, min_size=1, max_size=3, unique=True),
+    values=st.lists(st.floats(-(2**60), 2**60, width=32), min_size=9, max_size=9),
+    dialect=st.sampled_from([(",", "."), ("\t", "."), (";", ","), (";", "."), ("|", ".")]),
+)
+@settings(max_examples=200, **NO_FIXTURE)
+def test_what_pandas_writes_is_read_back(read, names, values, dialect):
+    table = pd.DataFrame(np.reshape(values, (3, 3))[:, : len(names)], ["c1", "c2", "c3"], names)
+    text = table.assign(day=[0, 1, 2]).to_csv(sep=dialect[0], decimal=dialect[1])
+    pd.testing.assert_frame_equal(read(text, decimal=dialect[1]).to_df(), table.astype("f4"))
+
+
+SCRAPS = [
+    *(bytes([byte]) for byte in b",;\t|\n\r\"' .-+e0159#\x00\x1a\x1f\xff\x81"),
+    *(word.encode() for word in ("day", "Total", "NA", "inf", "True", "²", "٣", "9" * 400, "\n\n")),
+]
+EDITS = st.tuples(
+    st.integers(0, len(CLEAN)), st.integers(0, 25), st.lists(st.sampled_from(SCRAPS), max_size=3)
+)
+
+
+@given(
+    start=st.sampled_from([CLEAN, GERMAN, "day,a\n0,1\n1,2\n"]), edits=st.lists(EDITS, max_size=3)
+)
+@settings(max_examples=1000, **NO_FIXTURE)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_any_damage_gives_a_table_that_round_trips_or_one_of_our_errors(read, start, edits):
+    content = start.encode()
+    for place, length, scraps in edits:
+        content = content[:place] + b"".join(scraps) + content[place + length**2 // 25 :]
+    try:
+        adata = read(content)
+    except ValueError as error:
+        # The reader's own sentences, and not those of a library.
+        ours = r"Cannot read \S+: (it|its|line|column|the mark|a quotation) "
+        assert re.match(ours, str(error))  # noqa: PT017
+        return
+    assert np.isfinite(adata.X).all()
+    table = pd.DataFrame(adata.X, [f"c{i}" for i in range(adata.n_obs)]).add_prefix("g")
+    np.testing.assert_array_equal(read(table.assign(day=0).to_csv()).X, adata.X)

@@ -81,5 +81,62 @@ def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, 
 def test_validate_spreads_its_refits_over_the_workers(client):
     adata = drifting(days=range(5), n=30)
     spread = mf.tl.validate(adata, "day", **QUICK)
-    assert workers_of(client, "run")
+    assert workers_of(client, "_refit")
     pd.testing.assert_frame_equal(spread, mf.tl.validate(adata, "day", n_jobs=1, **QUICK))
+
+
+def test_a_worker_without_the_device_trains_on_its_cpu(client):
+    adata = drifting(n=30)
+    with pytest.warns(UserWarning, match="A worker trained on its CPU.*cuda:99"):
+        spread = mf.tl.validate(adata, "day", device="cuda:99", **QUICK)
+    pd.testing.assert_frame_equal(spread, mf.tl.validate(adata, "day", n_jobs=1, **QUICK))
+
+
+@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("use_raw", [False, True])
+@pytest.mark.filterwarnings("ignore:.*fitted cells are gone")
+def test_a_view_of_a_backed_file_is_read_in_pieces(reference, kind, use_raw, tmp_path, monkeypatch):
+    adata = reference.copy()
+    adata.X = kind(adata.X)
+    adata.raw = adata.copy()
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    part = np.random.default_rng(0).permutation(adata.n_obs)[:150], slice(2, None)
+    view, sizes = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")[part], []
+    stored = type(view._adata_ref.X)
+    read = stored.__getitem__
+
+    def recorded(self, place):
+        values = read(self, place)
+        sizes.append(np.prod(values.shape) * (values.ndim == 2))
+        return values
+
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
+    monkeypatch.setattr(stored, "__getitem__", recorded)
+    found = trend(view, "g3", use_raw=use_raw)
+    assert 0 < max(sizes) <= 1000
+    np.testing.assert_allclose(found, trend(adata[part], "g3", use_raw=use_raw), atol=1e-4)
+
+
+def test_a_lazy_file_answers_every_verb(everything, tmp_path):
+    everything.raw = everything.copy()
+    everything.uns["side_colors"] = ["red", "blue"]
+    everything.write_zarr(tmp_path / "cells.zarr")
+    lazy = ad.experimental.read_lazy(tmp_path / "cells.zarr")
+    for verb in (
+        lambda adata: mf.get.gene_trends(adata, "UP", groupby="side"),
+        lambda adata: mf.get.trajectories(adata),
+        lambda adata: mf.get.group_flows(adata, "side"),
+        lambda adata: mf.tl.drivers(adata, "left"),
+        lambda adata: mf.tl.perturb(adata, {"up": 1}, cells={"side": "left"}),
+        lambda adata: mf.tl.predict(adata, 2, genes="up").to_df().rename_axis(None),
+        mf.tl.validate,
+    ):
+        pd.testing.assert_frame_equal(
+            verb(lazy), verb(everything), check_index_type=False, check_dtype=False
+        )
+    for name in ("fates", "growth", "losses", "stream", "trace", "trajectories", "validation"):
+        assert getattr(mf.pl, name)(lazy, show=False)
+    for adata in (lazy, everything):
+        mf.tl.fates(quick_fit(adata, rng=1), "side")
+    assert "mioflow_growth" not in lazy.obs
+    np.testing.assert_array_equal(mf.tl.drivers(lazy, "left"), mf.tl.drivers(everything, "left"))

@@ -1,5 +1,9 @@
 import hashlib
+import io
+import os
+import tarfile
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -82,3 +86,40 @@ def test_unknown_hashtags_are_refused_before_any_download(aml):
     with pytest.raises(ValueError, match="'POOL_1', 'POOL_2'"):
         mf.datasets.aml(hashtags={"POOL_3": {}})
     assert aml.requests == 0
+
+
+def test_a_download_is_retried_and_follows_the_umask(embryoid, tmp_path):
+    embryoid.failures, before = 2, os.umask(0o002)
+    try:
+        mf.datasets.embryoid_body()
+    finally:
+        os.umask(before)
+    assert [path.stat().st_mode & 0o777 for path in cached(tmp_path)] == [0o664]
+
+
+def test_a_corrupt_file_leaves_the_cache_even_if_the_server_is_down(embryoid, tmp_path):
+    mf.datasets.embryoid_body()
+    cached(tmp_path)[0].write_bytes(b"rotten")
+    embryoid.body = None
+    with pytest.raises(OSError, match="Could not download"):
+        mf.datasets.embryoid_body()
+    assert not cached(tmp_path)
+
+
+@pytest.mark.parametrize("damage", ["contents", "header", "end"])
+def test_a_damaged_archive_without_a_checksum_leaves_the_cache(aml, damage, tmp_path):
+    with tarfile.open(fileobj=io.BytesIO(aml.body)) as folder:
+        member = max(folder.getmembers()[1:], key=lambda member: member.size)
+    place = member.offset_data + 12 if damage == "contents" else member.offset
+    rest = b"" if damage == "end" else b"\xff" * 64 + aml.body[place + 64 :]
+    aml.body = aml.body[:place] + rest
+    with pytest.raises(OSError, match="cut off"):
+        mf.datasets.aml()
+    assert not cached(tmp_path)
+
+
+def test_an_intact_archive_outlasts_any_other_failure(aml, tmp_path, monkeypatch):
+    monkeypatch.setattr(_studies, "mmread", Mock(side_effect=ValueError("another scipy")))
+    with pytest.raises(OSError, match="another scipy"):
+        mf.datasets.aml()
+    assert cached(tmp_path)[0].read_bytes() == aml.body

@@ -1,6 +1,9 @@
+from functools import partial
+
 import anndata as ad
 import numpy as np
 import pytest
+import scanpy as sc
 from scipy import sparse
 
 import mioflow_sc as mf
@@ -66,3 +69,56 @@ def test_trends_after_the_recipe_stay_in_square_roots(droplets):
     observed = droplets.to_df()["g4"].groupby(droplets.obs["day"]).mean()
     assert observed.max() > 50
     np.testing.assert_allclose(trend(quick_fit(droplets), "g4")[observed.index], observed, rtol=0.1)
+
+
+def in_dask(chunks, kind=np.asarray):
+    import dask.array
+
+    return lambda values: dask.array.from_array(values, chunks).map_blocks(kind)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [sparse.csr_array, sparse.csc_array, in_dask((70, 25)), in_dask((70, -1), sparse.csr_matrix)],
+)
+@pytest.mark.parametrize(
+    "verb",
+    [partial(mf.pp.preprocess, n_top_genes=20), partial(mf.pp.recipe_moon19, sample_key="day")],
+)
+def test_every_storage_is_preprocessed_alike(droplets, kind, verb):
+    adata = ad.AnnData(kind(droplets.X), obs=droplets.obs.copy(), var=droplets.var.copy())
+    verb(adata, n_comps=2)
+    verb(droplets, n_comps=2)
+    np.testing.assert_allclose(adata.to_memory().to_df(), droplets.X, atol=1e-4)
+    np.testing.assert_allclose(
+        abs(np.asarray(adata.obsm["X_pca"])), abs(droplets.obsm["X_pca"]), atol=0.01
+    )
+
+
+def simulation(base=None):
+    adata = mf.datasets.simulated(n_cells=400)
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata, base=base)
+    return adata
+
+
+def variable(adata):
+    mf.pp.preprocess(adata, n_top_genes=30, n_comps=5)
+    return list(adata.var_names[adata.var["highly_variable"]])
+
+
+def test_the_variable_genes_of_scaled_values_come_from_raw():
+    adata = simulation()
+    adata.raw = adata.copy()
+    adata.X = adata.to_df().transform(lambda gene: (gene - gene.mean()) / gene.std()).to_numpy()
+    assert variable(adata.copy()) == variable(simulation())
+    adata.raw, before = None, contents(adata)
+    with pytest.raises(ValueError, match="as after scaling"):
+        variable(adata)
+    assert contents(adata) == before
+
+
+def test_the_base_of_the_logarithm_is_kept():
+    adata = simulation(base=2)
+    assert variable(adata) == variable(simulation())
+    assert adata.uns["log1p"]["base"] == 2

@@ -1,11 +1,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mioflow_sc as mf
-from helpers import cells, quick_fit
+from helpers import cells, quick_fit, silence
+from mioflow_sc._data.inputs.times import read_times
 
 DATES = ["2024-02-27", "2024-03-01", "2024-03-11"]
 
@@ -29,6 +30,10 @@ def parse(labels, **options):
         (["day-2", "day-10"], [2, 10]),
         (["-2", "0", "2"], [-2, 0, 2]),
         (["day -2", "day 0", "day 2"], [-2, 0, 2]),
+        (["D-7", "D1", "D14"], [-7, 1, 14]),
+        (["day-2", "day0", "day2"], [-2, 0, 2]),
+        (["visit-1", "visit+3"], [-1, 3]),
+        (["wk-0", "wk-2"], [0, 2]),
         (["0,5", "1,5"], [0.5, 1.5]),
         (["Day 00-03", "Day 06-09"], [1.5, 7.5]),
         (["210-270", "580-650", "> 650"], [240, 615, 685]),
@@ -58,6 +63,7 @@ SPELLINGS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*is ordered")
 @given(
     st.lists(st.tuples(st.integers(0, 400), st.sampled_from(SPELLINGS)), min_size=1, max_size=10),
     st.randoms(use_true_random=False),
@@ -70,17 +76,56 @@ def test_any_spelling_and_order_gives_the_same_times(rows, random, ordered):
     assert parse(labels) == parse(pd.Categorical(labels, categories, ordered=ordered)) == days
 
 
-@given(st.lists(st.text("0123456789 -,.dhE>_ay", max_size=7), min_size=1, max_size=4))
-@pytest.mark.filterwarnings("ignore:.*have no time")
-def test_any_text_is_read_alike_in_any_order_or_refused_with_advice(labels):
-    def outcome(labels):
-        try:
-            return parse(labels)
-        except ValueError as error:
-            return ["refused" if "times={" in str(error) else None] * len(labels)
+PIECES = [
+    *"0123456789 -−+,.:_/<>([])dhETe²٣",
+    *(
+        "day",
+        "week",
+        " days ",
+        "to",
+        ", ",
+        "2024-02-30",
+        "2024-03-01",
+        "00:00:00",
+        "9" * 200,
+        "inf",
+    ),
+]
+LABELS = st.one_of(
+    st.lists(st.sampled_from(PIECES), max_size=6).map("".join),
+    st.text(max_size=6),
+    st.binary(max_size=3),
+    st.integers(),
+    st.floats(),
+    st.none(),
+    st.dates(),
+    st.timedeltas(),
+)
+TEMPLATES = ["{}", "d{}", "D-{}", "{}h", "{}-{}", "> {}", "< {}", "({}, {}]", "{} days 00:00:00"]
+NUMBERS = st.sampled_from(["0", "1", "2", "10", "1.5", "1,5", "-3", ".", "1.2.3", "9" * 400])
+NEARLY_RIGHT = st.builds(str.format, st.sampled_from(TEMPLATES), NUMBERS, NUMBERS)
 
-    assert None not in outcome(labels)
-    np.testing.assert_array_equal(outcome(labels), outcome(labels[::-1])[::-1])
+
+@given(st.lists(LABELS, min_size=1, max_size=3) | st.lists(NEARLY_RIGHT, min_size=1, max_size=3))
+@settings(max_examples=1000)
+@pytest.mark.filterwarnings("ignore:.*have no time")
+def test_any_labels_give_times_that_round_trip_or_one_of_our_errors(labels):
+    def read(labels, times=None):
+        column = pd.Series(labels, dtype=object)
+        return read_times(cells(np.zeros((len(labels), 1)), column), "day", times)
+
+    try:
+        times, timeline = read(labels)
+    except ValueError as error:
+        assert "adata.obs['day']" in str(error)  # noqa: PT017
+        with pytest.raises(ValueError, match=r"adata\.obs\['day'\]"):
+            read(labels[::-1])
+        return
+    assert not np.isinf(times).any()
+    np.testing.assert_array_equal(read(labels[::-1])[0], times[::-1])
+    given = dict(zip(timeline.labels, timeline.values, strict=True))
+    np.testing.assert_array_equal(read(labels, given)[0], times)
+    assert {label: timeline.resolve(label) for label in given} == given
 
 
 @pytest.mark.parametrize(
@@ -91,7 +136,9 @@ def test_any_text_is_read_alike_in_any_order_or_refused_with_advice(labels):
         ["E18.5", "P0"],
         ["d2_rep1", "d2_rep2"],
         ["03/04/2024", "05/04/2024"],
-        ["day-2", "day0", "day2"],
+        ["day-2", "day 4", "day_6"],
+        ["D-7", "0", "7"],
+        ["Day-7", "D1"],
         ["1,000", "2,000"],
         ["0-5", "3-8"],
     ],
@@ -115,7 +162,7 @@ def test_ordered_words_are_evenly_spaced_with_a_warning():
         assert parse(stages) == [2, 0, 1]
 
 
-@pytest.mark.parametrize("missing", [None, np.nan, "", "NA"])
+@pytest.mark.parametrize("missing", [None, np.nan, "", "NA", "nan", "<NA>", "NA_character_"])
 def test_missing_times_are_counted(missing):
     with pytest.warns(UserWarning, match="2 cells have no time"):
         np.testing.assert_array_equal(parse(["d1", missing, missing]), [1, np.nan, np.nan])
@@ -149,3 +196,23 @@ def test_binning_leaves_gaps_and_warns_of_ties():
     with pytest.warns(UserWarning, match="only 2 bins"):
         mf.pp.bin_time(adata, "day")
     np.testing.assert_array_equal(adata.obs["time_bin"], [0, 0, 0, 0, 0, 0, 1, np.nan])
+
+
+@pytest.mark.parametrize("kind", ["int32", float, "float32", "Int64", "category", str])
+def test_the_integer_na_of_r_is_missing(kind):
+    days = pd.Series([0, 2, 4, 6, np.iinfo("int32").min]).astype(kind)
+    with pytest.warns(UserWarning, match="1 cells have no time"):
+        np.testing.assert_array_equal(parse(days), [0, 2, 4, 6, np.nan])
+    adata = cells(np.zeros((5, 1)), days)
+    mf.pp.bin_time(adata, "day", n_bins=2)
+    np.testing.assert_array_equal(adata.obs["time_bin"], [1, 1, 5, 5, np.nan])
+
+
+@pytest.mark.parametrize("order", [["ZT18", "ZT22", "ZT2"], [18, 22, 2]])
+def test_an_order_that_the_numbers_contradict_is_shown(order):
+    clock = pd.Categorical(order, order, ordered=True)
+    with pytest.warns(UserWarning, match=r"18', '\w*22', '\w*2', but .*2', '\w*18', '\w*22'"):
+        assert parse(clock) == [18, 22, 2]
+    with silence():
+        assert parse(clock, times={order[2]: 26}) == [18, 22, 26]
+        parse(clock.as_unordered())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
-from helpers import QUICK, drifting, moved, quick_fit
+from helpers import QUICK, drifting, moved, quick_fit, silence
 
 
 def experiment(first_label):
@@ -50,3 +50,28 @@ def test_later_cells_need_a_condition():
     adata.obs.loc["c100", "side"] = np.nan
     with pytest.raises(ValueError, match="1 cells after the first time point have no condition"):
         quick_fit(adata, condition_key="side")
+
+
+@pytest.mark.parametrize("anchored", [True, False])
+def test_a_short_condition_ends_at_its_last_sample_and_is_named(anchored):
+    adata = drifting(days=range(4))
+    adata = adata[(adata.obs["side"] == "left") | (adata.obs["day"] < 2)].copy()
+    quick_fit(adata, condition_key="side", dynamics=mf.Dynamics(hidden=(16,), anchored=anchored))
+    ends = {"left": 3, "right": 1}
+    trends = mf.get.gene_trends(adata, "up", groupby="side")
+    assert trends.groupby("group")["time"].max().to_dict() == ends
+    paths = mf.get.trajectories(adata).query("weight > 0")
+    assert paths.groupby("condition", observed=True)["time"].max().to_dict() == ends
+    assert mf.get.gene_fit(adata, "up").notna().all(axis=None)
+    with silence():
+        mf.tl.predict(adata, 1, cells={"side": "right"})
+        mf.tl.predict(adata, 3, cells={"side": "left"})
+    for verb in (
+        lambda: mf.tl.predict(adata, 3),
+        lambda: mf.tl.predict(adata[:5], 2, condition="right"),
+        lambda: mf.tl.trajectories(adata, cells={"side": "right"}),
+        lambda: mf.tl.trace(adata, {"side": "right"}),
+        lambda: mf.tl.fates(adata, "side"),
+    ):
+        with pytest.warns(UserWarning, match="'right' was last sampled at '1'"):
+            verb()

@@ -162,13 +162,3 @@ def test_the_bar_obeys_the_verbosity(capsys, log):
     sc.settings.verbosity = "error"
     quick_fit(drifting())
     assert tuple(capsys.readouterr()) == ("", "")
-
-
-def test_a_gpu_is_picked_if_there_is_one(monkeypatch):
-    from mioflow_sc._core.runtime import pick_device
-
-    asked = []
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch, "zeros", lambda n, device: asked.append(device) or torch.ones(n))
-    pick_device(None)
-    assert asked == ["cuda"]

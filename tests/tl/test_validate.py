@@ -1,10 +1,16 @@
+import json
+
+import anndata as ad
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import mioflow_sc as mf
-from helpers import QUICK, cells, drifting
+from helpers import QUICK, cells, drifting, quick_fit
 from mioflow_sc._core.evidence import holdout
+from mioflow_sc._core.evidence.metrics import compare, sampling_error
 
 
 def validate(adata, **options):
@@ -66,6 +72,54 @@ def test_all_methods_get_the_same_subsample(monkeypatch):
     assert (np.array(seen) == seen[0]).all()
 
 
-def test_parallel_refits_give_the_same():
-    adata = drifting(days=range(4), n=40)
-    pd.testing.assert_frame_equal(validate(adata, n_jobs=2), validate(adata))
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "threading"])
+def test_parallel_refits_give_the_same(backend):
+    adata, threads = drifting(days=range(4), n=40), torch.get_num_threads()
+    with joblib.parallel_config(backend):
+        parallel = validate(adata, n_jobs=2)
+    pd.testing.assert_frame_equal(parallel, validate(adata))
+    assert torch.get_num_threads() == threads
+
+
+def test_the_fit_at_hand_is_the_one_judged(tmp_path):
+    adata = drifting()
+    adata.obs["stage"] = adata.obs["day"].map({0: "early", 1: "mid", 3: "late"})
+    adata.obsm["X_other"] = 10 * adata.obsm["X_pca"]
+    options = QUICK | {"use_rep": "X_other", "condition_key": "side", "growth": True, "rng": 4}
+    options |= {"times": {"early": 0, "mid": 1, "late": 3}, "geometry": None}
+    expected = mf.tl.validate(adata.copy(), "stage", **options)
+    mf.tl.fit(adata, "stage", **options)
+    adata.write_h5ad(tmp_path / "fit.h5ad")
+    adata = ad.read_h5ad(tmp_path / "fit.h5ad")
+    pd.testing.assert_frame_equal(mf.tl.validate(adata), expected)
+    mf.tl.fit(adata, "stage", **options)
+    assert "mioflow_validation" in adata.uns
+
+    changed = mf.tl.validate(adata, condition_key=None, use_rep="X_pca")
+    assert "condition" not in changed
+    assert changed["w1"].mean() == pytest.approx(expected["w1"].mean() / 10, rel=0.2)
+
+
+def test_the_fit_is_chosen_by_its_key():
+    adata = quick_fit(drifting(), key_added="other", use_rep="X")
+    with pytest.raises(KeyError, match="There is no fit"):
+        mf.tl.validate(adata)
+    mf.tl.validate(adata, key="other")
+    assert json.loads(adata.uns["other_validation"]["options"])["use_rep"] == "X"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tie_is_called_a_tie(seed):
+    still = cells(np.random.default_rng(seed).normal(size=(600, 3)), np.repeat([0, 1, 2], 200))
+    validate(still)
+    assert (
+        "the flow ties with the previous time point" in still.uns["mioflow_validation"]["verdict"]
+    )
+
+
+@pytest.mark.parametrize("n_dims", [1, 20])
+def test_the_margin_of_a_tie_is_the_spread_between_like_samples(n_dims):
+    draws = np.random.default_rng(0).normal(size=(1000, 2, 40, n_dims))
+    energies = [compare(a, np.ones(40), b, None)["energy"] for a, b in draws]
+    expected = np.mean([sampling_error(b, 40) for _, b in draws])
+    assert np.std(energies) == pytest.approx(expected, rel=0.2)

@@ -62,6 +62,8 @@ def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
     if not isinstance(values.dtype, pd.CategoricalDtype):
         from natsort import natsorted
 
+        if values.dtype == object:  # It may mix 1, '1' and b'1'.
+            values = values.map(as_text, na_action="ignore")
         values = values.astype(pd.CategoricalDtype(natsorted(values.dropna().unique())))
     return values.cat.codes.to_numpy(int), list(map(as_text, values.cat.categories))
 

@@ -16,9 +16,9 @@ from .storage import obs_column
 from .tiles import Tile, map_tiles
 
 _FAR = 20
-_COMPONENTS = 12
+_COMPONENTS = 20
+_FEWEST_CELLS = 10
 _MOST_SAMPLES = 500
-_GROUPS_TRIED = 4
 _DEPTH = 0.9
 
 
@@ -44,7 +44,9 @@ def warn_of_separate_spaces(adata: AnnData, points: Array, name: str) -> None:
     # The last components are those that a later filter on the cells disturbs least.
     last = points[:, -_COMPONENTS:]
     for column, groups in _largest_groups(adata):
-        if sum(_too_orthogonal(last[cells], len(cells) / len(points)) for cells in groups) > 1:
+        n_own = sum(_too_orthogonal(last[cells], len(cells) / len(points)) for cells in groups)
+        # One group alone may be a reference, onto whose components the others were projected.
+        if n_own > 1:
             warn(
                 f"adata.obsm[{name!r}] seems to have been computed for each group of "
                 f"adata.obs[{column!r}] by itself. It is then not one space, and paths in it mean "
@@ -65,7 +67,7 @@ def _largest_groups(adata: AnnData) -> Iterator[tuple[str, list[Array]]]:
         except TypeError:  # A column of lists.
             continue
         sizes = np.bincount(codes[codes >= 0])
-        largest = [code for code in np.argsort(-sizes)[:_GROUPS_TRIED] if sizes[code] > _COMPONENTS]
+        largest = [code for code in np.argsort(-sizes)[:3] if sizes[code] >= _FEWEST_CELLS]
         if len(largest) > 1:
             yield name, [np.flatnonzero(codes == code) for code in largest]
 
