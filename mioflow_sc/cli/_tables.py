@@ -47,7 +47,7 @@ def read_table(
 
 
 def _read(text: str, labels: list[str], decimal: str | None) -> AnnData:
-    header, separator, rows = split(text, labels[0])
+    header, separator, rows = split(text.replace(_GLUE, " "), labels[0])
     places = {label: _place(header, label) for label in labels}
     kept = {*places.values(), *([0] if _NAMES.fullmatch(header[0].lower()) else [])}
     lines, records, texts = [], [], []

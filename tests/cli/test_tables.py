@@ -94,6 +94,10 @@ def test_options_settle_what_the_file_leaves_open(read):
     np.testing.assert_allclose(adata.X[:, 0], [1.234, 5.678])
 
 
+def test_a_control_character_splits_no_field(read):
+    assert read(CLEAN.replace("neuron", "neu\x1fron")).obs["type"].iloc[2] == "neu ron"
+
+
 def test_row_numbers_are_no_feature(read):
     assert list(read("X,day,a\n1,0,5\n2,0,3\n3,1,4\n").var_names) == ["a"]
 

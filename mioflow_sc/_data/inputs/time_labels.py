@@ -87,6 +87,7 @@ def read_labels(labels: list[str]) -> tuple[list[float], str]:
 
 def _tidy(label: str) -> str:
     plain = unicodedata.normalize("NFKC", label).strip().lower()
+    plain = re.sub(r"^([^\W\d_]+)\u2212", r"\1 -", plain)  # A true minus separates nothing.
     return re.sub(r"[\u2010-\u2014\u2212]", "-", plain)
 
 

@@ -103,7 +103,10 @@ def read_times(
     """Return each cell's time, NaN where it has none, and the labels behind the times."""
     column = time_column(adata, time_key)
     where = f"adata.obs[{time_key!r}]"
-    codes, uniques = pd.factorize(column)
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        raise ValueError(f"{where} must hold one number or label for each cell.") from error
     if len(uniques) > max(10, min((codes >= 0).sum() / 2, _MOST_TIMES)):
         raise ValueError(
             f"{where} has {len(uniques):,} different values for {len(column):,} cells, so it holds "
@@ -170,7 +173,8 @@ def _read(
 ) -> tuple[list[float], str]:
     """Read the labels that `times=` left. `alone` says that it named none."""
     if all(isinstance(value, Real) and not isinstance(value, bool) for value in unread.values()):
-        return [float(value) for value in unread.values()], ""
+        # A whole number can be too large for a float, and its text is then infinite.
+        return [float(k if isinstance(v, int) else v) for k, v in unread.items()], ""
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     labels = [_text(c) for c in column.cat.categories] if ordered else sorted(unread)
     labels = [label for label in labels if label in unread]
