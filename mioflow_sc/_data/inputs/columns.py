@@ -37,7 +37,7 @@ def column(adata: AnnData, name: str) -> pd.Series:
     if (found := find_column(adata, name)) is None:
         raise NotFoundError(
             f"adata.obs has no column {name!r}. {suggest(name, adata.obs.columns)}"
-            f"\n{from_mudata(name)}"
+            f"{from_mudata(name)}"
         )
     return obs_column(adata, found)
 

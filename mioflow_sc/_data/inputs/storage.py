@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -22,14 +23,16 @@ def require_anndata(adata: Any) -> None:
     hint = ""
     if isinstance(modalities := getattr(adata, "mod", None), Mapping):
         name = "rna" if "rna" in modalities else next(iter(modalities), "rna")
-        hint = f" Pass one modality, such as mdata[{name!r}]. {from_mudata('day')}"
+        hint = f" Pass one modality, such as mdata[{name!r}].{from_mudata('day')}"
     raise TypeError(f"adata must be an AnnData, not {type(adata).__name__}.{hint}")
 
 
 def from_mudata(column: str) -> str:
     """Say how a column gets into a modality, which has no link to the MuData that holds it."""
+    if "mudata" not in sys.modules:
+        return ""
     return (
-        "A column of a MuData's own obs must first be copied to the modality: "
+        "\nA column of a MuData's own obs must first be copied to the modality: "
         f"mdata.push_obs(columns=[{column!r}])."
     )
 

@@ -93,7 +93,7 @@ def time_column(adata: AnnData, time_key: str) -> pd.Series:
     likely = [name for name in adata.obs.columns if _TIME_LIKE.search(str(name))]
     hint = f"Likely columns: {listing(likely)}." if likely else suggest(time_key, adata.obs.columns)
     raise NotFoundError(
-        f"adata.obs has no column {time_key!r} to take times from. {hint}\n{from_mudata(time_key)}"
+        f"adata.obs has no column {time_key!r} to take times from. {hint}{from_mudata(time_key)}"
     )
 
 
