@@ -14,8 +14,8 @@ test: lint docs
 # Each of these starts from a new environment. torch stays at its pinned CPU build in both.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
-	sed -n '/^dependencies/,/^]/s/^ *"\(.*\)>=\(.*\)",$$/\1==\2/p' pyproject.toml \
-		| grep -v '^torch==' > .venv-lowest/bounds.txt
+	sed -nE '/^dependencies/,/^dask/s/.*"([a-z0-9-]+)(\[.*\])?>=([0-9.]+)".*/\1==\3/p' pyproject.toml \
+		> .venv-lowest/bounds.txt
 	$(call test-in,.venv-lowest,--constraint .venv-lowest/bounds.txt)
 
 test-newest:
