@@ -44,9 +44,7 @@ def _as_options(message: str) -> str:
 
     message = re.sub(r"times=\{(.*)\}", times, message).replace("times=", "--times")
     message = message.replace("normalize=False", "--no-normalize")
-    message = message.replace("normalize=True", "--normalize").partition("\nA column of a MuData")[
-        0
-    ]
+    message = message.replace("normalize=True", "--normalize")
     message = re.sub(r"mf\.tl\.fit(\(.*?\))?", "mioflow-sc fit", message)
     message = re.sub(rf"\b({_OPTIONS})=", lambda m: f"--{m[1].replace('_', '-')} ", message)
     return re.sub(r"(--[a-z-]+) (?=[ .,:])", r"\1", message)
