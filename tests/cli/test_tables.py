@@ -54,7 +54,7 @@ def test_tables_as_excel_and_r_save_them(read, text, corner, title, gap, ending,
 @pytest.mark.parametrize(
     "content",
     [
-        gzip.compress(CLEAN.encode()),
+        gzip.compress(CLEAN.encode(), mtime=0),
         CLEAN.replace(",", " "),
         CLEAN.replace(",", ", "),
         CLEAN.replace("\n", ",\n"),
@@ -79,7 +79,7 @@ def test_other_dialects(read, content):
         ("day;a\n0;1,234\n1;5,678\n", "--decimal"),
         ("day,type\n0,a\n1,a\n", "no column of numbers"),
         (b"PK\x03\x04", "spreadsheet"),
-        (gzip.compress(CLEAN.encode())[:30], "cut off"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:30], "cut off"),
     ],
 )
 def test_a_faulty_table_names_the_cause(read, content, message):
