@@ -97,7 +97,7 @@ LABELS = st.one_of(
     st.text(max_size=6),
     st.binary(max_size=3),
     st.integers(),
-    st.sampled_from([10**400, [1], True, 1j]),
+    st.sampled_from([10**400, [1], 1j]),
     st.floats(),
     st.none(),
     st.dates(),

@@ -105,7 +105,7 @@ def read_times(
     where = f"adata.obs[{time_key!r}]"
     try:
         codes, uniques = pd.factorize(column)
-    except TypeError as error:
+    except (OverflowError, TypeError) as error:
         raise ValueError(f"{where} must hold one number or label for each cell.") from error
     if len(uniques) > max(10, min((codes >= 0).sum() / 2, _MOST_TIMES)):
         raise ValueError(
