@@ -55,7 +55,9 @@ def survey(points: Array, course: Course) -> Survey:
         price = np.inf
         if misses and (uneven := float(np.median(misses)) / _UNEVEN) > 0.1:
             price = _RECEIVING_PRICE / min(uneven, 1) ** 2
-            flows = [_group_flows(*pair, price) for pair in pairs]
+            # Until the cells first part, there is no type that another could be mistaken for.
+            whole = next(k for k, census in enumerate(censuses) if census.n_groups > 1)
+            flows[whole:] = [_group_flows(*pair, price) for pair in pairs[whole:]]
     # A lineage's share of the plan falls with its cost, which is no reason to count it less.
     received = [
         census.shares @ (flow / flow.sum(axis=1, keepdims=True))

@@ -95,3 +95,14 @@ def test_a_type_that_stands_still_does_not_feed_one_that_travels_past_it():
     types = np.where(places.any(axis=1), "travels", "stays")
     adata = quick_fit(cells(points, np.repeat([0, 1], [400, 500]), type=types))
     assert mf.get.group_flows(adata, "type").query("source != target")["sent"].sum() < 0.05
+
+
+def test_the_first_split_keeps_its_shares_though_later_sampling_is_uneven():
+    places = [[0, 0], [1, 1], [1, -2], [2, 2], [2, -4]]
+    points = np.repeat(places, [200, 100, 100, 180, 20], axis=0)
+    points = points + np.random.default_rng(0).normal(0, 0.1, points.shape)
+    adata = quick_fit(cells(points, np.repeat([0, 1, 2], 200)))
+    assert np.isfinite(surveyed(adata).price)
+    adata.obs["side"] = np.where(points[:, 1] < -1, "far", "near")
+    first = mf.get.group_flows(adata, "side").query("time == 0 and target == 'far'")
+    assert first["sent"].sum() == pytest.approx(0.5, abs=0.1)
