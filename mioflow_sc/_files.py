@@ -22,7 +22,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".mioflow-", dir=path.parent) as scratch:
         draft, old = Path(scratch, f"new{suffix}"), Path(scratch, "old")
         yield draft
-        if path.exists():
+        if path.exists() and path.is_dir() == draft.is_dir():
             _inherit(draft, path)
         try:
             if draft.is_dir() and path.exists():  # A folder cannot replace another in one step.

@@ -11,6 +11,8 @@ PHATE = "X_phate"
 TRACE = "mioflow_trace"
 UNLABELLED = "unlabelled"
 COUNTS = "counts"
+LOG = "log1p"
+"""In `uns`: what scanpy notes when it takes logarithms."""
 SQUARE_ROOT = "recipe_moon19"
 """In `uns`: says that `X` holds square roots, which can be as large as unlogged values."""
 

@@ -65,7 +65,7 @@ def preprocess(
         if (factors := expression.size_factors) is not None:
             work.layers.setdefault(keys.COUNTS, work.X.copy())
             work.X = _divided(work.X, factors)
-            work.uns.pop("log1p", None)
+            work.uns.pop(keys.LOG, None)
             sc.pp.log1p(work)
         _mark_variable_genes(work, expression, n_top_genes, batches)
         n_genes = int(work.var["highly_variable"].sum())
@@ -100,7 +100,7 @@ def _mark_variable_genes(
         holder = _unscaled(work, expression.var.index[rna])
     else:
         holder = AnnData(work.X if expression.rna is None else work.X[:, rna])
-        holder.uns["log1p"] = {"base": work.uns.get("log1p", {}).get("base")}
+        holder.uns[keys.LOG] = {"base": None if expression.is_unlogged else expression.log_base}
     if batches is not None:
         holder.obs["batch"] = pd.Categorical(batches.astype(str))
     batch_key = None if batches is None else "batch"
@@ -118,7 +118,7 @@ def _unscaled(work: AnnData, genes: pd.Index) -> AnnData:
             info("    adata.X is scaled, so variable genes are chosen from adata.raw")
             values = raw.sparse_values(np.arange(work.n_obs))[:, raw.var.index.get_indexer(genes)]
             base = None if raw.is_unlogged else raw.log_base
-            return AnnData(values, uns={"log1p": {"base": base}})
+            return AnnData(values, uns={keys.LOG: {"base": base}})
     raise ValueError(
         "adata.X has negative values, as after scaling, so variable genes cannot be told from "
         "noise, and adata.raw does not hold these genes unscaled. Start from counts or logged "

@@ -175,6 +175,7 @@ def fit(
             "history": _by_step(history),
             "model": model,
             "last_times": ends,
+            "had_log1p": keys.LOG in adata.uns,
             "slots": json.dumps(list(results)),
             **bundle.entries(population=descent is not None),
         }

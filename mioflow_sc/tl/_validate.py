@@ -22,7 +22,7 @@ from .._data.inputs.cells import as_list
 from .._data.inputs.design import Design, read_design
 from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import representation
-from .._data.inputs.times import Time, read_times
+from .._data.inputs.times import Time, earlier_reading, read_times
 from .._data.keys import Keys
 from .._data.messages import info, listing, progress, say, timed
 from .._data.store import slots
@@ -166,15 +166,15 @@ def _settle(
     given: dict[str, Any],
 ) -> tuple[Request, Design]:
     """Take from the fit whatever was not given."""
-    request = Request(str(time_key)) if fit is None else Request.of(fit.params)
-    given = {name: value for name, value in given.items() if value is not _FITTED}
-    request = replace(request, time_key=time_key or request.time_key, **given)
+    request = Request(str(time_key))
     if fit is not None:
         info(f"    options that were not given are those of the fit {fit.keys.key!r}")
-    if fit is not None and request.time_key == fit.time_key and times is None:
-        reading = fit.times, fit.timeline.among(fit.times)
-    else:
-        reading = read_times(adata, request.time_key, times)
+        request = replace(Request.of(fit.params), normalize=fit.normalize)
+        if time_key in (None, fit.time_key) and times is None:
+            times = earlier_reading(adata, fit.time_key, fit.timeline, fit.timed)
+    given = {name: value for name, value in given.items() if value is not _FITTED}
+    request = replace(request, time_key=time_key or request.time_key, **given)
+    reading = read_times(adata, request.time_key, times)
     design = read_design(adata, request.time_key, *reading, request.condition_key, request.growth)
     return request, design
 

@@ -117,7 +117,10 @@ def test_a_view_of_a_backed_file_is_read_in_pieces(reference, kind, use_raw, tmp
     np.testing.assert_allclose(found, trend(adata[part], "g3", use_raw=use_raw), atol=1e-4)
 
 
-def test_a_lazy_file_answers_every_verb(everything, tmp_path):
+def test_a_lazy_file_answers_every_verb(everything, tmp_path, monkeypatch):
+    import dask
+
+    monkeypatch.setitem(dask.config.config, "scheduler", "synchronous")
     everything.raw = everything.copy()
     everything.uns["side_colors"] = ["red", "blue"]
     everything.write_zarr(tmp_path / "cells.zarr")

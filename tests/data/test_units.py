@@ -68,6 +68,14 @@ def test_small_fractional_counts_are_normalised_on_request():
     )
 
 
+def test_counts_that_are_logged_after_the_fit_are_not_logged_again():
+    adata = counts()
+    expected = trend(quick_fit(adata, normalize=True), "g0")
+    sc.pp.normalize_total(adata)
+    sc.pp.log1p(adata)
+    np.testing.assert_allclose(trend(adata, "g0"), expected, atol=1e-4)
+
+
 def test_negative_values_are_no_counts(drift):
     before = contents(drift)
     with pytest.raises(ValueError, match="has negative values"):

@@ -123,3 +123,11 @@ def test_the_margin_of_a_tie_is_the_spread_between_like_samples(n_dims):
     energies = [compare(a, np.ones(40), b, None)["energy"] for a, b in draws]
     expected = np.mean([sampling_error(b, 40) for _, b in draws])
     assert np.std(energies) == pytest.approx(expected, rel=0.2)
+
+
+def test_times_that_changed_since_the_fit_are_read_as_they_are_now():
+    adata = quick_fit(drifting())
+    for days in (np.random.default_rng(0).permutation(adata.obs["day"]), 3 * adata.obs["day"]):
+        adata.obs["day"] = days
+        fresh = cells(adata.obsm["X_pca"], np.asarray(days))
+        pd.testing.assert_frame_equal(mf.tl.validate(adata, "day"), validate(fresh))

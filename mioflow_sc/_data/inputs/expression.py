@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,7 +60,8 @@ class Expression:
                 f"{layers}; to fit without it, name an entry of adata.obsm in use_rep=."
             )
         transformed = layer is None and keys.SQUARE_ROOT in adata.uns
-        base = adata.uns.get("log1p", {}).get("base")
+        logged = adata.uns.get(keys.LOG)
+        base = logged.get("base") if isinstance(logged, Mapping) else None
         return cls(
             matrix, feature_table(adata, use_raw=use_raw), name, normalize, transformed, base
         )

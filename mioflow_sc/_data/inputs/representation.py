@@ -138,7 +138,7 @@ def _variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
 
     holder = AnnData(sample.power(2).log1p() if expression.transformed else sample)
     if not (expression.transformed or expression.is_unlogged):
-        holder.uns["log1p"] = {"base": expression.log_base}
+        holder.uns[keys.LOG] = {"base": expression.log_base}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "`n_top_genes` > number")
         sc.pp.highly_variable_genes(holder, n_top_genes=N_VARIABLE_GENES)

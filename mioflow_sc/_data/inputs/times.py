@@ -139,6 +139,17 @@ def read_times(
     return cell_times, Timeline([label for _, label in order], np.array([v for v, _ in order]))
 
 
+def earlier_reading(
+    adata: AnnData, time_key: str, timeline: Timeline, timed: Array
+) -> dict[str, float] | None:
+    """Return the `times` that read a column as before, or None if it has new labels."""
+    column = time_column(adata, time_key)
+    known = dict(zip(timeline.labels, timeline.values.tolist(), strict=True))
+    if not {_text(value) for value in column[timed].dropna().unique()} <= known.keys():
+        return None
+    return {_text(value): np.nan for value in column[~timed].dropna().unique()} | known
+
+
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         return str(R_NA) if value == R_NA else str(value).removesuffix(".0")

@@ -15,7 +15,7 @@ from ..store.fates import stored_query
 from ..store.fit import Fit
 from .types import Types
 
-_MOST_TYPES = 1000
+_MOST_TYPES = 200
 
 
 def warn_of_short_conditions(fit: Fit, conditions: Array, time: float, consequence: str) -> None:
@@ -34,18 +34,20 @@ def warn_of_missed_types(fit: Fit, chosen: Array, cells: Cells, time: float) -> 
     Types are known from the fates, and from the columns by which the cells were chosen.
     """
     query, columns = stored_query(fit), list(cells) if isinstance(cells, Mapping) else []
-    for name in dict.fromkeys([*columns, *([query.cluster_key] if query else [])]):
+    ends = {query.cluster_key: query.states} if query else {}
+    for name in dict.fromkeys([*columns, *ends]):
         if fit.n_gone or name in (fit.time_key, fit.condition_key):
             continue
         if not find_column(fit.adata, name) or column(fit.adata, name).nunique() > _MOST_TYPES:
             continue
-        types = Types(fit, name)
+        types = Types(fit, name, keep=ends.get(name))
         codes = np.unique(types.codes[chosen])
-        ends = types.last_seen[codes]
-        for code in codes[np.isfinite(ends) & (ends < min(time, fit.timeline.times[-1]))]:
-            if types.missed[code]:
+        last = types.last_seen[codes]
+        for code in codes[np.isfinite(last) & (last < min(time, fit.timeline.times[-1]))]:
+            # The fates spare building the model of descent.
+            if types.names[code] in ends[name] if name in ends else types.missed[code]:
                 warn(
                     f"{types.names[code]!r} of adata.obs[{name!r}] was last seen at "
-                    f"{fit.timeline.label(types.last_seen[code])!r}, and leads to no other type. "
-                    "Beyond that, this is an extrapolation."
+                    f"{fit.timeline.label(types.last_seen[code])!r}, and ends there. Beyond that, "
+                    "this is an extrapolation."
                 )

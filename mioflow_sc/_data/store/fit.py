@@ -19,7 +19,7 @@ from ..inputs.cells import Cells, find_names, select
 from ..inputs.design import condition_codes
 from ..inputs.expression import Expression
 from ..inputs.representation import fingerprints, stored, whole_matrix
-from ..keys import Keys, Slot
+from ..keys import LOG, Keys, Slot
 from ..messages import NotFoundError, listing
 from . import slots
 from .format import check_format, damaged, load
@@ -172,9 +172,16 @@ class Fit:
             raise ValueError("condition= needs a fit that was made with condition_key=.")
         return find_names(name, self.model.condition_names, "condition")[0]
 
+    @property
+    def normalize(self) -> bool | None:
+        """What the user said of the values. Counts that were logged since are guessed anew."""
+        said = self.params.get("normalize")
+        logged_since = LOG in self.adata.uns and not self.record.get("had_log1p")
+        return None if said is None or (said and logged_since) else bool(said)
+
     def expression(self, use_raw: bool | None = None) -> Expression:
         """Return the values that scanpy would plot: `raw`, unless a layer was fitted."""
-        layer, normalize = self.params.get("layer"), self.params.get("normalize")
+        layer, normalize = self.params.get("layer"), self.normalize
         if use_raw is None:
             use_raw = layer is None and self.adata.raw is not None
         expression = Expression.of(self.adata, layer=layer, use_raw=use_raw, normalize=normalize)
