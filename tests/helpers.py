@@ -60,7 +60,9 @@ def drifting(days=(0, 1, 3), n=80, seed=0):
         "noise": rng.normal(size=len(day)),
     }
     values = pd.DataFrame(genes, adata.obs_names, dtype=np.float32)
-    return ad.AnnData(values, obs=adata.obs, obsm=dict(adata.obsm))
+    return ad.AnnData(
+        values.to_numpy(copy=True), var=values.T[[]], obs=adata.obs, obsm=dict(adata.obsm)
+    )
 
 
 def two_types(sizes=((100, 100), (150, 50))):

@@ -143,7 +143,7 @@ def test_a_knockout_of_scaled_values_is_that_of_the_unscaled():
     mf.tl.fates(quick_fit(adata), "cell_type")
     knockout = {"genes": {"sim_A_decider": 0}, "cells": {"day": 1}}
     expected = mf.tl.perturb(adata, **knockout)
-    adata.X = adata.to_df().to_numpy()
+    adata.X = adata.to_df().to_numpy(copy=True)
     sc.pp.scale(adata)
     with pytest.warns(UserWarning, match="'sim_A_decider' in adata.X is scaled"):
         pd.testing.assert_frame_equal(mf.tl.perturb(adata, **knockout), expected, atol=1e-3)
