@@ -88,7 +88,7 @@ def gae(
     Sets `obsm[key_added]`, whose straight distances are proportional to the geodesic.
     """
     points, generator = _all_points(adata, use_rep, normalize), np.random.default_rng(rng)
-    with timed("training the geodesic autoencoder"), one_thread():
+    with timed("training the geodesic autoencoder"), one_thread(), torch.inference_mode(False):
         autoencoder = Autoencoder(points.shape[1], geometry, generator).to(pick_device(device))
         with progress(geometry.steps, "autoencoder") as advance:
             autoencoder.learn(points, [np.arange(len(points))], generator, History(advance))

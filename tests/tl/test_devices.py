@@ -27,7 +27,7 @@ def test_an_unusable_device_is_refused_with_the_reason(device, reason):
 
 
 @pytest.mark.parametrize("options", [{}, {"solver": "dopri5"}, {"solver": "sde", "noise": 0.1}])
-def test_the_users_default_device_and_type_change_nothing(options):
+def test_the_users_default_device_type_and_mode_change_nothing(options):
     def run():
         dynamics = mf.Dynamics(hidden=(8,), augmented=1, **options)
         training = mf.Training(warm_start_steps=5, local_steps=1, global_steps=1, batch_size=16)
@@ -39,7 +39,7 @@ def test_the_users_default_device_and_type_change_nothing(options):
     expected = run()
     torch.set_default_dtype(torch.float64)
     try:
-        with torch.device("meta"):
+        with torch.device("meta"), torch.inference_mode():
             assert run() == expected
     finally:
         torch.set_default_dtype(torch.float32)

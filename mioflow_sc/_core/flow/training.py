@@ -35,7 +35,7 @@ def train(
     `prior` holds a growth rate for each row. The result is on the CPU.
     """
     training, courses = recipe.training, [survey.course for survey in surveys]
-    with one_thread():
+    with one_thread(), torch.inference_mode(False):
         samples = [_sample(course, recipe, rng) for course in courses]
         space = Space(points.shape[1], recipe.geometry, rng).to(device)
         space.scaler.adapt(tensor(points[np.concatenate(samples).ravel()], device))
