@@ -29,7 +29,7 @@ def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> No
         raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_zarr(path)):
         raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
 
 
@@ -62,7 +62,7 @@ def read_store(path: Path, *, backed: bool) -> AnnData:
 
     if not path.exists():
         raise ValueError(f"There is no file {path}.")
-    if path.is_dir() and not is_zarr(path):
+    if path.is_dir() and not _is_zarr(path):
         raise ValueError(f"{path} is a folder, and no zarr store.")
     try:
         if path.is_dir():
@@ -96,5 +96,5 @@ def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
     plt.close(figure)
 
 
-def is_zarr(folder: Path) -> bool:
+def _is_zarr(folder: Path) -> bool:
     return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))

@@ -6,8 +6,6 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ._io import is_zarr
-
 if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
@@ -41,7 +39,7 @@ def write(adata: AnnData, path: Path, *, like: Path) -> None:
 
     # What could be read must be written again, and newer files hold nullable strings.
     settings: dict[str, Any] = {"allow_write_nullable_strings": True}
-    if like.is_dir() and is_zarr(like):
+    if like.is_dir():
         settings["zarr_write_format"] = 3 if (like / "zarr.json").exists() else 2
     with anndata.settings.override(**settings):
         if path.suffix.lower() == ".zarr":

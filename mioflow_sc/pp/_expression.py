@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
-from sklearn.utils.sparsefuncs import inplace_row_scale
 
 from .._core.arrays import Array
 from .._data import keys
@@ -74,6 +73,8 @@ def preprocess(
 
 
 def _divided(matrix: Any, factors: Array) -> Any:
+    from sklearn.utils.sparsefuncs import inplace_row_scale
+
     if is_dask(matrix):
         bands = np.split(factors, np.cumsum(matrix.chunks[0])[:-1])
         return matrix.map_blocks(
