@@ -14,6 +14,7 @@ from ..geometry.census import Census
 from ..runtime import one_thread
 from ..snapshots import SHARED, Course
 from .hop import Hop, build_hop
+from .wander import variances
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ def build_descent(flow: Flow, surveys: list[Survey], conditions: Array) -> Desce
             Chain(
                 survey.course,
                 survey.censuses,
-                [build_hop(flow, survey, k) for k in range(len(survey.sent))],
+                [build_hop(flow, survey, k, v) for k, v in enumerate(variances(survey))],
                 course_shares(survey.course, conditions, len(surveys)),
             )
             for survey in surveys

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from ..arrays import Array, squared_distances
 from ..flow.balance import Side, near_cost, potentials, spread
 from ..flow.model import Flow
 from ..flow.survey import Survey
 from ..geometry.census import Census
+from .wander import kernels
 
 _WIDTH = 0.85
 """Width of the kernel, relative to the squared distance to a near cell over √dimensions."""
@@ -70,7 +71,7 @@ class Hop:
         return np.asarray(softmax(self.attraction - cost, axis=1))
 
 
-def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
+def build_hop(flow: Flow, survey: Survey, k: int, variance: float) -> Hop:
     """Link time `k` of a course to the next. The result depends on no seed."""
     (earlier, later), course = survey.censuses[k : k + 2], survey.course
     (start, end), rng = course.times[k : k + 2], np.random.default_rng(k)
@@ -88,6 +89,13 @@ def build_hop(flow: Flow, survey: Survey, k: int) -> Hop:
     )
     followed = (survey.sent[k] / earlier.shares / _NEEDED).clip(0.01, 1)[earlier.groups] ** 4
     logits = f.astype(np.float32)[:, None] + g.astype(np.float32) - cost
+    totals = logsumexp(logits, axis=1, keepdims=True)
+    logits -= totals
+    tops = logits.max(axis=0)
+    scaled = np.exp(np.maximum(logits - tops, -50))
+    for states, kernel in kernels(earlier, variance):
+        scaled[states] = kernel @ scaled[states]
+    logits = np.log(scaled) + tops + totals
     return Hop(earlier, later, _thinned(logits, rng), gains.astype(float), followed, width, g)
 
 

@@ -1,0 +1,125 @@
+"""Simulated differentiations that share nothing with `datasets.simulated`, with known fates.
+
+A cell advances at a noisy pace. At some point wells open in a plane, and it drifts into one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+from scipy.special import expit, softmax
+
+STEP = 0.1
+REPEATS = 200
+"""Paths from each early cell, whose ends are its true fates."""
+
+
+@dataclass(frozen=True)
+class Landscape:
+    """Lengths are in units of the distance from the middle to a well, and times in days."""
+
+    days: tuple[float, ...] = (0, 1, 2, 3, 4, 6)
+    n_fates: int = 2
+    noise: float = 0.15
+    """Of a cell's path, over one day."""
+    bias: float = 0.15
+    """The spread of the first cells."""
+    opens: float = 1.5
+    pull: float = 1.0
+    pace: float = 0.1
+    """Noise in how far a cell advances in a day."""
+    tilt: float = 0.0
+    """Towards the first fate, which makes it the commonest."""
+    blur: float = 0.05
+    """Noise of the measurement, in each dimension."""
+    n_dims: int = 30
+    n_cells: int = 600
+    advantage: float = 0.0
+    """By how much faster the cells of the first fate grow."""
+
+    @property
+    def wells(self) -> np.ndarray:
+        angles = 2 * np.pi * np.arange(self.n_fates) / self.n_fates
+        return np.c_[np.cos(angles), np.sin(angles)]
+
+    def growth(self, states: np.ndarray) -> np.ndarray:
+        return self.advantage * expit(12 * (states[:, 1] - 0.55))
+
+    def run(
+        self, states: np.ndarray, days: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return where states, which are a progress and a place, get to, and their masses."""
+        states, gains = states.copy(), np.zeros(len(states))
+        kicks = np.array([self.pace, self.noise, self.noise]) * STEP**0.5
+        for _ in range(round(days / STEP)):
+            gate, place = expit(3 * (states[:, :1] - self.opens)), states[:, 1:]
+            leanings = 2 * self.n_fates * (place + np.array([self.tilt, 0])) @ self.wells.T
+            force = gate * (softmax(leanings, axis=1) @ self.wells - place) - 0.2 * (1 - gate) * place
+            gains += STEP * self.growth(states)
+            states += STEP * np.c_[np.ones(len(states)), self.pull * force]
+            states += kicks * rng.standard_normal(states.shape)
+        return states, np.exp(gains)
+
+    def fate(self, states: np.ndarray) -> np.ndarray:
+        return (states[:, 1:] @ self.wells.T).argmax(axis=1)
+
+    def sample(self, seed: int, n_clones: int = 200) -> ad.AnnData:
+        """Return cells with `day`, `cell_type`, `clone`, `true_growth` and `true_fates`.
+
+        Half the cells are of clones, which were founded on day 0. Fates are known before the
+        wells open, and NaN afterwards.
+        """
+        rng, n = np.random.default_rng(seed), 10 * self.n_cells
+        founders = rng.normal(0, [self.pace, self.bias, self.bias], (n, 3))
+        clones = np.where(np.arange(n) < n // 2, np.arange(n) % n_clones, np.arange(n))
+        states, masses, parts = founders[clones], np.ones(n), []
+        for day, gap in zip(self.days, np.diff(self.days, prepend=0), strict=True):
+            states, gains = self.run(states, gap, rng)
+            masses *= gains
+            drawn = rng.choice(n, self.n_cells, replace=False, p=masses / masses.sum())
+            fates = np.full((self.n_cells, self.n_fates), np.nan)
+            if day <= self.opens:
+                ends = self.run(states[drawn].repeat(REPEATS, 0), self.days[-1] - day, rng)[0]
+                fates = np.eye(self.n_fates)[self.fate(ends)].reshape(len(drawn), REPEATS, -1)
+                fates = fates.mean(axis=1)
+            parts.append((states[drawn], clones[drawn], fates))
+        states, clones, fates = map(np.concatenate, zip(*parts, strict=True))
+
+        days, names = np.repeat(self.days, self.n_cells).astype(float), list("ABCDEF"[: self.n_fates])
+        decided = ((states[:, 1:] @ self.wells.T).max(axis=1) > 0.7) | (days == self.days[-1])
+        obs = pd.DataFrame(
+            {
+                "day": days,
+                "cell_type": pd.Categorical.from_codes(
+                    np.where(decided, self.fate(states) + 1, 0), ["progenitor", *names]
+                ),
+                "clone": pd.Categorical(np.where(clones < n_clones, clones, np.nan)),
+                "true_growth": self.growth(states),
+            }
+        ).rename(index="c{}".format)
+        arc = np.pi / 2 * states[:, 0] / self.days[-1]
+        signal = np.c_[2 * np.cos(arc), 2 * np.sin(arc), states[:, 1:]]
+        axes = np.linalg.qr(rng.standard_normal((self.n_dims, 4)))[0]
+        points = signal @ axes.T + rng.normal(0, self.blur, (len(days), self.n_dims))
+        return ad.AnnData(
+            obs=obs,
+            obsm={
+                "X_pca": points.astype(np.float32),
+                "true_fates": pd.DataFrame(fates, obs.index, names),
+            },
+        )
+
+
+LANDSCAPES = {
+    "two fates": Landscape(),
+    "quiet": Landscape(noise=0.06, blur=0.03),
+    "noisy": Landscape(noise=0.3, blur=0.1),
+    "three fates": Landscape(n_fates=3, tilt=0.05),
+    "late": Landscape(opens=3, days=(0, 1, 2, 3, 4, 5, 6, 7), tilt=0.08),
+    "three samples": Landscape(days=(0, 2.5, 5), opens=1, n_cells=1500),
+    "out of step": Landscape(n_fates=4, pace=0.6, days=(0, 2, 4, 6), opens=2, n_cells=2000),
+    "few dimensions": Landscape(n_dims=5, blur=0.04, tilt=0.1, pull=1.5),
+}

@@ -1,0 +1,71 @@
+"""What the cells of one time point differ in besides noise, and how thick their clouds are."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, ward
+
+from ..arrays import Array, squared_distances
+
+_ROUNDS = 12
+_PROBES = 256
+_NEAREST = 2.2
+"""In many dimensions, two cells that differ by noise alone are this much farther apart, in squared
+distance, than a cell and its nearest neighbour."""
+
+
+def noise_level(points: Array, groups: Array) -> float:
+    """Return the variance of noise in one dimension.
+
+    Most directions hold nothing else, unless there are few. Near neighbours then set the limit.
+    """
+    if len(points) < 3:
+        return 0.0
+    members = np.eye(groups.max() + 1)[groups]
+    centred = points - (members.T @ points / members.sum(axis=0)[:, None])[groups]
+    usual = np.median(np.linalg.svd(centred, compute_uv=False)) ** 2 / max(points.shape)
+    cost = squared_distances(points[:: len(points) // _PROBES + 1], points)
+    gap = np.median(np.partition(cost, 1, axis=1)[:, 1])
+    return float(min(usual, _NEAREST * gap / (2 * points.shape[1])))
+
+
+def signal(points: Array, noise: float) -> Array:
+    """Return principal components, each shrunk by its share of noise. There is at least one.
+
+    Noise alone gives variances up to the Marchenko-Pastur edge, and inflates those above it.
+    """
+    scores, spreads, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    variances, ratio = spreads.astype(float) ** 2 / len(points), points.shape[1] / len(points)
+    above = variances > 1.05 * noise * (1 + ratio**0.5) ** 2
+    excess = variances - noise * (1 + ratio)
+    true = above * (excess + np.sqrt((excess**2 - 4 * ratio * noise**2).clip(0))) / 2
+    return np.asarray(scores * spreads * true / (true + noise + 1e-300))[:, : max(above.sum(), 1)]
+
+
+def thickness(points: Array, noise: float) -> float:
+    """Return the variance across a cloud, however it bends or branches in its main plane.
+
+    Seen through a Gaussian window of just that variance, a cloud looks half as thick as it is.
+    """
+    scores, spreads, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    plane = (scores * spreads)[:, :2].astype(float)
+    cost = squared_distances(plane[:: len(plane) // _PROBES + 1], plane)
+    products = (plane[:, :, None] * plane[:, None]).reshape(len(plane), -1)
+    window = float(plane[:, -1].var())
+    for _ in range(_ROUNDS):
+        if window <= noise:
+            break
+        weights = np.exp(-np.minimum(cost / (2 * window), 60))
+        weights /= weights.sum(axis=1, keepdims=True)
+        means = weights @ plane
+        local = (weights @ products).reshape(*means.shape, -1) - means[:, :, None] * means[:, None]
+        window = min(window, 2 * float(np.linalg.eigvalsh(local)[:, 0].mean()))
+    return max(window, noise)
+
+
+def pieces(points: Array, groups: Array, count: int) -> Array:
+    """Cut points into about `count` compact pieces, none of which spans two groups."""
+    if len(points) < 2:
+        return np.zeros(len(points), dtype=int)
+    cuts = fcluster(ward(points), count, "maxclust")
+    return np.asarray(np.unique(cuts * (groups.max() + 1) + groups, return_inverse=True)[1])
