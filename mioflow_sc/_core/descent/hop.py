@@ -96,7 +96,8 @@ def build_hop(flow: Flow, survey: Survey, k: int, variance: float) -> Hop:
     for states, kernel in kernels(earlier, variance):
         scaled[states] = kernel @ scaled[states]
     logits = np.log(scaled) + tops + totals
-    return Hop(earlier, later, _thinned(logits, rng), gains.astype(float), followed, width, g)
+    order = later.order
+    return Hop(earlier, later, _thinned(logits[:, order], rng)[:, order.argsort()], gains.astype(float), followed, width, g)
 
 
 def _thinned(logits: Array, rng: np.random.Generator) -> sparse.csr_array:

@@ -7,7 +7,6 @@ clouds, and a fixed lineage forms thin ones.
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array, squared_distances
 from ..flow.survey import Survey
@@ -41,10 +40,10 @@ def kernels(census: Census, variance: float) -> list[tuple[Array, Array]]:
     """
     if variance <= 0:
         return []
-    noise, found = noise_level(census.places, census.groups), []
+    found = []
     for group in range(census.n_groups):
         states = np.flatnonzero(census.groups == group)
-        places, sizes = signal(census.places[states], noise), census.sizes[states]
+        places, sizes = signal(census.places[states], census.noise), census.sizes[states]
         cost = squared_distances(places, places) / (2 * variance)
         np.fill_diagonal(cost, 0)
         kernel, scaling = np.exp(-np.minimum(cost, 20)) * (cost < 20), np.ones(len(states))

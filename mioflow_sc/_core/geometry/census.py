@@ -7,10 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster import hierarchy
 
 from ..arrays import Array, chunks
 from .groups import find_groups
 from .neighbours import nearest
+from .shape import noise_level, signal
 
 _STATES = 1024
 _STATES_PER_GROUP = 48
@@ -43,6 +45,30 @@ class Census:
     def shares(self) -> Array:
         """Each group's share of the cells."""
         return np.asarray(np.bincount(self.groups, self.sizes) / self.sizes.sum())
+
+    @cached_property
+    def noise(self) -> float:
+        """The variance of the places' noise in one dimension."""
+        return noise_level(self.places, self.groups)
+
+    @cached_property
+    def signal(self) -> Array:
+        """The places without their noise, in coordinates of their own."""
+        return signal(self.places, self.noise)
+
+    @cached_property
+    def _tree(self) -> Array:
+        return np.asarray(hierarchy.ward(self.signal))
+
+    @property
+    def order(self) -> Array:
+        """The states, with those that are alike side by side."""
+        return hierarchy.leaves_list(self._tree) if len(self.sizes) > 1 else np.zeros(1, int)
+
+    def pieces(self, count: int) -> Array:
+        """Return each state's piece, of about `count` compact ones. None spans two groups."""
+        cuts = hierarchy.fcluster(self._tree, count, "maxclust") if len(self.sizes) > 1 else 0
+        return np.asarray(np.unique(cuts * self.n_groups + self.groups, return_inverse=True)[1])
 
     @cached_property
     def _by_state(self) -> Array:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.cluster.hierarchy import fcluster, ward
 
 from ..arrays import Array, squared_distances
 
+_AXES = 4
 _ROUNDS = 12
 _PROBES = 256
 _NEAREST = 2.2
@@ -48,10 +48,11 @@ def thickness(points: Array, noise: float) -> float:
     Seen through a Gaussian window of just that variance, a cloud looks half as thick as it is.
     """
     scores, spreads, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    plane = (scores * spreads)[:, :2].astype(float)
+    plane = (scores * spreads)[:, :_AXES].astype(float)
     cost = squared_distances(plane[:: len(plane) // _PROBES + 1], plane)
     products = (plane[:, :, None] * plane[:, None]).reshape(len(plane), -1)
-    window = float(plane[:, -1].var())
+    second = min(1, plane.shape[1] - 1)
+    window = float(plane[:, second].var())
     for _ in range(_ROUNDS):
         if window <= noise:
             break
@@ -59,13 +60,5 @@ def thickness(points: Array, noise: float) -> float:
         weights /= weights.sum(axis=1, keepdims=True)
         means = weights @ plane
         local = (weights @ products).reshape(*means.shape, -1) - means[:, :, None] * means[:, None]
-        window = min(window, 2 * float(np.linalg.eigvalsh(local)[:, 0].mean()))
+        window = min(window, 2 * float(np.linalg.eigvalsh(local)[:, -1 - second].mean()))
     return max(window, noise)
-
-
-def pieces(points: Array, groups: Array, count: int) -> Array:
-    """Cut points into about `count` compact pieces, none of which spans two groups."""
-    if len(points) < 2:
-        return np.zeros(len(points), dtype=int)
-    cuts = fcluster(ward(points), count, "maxclust")
-    return np.asarray(np.unique(cuts * (groups.max() + 1) + groups, return_inverse=True)[1])
