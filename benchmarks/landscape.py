@@ -42,10 +42,12 @@ class Landscape:
 
     @property
     def wells(self) -> np.ndarray:
+        """Their places in the plane."""
         angles = 2 * np.pi * np.arange(self.n_fates) / self.n_fates
         return np.c_[np.cos(angles), np.sin(angles)]
 
     def growth(self, states: np.ndarray) -> np.ndarray:
+        """Return the true rates."""
         return self.advantage * expit(12 * (states[:, 1] - 0.55))
 
     def run(
@@ -57,13 +59,16 @@ class Landscape:
         for _ in range(round(days / STEP)):
             gate, place = expit(3 * (states[:, :1] - self.opens)), states[:, 1:]
             leanings = 2 * self.n_fates * (place + np.array([self.tilt, 0])) @ self.wells.T
-            force = gate * (softmax(leanings, axis=1) @ self.wells - place) - 0.2 * (1 - gate) * place
+            force = (
+                gate * (softmax(leanings, axis=1) @ self.wells - place) - 0.2 * (1 - gate) * place
+            )
             gains += STEP * self.growth(states)
             states += STEP * np.c_[np.ones(len(states)), self.pull * force]
             states += kicks * rng.standard_normal(states.shape)
         return states, np.exp(gains)
 
     def fate(self, states: np.ndarray) -> np.ndarray:
+        """Return the nearest wells."""
         return (states[:, 1:] @ self.wells.T).argmax(axis=1)
 
     def sample(self, seed: int, n_clones: int = 200) -> ad.AnnData:
@@ -88,7 +93,10 @@ class Landscape:
             parts.append((states[drawn], clones[drawn], fates))
         states, clones, fates = map(np.concatenate, zip(*parts, strict=True))
 
-        days, names = np.repeat(self.days, self.n_cells).astype(float), list("ABCDEF"[: self.n_fates])
+        days, names = (
+            np.repeat(self.days, self.n_cells).astype(float),
+            list("ABCDEF"[: self.n_fates]),
+        )
         decided = ((states[:, 1:] @ self.wells.T).max(axis=1) > 0.7) | (days == self.days[-1])
         obs = pd.DataFrame(
             {

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
@@ -33,6 +34,13 @@ def by_weight(weights: Array, size: int) -> Array:
 def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
     """Split a range, so that temporary arrays stay small however many cells there are."""
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def members(codes: Array, size: int | None = None) -> sparse.csc_array:
+    """Return codes × items, with a 1 where an item has a code. Negative codes are none."""
+    coded = codes >= 0
+    entries = (np.ones(coded.sum()), codes[coded], np.r_[0, coded.cumsum()])
+    return sparse.csc_array(entries, shape=(size or codes.max() + 1, len(codes)))
 
 
 def squared_distances(a: Array, b: Array) -> Array:

@@ -55,6 +55,22 @@ class Keys:
         return "obs", f"{self.key}_cluster"
 
     @property
+    def fate(self) -> Slot:
+        return "obs", f"{self.key}_fate"
+
+    @property
+    def entropy(self) -> Slot:
+        return "obs", f"{self.key}_entropy"
+
+    @property
+    def clones(self) -> Slot:
+        return "obs", f"{self.key}_clone"
+
+    @property
+    def types(self) -> Slot:
+        return "obs", f"{self.key}_type"
+
+    @property
     def transitions(self) -> Slot:
         return "obsp", f"{self.key}_transitions"
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ import torch
 from anndata import AnnData
 
 from .._core.arrays import Array, Seed
-from .._core.descent.chain import build_descent
 from .._core.flow.model import Flow
 from .._core.flow.recipe import Recipe
 from .._core.flow.survey import Survey, survey
@@ -23,17 +22,17 @@ from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
 from .._core.snapshots import last_times
 from .._data import keys
-from .._data.inputs.design import Design, read_design
+from .._data.inputs.design import Design
 from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import fingerprints, representation
-from .._data.inputs.times import read_times
+from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys, Slot
 from .._data.messages import info, progress, timed
 from .._data.results import bundles
 from .._data.store import slots
 from .._data.store.fit import is_anchored, owned_slots
 from .._data.store.format import FORMAT, Model, dump, is_fit
-from .._data.store.memory import remembered
+from .._data.store.memory import Known, remembered
 from .._data.store.request import Request
 
 
@@ -46,6 +45,9 @@ def fit(
     layer: str | None = None,
     normalize: bool | None = None,
     condition_key: str | None = None,
+    clone_key: str | None = None,
+    transitions: Transitions | None = None,
+    chance: float = 1.0,
     growth: bool | str = False,
     geometry: Geometry | None = Geometry(),
     dynamics: Dynamics = Dynamics(),
@@ -81,6 +83,17 @@ def fit(
     condition_key
         Column of `obs` with conditions, such as treated and control, that each get their own
         motion. They may share the cells of the first time point.
+    clone_key
+        Column of `obs` with each cell's clone, or a missing value. Clones with cells at
+        neighbouring times guide the descent of their own cells, and of cells like them.
+    transitions
+        A column of `obs`, and what its types may become from one sample to the next:
+        `("cell_type", {"progenitor": ["A", "B"], "A": [], "B": []})`. Staying is always allowed.
+        Types that are no key, and cells without a label, are free. It warns where the data cannot
+        be explained so.
+    chance
+        How far cells stray from the flow, relative to what the data suggest. Higher values give
+        less certain fates; see :func:`~mioflow_sc.get.fate_range`.
     growth
         Learn relative growth and death. The name of a column of `obs` starts from those rates,
         per unit of time; negative ones mean death.
@@ -107,6 +120,8 @@ def fit(
         Each cell's time.
     `obs["mioflow_growth"]`
         With `growth`: the relative growth rate per unit of time.
+    `obs["mioflow_clone"]`, `obs["mioflow_type"]`
+        With `clone_key` and `transitions`: the labels as they were fitted.
     `obs["mioflow_size_factor"]`
         For raw counts: what each cell's counts are divided by.
     `obsm["X_gae"]`
@@ -119,16 +134,29 @@ def fit(
     """
     adata, names = slots.writable(adata, copy=copy), Keys(key_added)
     recipe = Recipe(geometry, dynamics, training, bool(growth))
+    request = Request(
+        time_key=time_key,
+        layer=layer,
+        normalize=normalize,
+        condition_key=condition_key,
+        clone_key=clone_key,
+        transitions=transitions,
+        chance=chance,
+        growth=growth,
+        geometry=geometry,
+        dynamics=dynamics,
+        training=training,
+        rng=rng,
+    )
     _check_key(adata, names, use_rep)
     chosen_device, generator = pick_device(device), np.random.default_rng(rng)
     with timed("fitting the flow"):
-        design = read_design(
-            adata, time_key, *read_times(adata, time_key, times), condition_key, growth
-        )
+        design = request.design(adata, times)
         used = ~np.isnan(design.times)
         expression = read_expression(adata, layer, normalize)
         points, use_rep, computed = representation(adata, use_rep, expression, used)
-        surveys = [survey(points, course) for course in design.courses]
+        rules = design.rules
+        surveys = [survey(points, course, rules) for course in design.courses]
         sized = _sized(recipe, surveys)
         with progress(sized.n_steps, "fitting") as advance:
             history = History(advance)
@@ -144,25 +172,13 @@ def fit(
         results = _cell_results(flow, points, design, names)
         if expression is not None and expression.size_factors is not None:
             results[names.size_factor] = expression.size_factors
-        request = Request(
-            time_key,
-            use_rep,
-            layer,
-            normalize,
-            condition_key,
-            growth,
-            geometry,
-            dynamics,
-            training,
-            rng,
-        )
-        params = request.params(design.timeline)
+        params = replace(request, use_rep=use_rep).params(design)
         prints, descent = fingerprints(points), None
         model = dump(Model(flow, design.timeline, design.condition_names, np.sort(prints[used])))
         if is_anchored(dynamics, params):
-            cells = [prints, design.times, design.conditions]
-            build = partial(build_descent, flow, surveys, design.conditions)
-            descent = remembered(model["checksum"], cells, build)
+            clones = None if design.clones is None else design.clones.codes
+            known = Known(prints, design.times, design.conditions, rules, clones, chance)
+            descent = remembered(model["checksum"], flow, known, lambda: surveys)
         ends = last_times(design.courses)
         tracer = bundles.Tracer(
             flow, descent, points, design.times, ends, adata.obs_names, design.condition_names
@@ -213,7 +229,11 @@ def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:
 
 
 def _cell_results(flow: Flow, points: Array, design: Design, names: Keys) -> dict[Slot, Any]:
-    results = {names.time: design.times}
+    results: dict[Slot, Any] = {names.time: design.times}
+    if design.clones is not None:
+        results[names.clones] = design.clones
+    if design.types is not None:
+        results[names.types] = design.types.labels
     if flow.space.autoencoder is not None:
         results[names.embedding] = flow.space.autoencoder.embed(points)
         results[names.embedding][np.isnan(design.times)] = np.nan
@@ -233,6 +253,10 @@ def _by_step(history: History) -> pd.DataFrame:
     return table.astype({"phase": "category", "loss": "category"}).rename(index=str)
 
 
+def _of_the_flow(params: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in params.items() if name not in ("clone_key", "chance")}
+
+
 def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
     """Return an earlier fit's results, and its validation unless that was of the same options."""
     old, validation = slots.read(adata, names.fit), slots.read(adata, names.validation)
@@ -240,7 +264,7 @@ def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
     if (
         old is not None
         and validation is not None
-        and json.loads(validation.get("options", "null")) != params
+        and _of_the_flow(json.loads(validation.get("options", "{}"))) != _of_the_flow(params)
     ):
         stale.append(names.validation)
     return stale

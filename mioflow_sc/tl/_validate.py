@@ -19,10 +19,11 @@ from .._core.flow.recipe import Recipe
 from .._core.options import Dynamics, Geometry, Training
 from .._data import keys
 from .._data.inputs.cells import as_list
-from .._data.inputs.design import Design, read_design
+from .._data.inputs.design import Design
 from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import representation
-from .._data.inputs.times import Time, earlier_reading, read_times
+from .._data.inputs.times import Time, earlier_reading
+from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys
 from .._data.messages import info, listing, progress, say, timed
 from .._data.store import slots
@@ -56,6 +57,8 @@ def validate(
     layer: str | None = _FITTED,
     normalize: bool | None = _FITTED,
     condition_key: str | None = _FITTED,
+    clone_key: str | None = _FITTED,
+    transitions: Transitions | None = _FITTED,
     growth: bool | str = _FITTED,
     geometry: Geometry | None = _FITTED,
     dynamics: Dynamics = _FITTED,
@@ -93,6 +96,9 @@ def validate(
         a `dask.distributed` client if there is one.
     times, use_rep, layer, normalize, condition_key, growth, geometry, dynamics, training, rng
         As in :func:`~mioflow_sc.tl.fit`, whose defaults they have if there is no fit.
+    clone_key, transitions
+        Likewise. The rules shape the flow. Clones guide only descent and change no score here:
+        :func:`~mioflow_sc.get.fate_fit` judges them.
     key
         Name of the fit to judge. By default `key_added`, or `"mioflow"`.
     key_added
@@ -121,6 +127,8 @@ def validate(
         layer=layer,
         normalize=normalize,
         condition_key=condition_key,
+        clone_key=clone_key,
+        transitions=transitions,
         growth=growth,
         geometry=geometry,
         dynamics=dynamics,
@@ -135,7 +143,10 @@ def validate(
         used = ~np.isnan(design.times)
         points, use_rep, _ = representation(adata, request.use_rep, expression, used)
         seed = int(np.random.default_rng(request.rng).integers(2**63))
-        tasks = [Holdout(time, design.courses, recipe, max_cells, scales, seed) for time in hidden]
+        rules = design.rules
+        tasks = [
+            Holdout(time, design.courses, rules, recipe, max_cells, scales, seed) for time in hidden
+        ]
         rows = []
         with progress(len(hidden), "refitting") as advance:
             for result in run_all(tasks, (points, design.prior), device, n_jobs):
@@ -151,7 +162,7 @@ def validate(
     record = {
         "scores": scores.rename(index=str),
         "verdict": sentence,
-        "options": json.dumps(replace(request, use_rep=use_rep).params(design.timeline)),
+        "options": json.dumps(replace(request, use_rep=use_rep).params(design)),
     }
     slots.write(adata, {Keys(key_added or name).validation: record})
     say(sentence)
@@ -174,9 +185,7 @@ def _settle(
             times = earlier_reading(adata, fit.time_key, fit.timeline, fit.timed)
     given = {name: value for name, value in given.items() if value is not _FITTED}
     request = replace(request, time_key=time_key or request.time_key, **given)
-    reading = read_times(adata, request.time_key, times)
-    design = read_design(adata, request.time_key, *reading, request.condition_key, request.growth)
-    return request, design
+    return request, request.design(adata, times)
 
 
 def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:

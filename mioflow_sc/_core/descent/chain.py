@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, members
 from ..flow.model import Flow
 from ..flow.survey import Survey
 from ..geometry.census import Census
@@ -21,11 +20,18 @@ from .wander import variances
 class Chain:
     """The hops of one course. Lists hold an array for each of its times, in its cells' order."""
 
-    course: Course
-    censuses: list[Census]
+    survey: Survey
     hops: list[Hop]
     shares: list[Array]
     """The chance that each cell follows this course, and not that of another condition."""
+
+    @property
+    def course(self) -> Course:
+        return self.survey.course
+
+    @property
+    def censuses(self) -> list[Census]:
+        return self.survey.censuses
 
     def outcomes(self, final: Array, ends: Array, end: int, *, weighted: bool) -> list[Array]:
         """Return each cell's chance of each outcome, or the mass that reaches it, up to time `end`.
@@ -47,28 +53,30 @@ class Chain:
 
     def between(self, k: int, codes: Array, n_codes: int, weights: Array) -> Array:
         """Sum the chances of hop `k` by the codes at both ends, weighting the earlier cells."""
-        hop = self.hops[k]
-
-        def by_code(census: Census, values: Array) -> sparse.csr_array:
-            places = (census.states, codes[census.cells])
-            return sparse.csr_array((values, places), (len(census.sizes), n_codes))
-
-        later = by_code(hop.later, 1 / hop.later.sizes[hop.later.states])
-        return np.asarray((by_code(hop.earlier, weights).T @ hop.chances @ later).toarray())
+        (leave, cross, arrive), cells = self.hops[k].factors, self.course.cells
+        earlier, later = (members(codes[own], n_codes) for own in cells[k : k + 2])
+        return np.asarray(((earlier * weights) @ leave @ cross @ (arrive @ later.T)).toarray())
 
 
 Descent = list[Chain]
 """A chain for each condition."""
 
 
-def build_descent(flow: Flow, surveys: list[Survey], conditions: Array) -> Descent:
-    """Link all time points. A cell that all conditions share takes each with equal chance."""
+def build_descent(
+    flow: Flow, surveys: list[Survey], conditions: Array, clones: Array | None, chance: float
+) -> Descent:
+    """Link all time points. A cell that all conditions share takes each with equal chance.
+
+    `clones` holds each cell's clone or −1, and `chance` scales how far cells stray.
+    """
     with one_thread():
         return [
             Chain(
-                survey.course,
-                survey.censuses,
-                [build_hop(flow, survey, k, v) for k, v in enumerate(variances(survey))],
+                survey,
+                [
+                    build_hop(flow, survey, k, chance**2 * variance, clones)
+                    for k, variance in enumerate(variances(survey))
+                ],
                 course_shares(survey.course, conditions, len(surveys)),
             )
             for survey in surveys

@@ -12,6 +12,8 @@ _KNOWN_CELLS = 10_000
 _VOTERS = 15
 _MODELS = 5
 _ROUNDS = 20
+_TRIES = 2**14
+"""Moved cells of one time are sent on about this often in all, each time from another stray."""
 _SETTLING = 0.2
 """The chance, in each further interval, of taking the end state of the nearest cells."""
 
@@ -37,15 +39,27 @@ def _final(chain: Chain, points: Array, ends: Array, n_states: int) -> Array:
     if not undecided.any():
         return final
     known = np.unique(by_weight(ends >= 0, _KNOWN_CELLS))
-    outcomes = votes = states[ends[known[_nearest(last.places, points[known], _VOTERS)]]].mean(axis=1)
+    outcomes = votes = states[ends[known[_nearest(last.places, points[known], _VOTERS)]]].mean(
+        axis=1
+    )
     for hop in chain.hops[-1:]:
         settled, open_share = last.means(final * ~undecided[:, None]), last.means(1.0 * undecided)
         alike = _nearest(last.places, hop.earlier.places, _MODELS)
         for _ in range(_ROUNDS):
             onward = hop.chances @ (settled + open_share[:, None] * outcomes)
             outcomes = (1 - _SETTLING) * onward[alike].mean(axis=1) + _SETTLING * votes
-    final[undecided] = outcomes[last.states[undecided]]
+    final[undecided] = _permitted(chain, outcomes, ends)[last.states[undecided]]
     return final
+
+
+def _permitted(chain: Chain, outcomes: Array, ends: Array) -> Array:
+    """Take from the last states the outcomes that the rules keep them from, if any is left."""
+    rules, ended = chain.survey.rules, ends >= 0
+    holds = np.zeros((len(rules.steps), outcomes.shape[1]), dtype=bool)
+    holds[rules.kinds[ended], ends[ended]] = True
+    possible = ((rules.steps | rules.chains)[:, :-1] @ holds[:-1])[chain.censuses[-1].kinds]
+    outcomes = (outcomes + 1e-12) * (possible | ~possible.any(axis=1, keepdims=True))
+    return np.asarray(outcomes / outcomes.sum(axis=1, keepdims=True))
 
 
 def _nearest(points: Array, marks: Array, k: int) -> Array:
@@ -64,8 +78,12 @@ def landed(flow: Flow, descent: Descent, values: Array, points: Array, chosen: A
             course, rng = chain.course, np.random.default_rng(k)
             places = np.flatnonzero(chosen[course.cells[k]] & (chain.shares[k] > 0))
             reachable, leg = hop.later.means(values[hop.later.cells]), course.times[k : k + 2]
+            draws = np.clip(_TRIES // max(len(places), 1), 2, hop.strays.shape[1])
             for rows in (places[chunk] for chunk in chunks(len(places), 2048)):
-                cells = course.cells[k][rows]
-                arrived = flow.move(points[cells], course.condition, leg[0], leg[1], rng)[0]
-                result[cells] += chain.shares[k][rows, None] * hop.land(arrived) @ reachable
+                cells, states = course.cells[k][rows], hop.earlier.states[rows]
+                share, kinds = chain.shares[k][rows, None] / draws, hop.earlier.kinds[states]
+                for strays in hop.strays[states, :draws].T:
+                    start = points[cells] + hop.earlier.places[strays] - hop.earlier.places[states]
+                    arrived = flow.move(start, course.condition, leg[0], leg[1], rng)[0]
+                    result[cells] += share * (hop.landing(arrived, kinds) @ reachable)
     return result

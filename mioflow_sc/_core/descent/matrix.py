@@ -5,15 +5,18 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array
+from ..arrays import Array, members
 from ..geometry.census import Census
 from ..geometry.neighbours import neighbours
 from .chain import Descent
+from .hop import Factors
 
 _NEIGHBOURS = 15
 _WANDER = 2.0
 """Over the number of resting cells. More would blur the fates of small terminal states."""
 _RESTART = 1e-8
+
+Links = tuple[Array, Array, Array]
 
 
 def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
@@ -30,7 +33,7 @@ def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
             moving = ~stopped[census.cells] & (k < len(chain.hops))
             if moving.any():
                 hop = chain.hops[k]
-                links.append(_dealt(hop.chances, census, hop.later, shares * moving))
+                links.append(_dealt(hop.factors, census, hop.later, shares * moving))
                 resting[census.cells[moving]] = False
             if not moving.all():
                 rows, columns, values = _dealt(_nearby(census), census, census, shares * ~moving)
@@ -46,22 +49,18 @@ def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
     return sparse.csr_matrix((values, (rows, columns)), (n_cells, n_cells))
 
 
-def _nearby(census: Census) -> sparse.csr_array:
-    near = neighbours(census.places, _NEIGHBOURS, 0.5)
+def _nearby(census: Census) -> Factors:
+    near, own = neighbours(census.places, _NEIGHBOURS, 0.5), members(census.states)
     starts = np.arange(0, near.size + 1, near.shape[1])
-    return sparse.csr_array(
-        (np.full(near.size, 1 / near.shape[1]), near.ravel(), starts), (len(near),) * 2
-    )
+    entries = (np.full(near.size, 1 / near.shape[1]), near.ravel(), starts)
+    return own.T, sparse.csr_array(entries, (len(near),) * 2), own.tocsr()
 
 
-def _dealt(
-    chances: sparse.csr_array, source: Census, target: Census, weights: Array
-) -> tuple[Array, Array, Array]:
+def _dealt(factors: Factors, source: Census, target: Census, weights: Array) -> Links:
     """Give each cell its state's links. The cells of a target state take turns to receive them."""
-    rows = np.flatnonzero(weights)
-    links = chances[source.states[rows]].tocsc()
-    counts = np.diff(links.indptr)
-    states = np.repeat(np.arange(len(counts)), counts)
-    members = target.member(states, np.arange(links.nnz))
+    rows, (leave, cross, arrive) = np.flatnonzero(weights), factors
+    links = (leave[rows] @ cross).tocsc()
+    nodes = np.repeat(np.arange(links.shape[1]), np.diff(links.indptr))
+    turns = arrive.indptr[nodes] + np.arange(links.nnz) % np.diff(arrive.indptr)[nodes]
     rows = rows[links.indices]
-    return source.cells[rows], target.cells[members], links.data * weights[rows]
+    return source.cells[rows], target.cells[arrive.indices[turns]], links.data * weights[rows]

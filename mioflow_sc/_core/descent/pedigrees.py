@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array
-from ..geometry.census import Census
 from .chain import Chain
 
 
@@ -23,31 +22,32 @@ def draw_pedigrees(
     origins, masses = (places >= 0).argmax(axis=1), np.ones(places.shape)
     for k, hop in enumerate(chain.hops):
         rows = np.flatnonzero(origins <= k)
-        states = hop.earlier.states[places[rows, k]]
-        places[rows, k + 1] = _member(hop.later, _pick(hop.chances[states], rng), rng)
+        at = start = places[rows, k]
+        for factor in hop.factors:
+            at = _pick(factor, at, rng)
         # At the first time, a group that lies far from the next sample is likelier to lag behind.
-        lost = hop.lost[places[rows, k]] & (k > 0)
-        masses[rows, k + 1] = np.where(lost, 0, masses[rows, k] * hop.gains[states])
+        lost, gains = hop.lost[start] & (k > 0), hop.gains[hop.earlier.states[start]]
+        places[rows, k + 1], masses[rows, k + 1] = at, np.where(lost, 0, masses[rows, k] * gains)
     for k in reversed(range(n_times - 1)):
         hop, rows = chain.hops[k], np.flatnonzero(origins > k)
         weights = hop.offspring * (1 if allowed is None else allowed[course.cells[k]] + 1e-9)
-        parents = hop.chances.T.tocsr()[hop.later.states[places[rows, k + 1]]]
-        states = _pick(parents * hop.earlier.sums(weights), rng)
-        places[rows, k] = _member(hop.earlier, states, rng)
-        masses[rows, k] = masses[rows, k + 1] / hop.gains[states]
+        at, parents = places[rows, k + 1], []
+        for factor in hop.factors:
+            parents.append(sparse.csr_array(factor.T * weights))
+            weights = factor.T @ weights
+        for factor in reversed(parents):
+            at = _pick(factor, at, rng)
+        places[rows, k] = at
+        masses[rows, k] = masses[rows, k + 1] / hop.gains[hop.earlier.states[at]]
     passed = np.stack([own[place] for own, place in zip(course.cells, places.T, strict=True)], 1)
     last = np.minimum(np.arange(n_times), (masses > 0).sum(axis=1, keepdims=True) - 1)
     return np.take_along_axis(passed, last, axis=1), masses
 
 
-def _pick(weights: sparse.sparray, rng: np.random.Generator) -> Array:
-    """Draw a column for each row, in proportion to its entries."""
-    entries = weights.tocoo()
-    order = np.argsort(entries.data / rng.exponential(size=entries.nnz))
-    picked = np.zeros(weights.shape[0], dtype=int)
-    picked[entries.row[order]] = entries.col[order]  # The last entry written wins.
-    return picked
-
-
-def _member(census: Census, states: Array, rng: np.random.Generator) -> Array:
-    return census.member(states, rng.integers(2**31, size=len(states)))
+def _pick(weights: sparse.csr_array, rows: Array, rng: np.random.Generator) -> Array:
+    """Draw a column for each of the rows, in proportion to its entries."""
+    distinct, which = np.unique(rows, return_inverse=True)
+    part = weights[distinct]
+    totals = np.repeat(part.sum(axis=1), np.diff(part.indptr))
+    drawn = (part.data / totals).cumsum().searchsorted(which + rng.random(len(rows)))
+    return np.asarray(part.indices[drawn.clip(part.indptr[which], part.indptr[which + 1] - 1)])

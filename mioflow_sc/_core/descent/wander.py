@@ -15,12 +15,14 @@ from ..geometry.shape import noise_level, signal, thickness
 
 _RENEWALS = 3.5
 """How often, over a whole course, cells stray as far as their cloud is thick."""
-_CAP = 1.0
+_CAP = 0.55
+"""Of that variance, in one interval. Beyond it the flow's own spreading would count twice."""
 _ITERATIONS = 20
+_DRAWS = 16
 
 
 def variances(survey: Survey) -> Array:
-    """Return how far cells stray in each interval. The thinnest later sample sets it."""
+    """Return how far cells stray in each interval, squared. The thinnest later sample sets it."""
     later = np.array([_thickness(census) for census in survey.censuses[1:]])
     shares = np.diff(survey.course.times) / np.ptp(survey.course.times)
     limits = np.minimum.accumulate(later[::-1])[::-1]
@@ -33,22 +35,35 @@ def _thickness(census: Census) -> float:
     return float(census.shares @ own)
 
 
-def kernels(census: Census, variance: float) -> list[tuple[Array, Array]]:
-    """Return each group's states, and the chances with which they trade places.
+def wander(
+    census: Census, variance: float, logits: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Mix the logarithms of each state's chances with those of the states that it may stray to.
 
-    No cell crosses a gap, and each state keeps its number of cells.
+    Also return some draws of those states. No cell crosses a gap.
     """
+    strays = np.arange(len(logits))[:, None].repeat(_DRAWS, axis=1)
     if variance <= 0:
-        return []
-    found = []
+        return logits, strays
+    tops = logits.max(axis=0)
+    scaled = np.exp(np.maximum(logits - tops, -50))
     for group in range(census.n_groups):
         states = np.flatnonzero(census.groups == group)
-        places, sizes = signal(census.places[states], census.noise), census.sizes[states]
-        cost = squared_distances(places, places) / (2 * variance)
-        np.fill_diagonal(cost, 0)
-        kernel, scaling = np.exp(-np.minimum(cost, 20)) * (cost < 20), np.ones(len(states))
-        for _ in range(_ITERATIONS):
-            scaling = np.sqrt(scaling / (kernel @ (scaling * sizes)))
-        kernel *= scaling * sizes
-        found.append((states, (kernel / kernel.sum(axis=1, keepdims=True)).astype(np.float32)))
-    return found
+        kernel = _kernel(
+            signal(census.places[states], census.noise), census.sizes[states], variance
+        )
+        scaled[states] = kernel @ scaled[states]
+        lots = np.arange(len(states))[:, None] + rng.random((len(states), _DRAWS))
+        strays[states] = states[kernel.cumsum(dtype=float).searchsorted(lots) % len(states)]
+    return np.log(scaled) + tops, strays
+
+
+def _kernel(places: Array, sizes: Array, variance: float) -> Array:
+    """Return the chances with which states trade places, so that each keeps its number of cells."""
+    cost = squared_distances(places, places) / (2 * variance)
+    np.fill_diagonal(cost, 0)
+    kernel, scaling = np.exp(-np.minimum(cost, 20)) * (cost < 20), np.ones(len(places))
+    for _ in range(_ITERATIONS):
+        scaling = np.sqrt(scaling / (kernel @ (scaling * sizes)))
+    kernel *= scaling * sizes
+    return np.asarray(kernel / kernel.sum(axis=1, keepdims=True), dtype=np.float32)

@@ -9,6 +9,7 @@ import torch
 
 from ..arrays import Array, at_most, squared_distances
 from ..flow.recipe import Recipe
+from ..flow.rules import Rules
 from ..flow.survey import survey
 from ..flow.training import train
 from ..flow.transport import exact_plan
@@ -27,6 +28,7 @@ class Holdout:
 
     hidden: float
     courses: list[Course]
+    rules: Rules
     recipe: Recipe
     max_cells: int
     scales: Array | None
@@ -37,7 +39,7 @@ class Holdout:
     ) -> list[dict[str, float | int | str]]:
         """Return a row of metrics for each method, and each course that has the hidden time."""
         rng = np.random.default_rng(self.seed)
-        seen = [survey(points, course.without(self.hidden)) for course in self.courses]
+        seen = [survey(points, course.without(self.hidden), self.rules) for course in self.courses]
         recipe = self.recipe.sized(seen)
         flow = train(points, seen, recipe, prior=prior, rng=rng, device=device, history=History())
         rows: list[dict[str, float | int | str]] = []

@@ -31,9 +31,8 @@ def guide_paths(
 ) -> tuple[Array, Array]:
     """Return the polynomials through one course's times × sample `cells`, and their masses."""
     course, points, measured = survey.course, array(states), array(flow.space.measure(states))
-    groups = [
-        c.groups[c.states[c.find(own)]] for c, own in zip(survey.censuses, cells, strict=True)
-    ]
+    own = [(c, c.states[c.find(drawn)]) for c, drawn in zip(survey.censuses, cells, strict=True)]
+    groups, kinds = [c.groups[s] for c, s in own], [c.kinds[s] for c, s in own]
     children, parents = np.empty((2, len(cells) - 1, cells.shape[1]), dtype=int)
     masses, detours = np.ones(children.shape), []
     for k, duration in enumerate(np.diff(course.times)):
@@ -48,12 +47,14 @@ def guide_paths(
         routes = _routes(flow.space, survey, k)
         starts, ends = map(routes.locate, points[k : k + 2])
         for rows in chunks(len(source), recipe.plan_size):
+            gate, before, after = survey.gates[k], kinds[k][rows], kinds[k + 1][rows]
             child, parent = partners(
                 squared_distances(source[rows], target[rows])
-                + routes.extra[starts[rows]][:, ends[rows]],
+                + routes.extra[starts[rows]][:, ends[rows]]
+                + gate.toll(before, after),
                 # Chance in the groups' numbers within a block must not push cells across either.
-                spread(survey.sent[k], groups[k][rows], masses[k, rows]),
-                spread(survey.received[k], groups[k + 1][rows], np.ones(len(target[rows]))),
+                spread(survey.sent[k], groups[k][rows], masses[k, rows] * gate.sends(before)),
+                spread(survey.received[k], groups[k + 1][rows], gate.receives(after)),
                 rng,
             )
             children[k, rows], parents[k, rows] = child + rows.start, parent + rows.start

@@ -14,6 +14,7 @@ from ..geometry.neighbours import averaged, neighbours
 from ..runtime import one_thread
 from ..snapshots import Course
 from .balance import Side, near_cost, potentials
+from .rules import Gate, Rules
 
 _NEIGHBOURS = 20
 _WIDTH = 0.12
@@ -33,13 +34,15 @@ class Survey:
 
     course: Course
     censuses: list[Census]
+    rules: Rules
+    gates: list[Gate]
     sent: list[Array]
     received: list[Array]
     price: float
     """Of missing a later group's share. It is infinite if sampling looks even."""
 
 
-def survey(points: Array, course: Course) -> Survey:
+def survey(points: Array, course: Course, rules: Rules) -> Survey:
     """Match the groups of neighbouring times.
 
     First every later group gets its sampled share, from the earlier groups that are nearest. If
@@ -48,10 +51,10 @@ def survey(points: Array, course: Course) -> Survey:
     lies far from all earlier cells is fed less.
     """
     with one_thread():
-        censuses = [take_census(points, cells) for cells in course.cells]
-        pairs = list(pairwise(censuses))
+        censuses = [take_census(points, cells, rules.kinds) for cells in course.cells]
+        pairs = [(a, b, rules.gate(a.kinds, b.kinds)) for a, b in pairwise(censuses)]
         flows = [_group_flows(*pair, np.inf) for pair in pairs]
-        misses = [_miss(*p, f) for p, f in zip(pairs, flows, strict=True) if p[0].n_groups > 1]
+        misses = [_miss(*p[:2], f) for p, f in zip(pairs, flows, strict=True) if p[0].n_groups > 1]
         price = np.inf
         if misses and (uneven := float(np.median(misses)) / _UNEVEN) > 0.1:
             price = _RECEIVING_PRICE / min(uneven, 1) ** 2
@@ -64,25 +67,29 @@ def survey(points: Array, course: Course) -> Survey:
         for census, flow in zip(censuses, flows, strict=False)
     ]
     sent = [flow / flow.sum(axis=0) @ part for flow, part in zip(flows, received, strict=True)]
-    return Survey(course, censuses, sent, received, price)
+    return Survey(course, censuses, rules, [gate for *_, gate in pairs], sent, received, price)
 
 
-def _group_flows(earlier: Census, later: Census, price: float) -> Array:
+def _group_flows(earlier: Census, later: Census, gate: Gate, price: float) -> Array:
     """Return the plan, summed by group. `price` is that of missing a later group's share."""
     if earlier.n_groups == 1 and (later.n_groups == 1 or np.isinf(price)):
-        return later.shares[None]
+        totals = np.bincount(later.groups, later.sizes * gate.receives(later.kinds))
+        return np.asarray(totals[None] / totals.sum())
     both = np.r_[earlier.places, later.places]
     both = averaged(both, neighbours(both, min(_NEIGHBOURS, len(both) // 8 + 1), 1))
     source, target = np.split(both, [len(earlier.places)])
     cost = squared_distances(source, target) / (_WIDTH * near_cost(source, target))
+    cost += gate.toll(earlier.kinds, later.kinds)
     # Every group must go somewhere, so what it pays beyond its cheapest move counts extra. Else one
     # that stands still would feed the target of one that travels, if only it is a little nearer.
     least = np.bincount(earlier.groups, cost.min(axis=1)) / np.bincount(earlier.groups)
     cost += _SURCHARGE * (cost - least[earlier.groups, None].astype(np.float32))
     f, g = potentials(
         cost,
-        Side(earlier.sizes, earlier.groups, _SENDING_PRICE, grace=_GRACE),
-        Side(later.sizes, later.groups, price),
+        Side(
+            earlier.sizes * gate.sends(earlier.kinds), earlier.groups, _SENDING_PRICE, grace=_GRACE
+        ),
+        Side(later.sizes * gate.receives(later.kinds), later.groups, price),
     )
     logits = f[:, None] + g - cost
     plan = np.exp(np.maximum(logits - logits.max(), -300))

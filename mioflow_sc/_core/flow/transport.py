@@ -7,6 +7,7 @@ import ot
 from scipy.optimize import linear_sum_assignment
 
 from ..arrays import Array, squared_distances
+from .rules import TOLL
 
 _LARGEST_ASSIGNMENT = 512
 """Up to this size SciPy pairs equal samples faster than POT."""
@@ -42,11 +43,15 @@ def exact_plan(
 def partners(
     cost: Array, sent: Array, received: Array, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    """Draw a child for each row and a parent for each column from the optimal plan."""
+    """Draw a child for each row and a parent for each column from the optimal plan.
+
+    Where the plan cannot avoid a toll, the cell takes its cheapest partner.
+    """
     marginals = (sent, received) if np.ptp(sent) or np.ptp(received) else ()
     rows, columns, weights = exact_plan(cost, *marginals)
     # The last entry written wins, and this order makes it win in proportion to its weight.
     order = np.argsort(weights / rng.exponential(size=len(weights)))
+    order = order[cost[rows[order], columns[order]] < TOLL]
     child, parent = cost.argmin(axis=1), cost.argmin(axis=0)
     child[rows[order]] = columns[order]
     parent[columns[order]] = rows[order]

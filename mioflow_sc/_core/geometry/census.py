@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 from scipy.cluster import hierarchy
 
-from ..arrays import Array, chunks
+from ..arrays import Array, chunks, members
 from .groups import find_groups
 from .neighbours import nearest
 from .shape import noise_level, signal
@@ -36,6 +35,8 @@ class Census:
     sizes: Array
     groups: Array
     """The group of each state."""
+    kinds: Array
+    """The kind of each state's cells, under the rules of transition."""
 
     @property
     def n_groups(self) -> int:
@@ -66,13 +67,10 @@ class Census:
         return hierarchy.leaves_list(self._tree) if len(self.sizes) > 1 else np.zeros(1, int)
 
     def pieces(self, count: int) -> Array:
-        """Return each state's piece, of about `count` compact ones. None spans two groups."""
+        """Return each state's piece, of about `count` compact ones. None mixes groups or kinds."""
         cuts = hierarchy.fcluster(self._tree, count, "maxclust") if len(self.sizes) > 1 else 0
-        return np.asarray(np.unique(cuts * self.n_groups + self.groups, return_inverse=True)[1])
-
-    @cached_property
-    def _by_state(self) -> Array:
-        return self.states.argsort(kind="stable")
+        keys = (cuts * self.n_groups + self.groups) * (self.kinds.max() + 1) + self.kinds
+        return np.asarray(np.unique(keys, return_inverse=True)[1])
 
     def find(self, cells: Array) -> Array:
         """Return where among its cells some cells of the data are, or −1."""
@@ -80,52 +78,61 @@ class Census:
         places = order[self.cells[order].searchsorted(cells).clip(max=len(order) - 1)]
         return np.where(self.cells[places] == cells, places, -1)
 
-    def member(self, states: Array, turns: Array) -> Array:
-        """Return the place of a cell of each state. Successive `turns` go round its cells."""
-        sizes = self.sizes.astype(int)
-        return np.asarray(self._by_state[(sizes.cumsum() - sizes)[states] + turns % sizes[states]])
-
     def sums(self, values: Array) -> Array:
         """Add up rows of the cells, state by state."""
-        return np.asarray(_members(self.states, len(self.sizes)) @ values)
+        return np.asarray(members(self.states, len(self.sizes)) @ values)
 
     def means(self, values: Array) -> Array:
         """Average rows of the cells, state by state."""
         return np.asarray((self.sums(values).T / self.sizes).T)
 
 
-def take_census(points: Array, cells: Array) -> Census:
-    """Gather cells. The result depends neither on their order nor on any seed."""
-    census = _gather(points, cells, _STATES)
+def take_census(points: Array, cells: Array, kinds: Array | None = None) -> Census:
+    """Gather cells, each with its own kind. Neither their order nor any seed matters."""
+    own = np.zeros(len(cells), dtype=np.int8) if kinds is None else kinds[cells]
+    census = _gather(points, cells, own, _STATES)
     wanted = min(_STATES_PER_GROUP * census.n_groups, _MOST_STATES)
-    return _gather(points, cells, wanted) if min(wanted, len(cells)) > 1.25 * _STATES else census
+    enough = min(wanted, len(cells)) <= 1.25 * _STATES
+    return census if enough else _gather(points, cells, own, wanted)
 
 
-def _gather(points: Array, cells: Array, n_states: int) -> Census:
+def _gather(points: Array, cells: Array, kinds: Array, n_states: int) -> Census:
     order = np.lexsort(points[cells, :3].T[::-1])
     if len(cells) <= n_states:
-        places = points[cells[order]]
+        places, sizes = points[cells[order]], np.ones(len(cells))
+        groups = find_groups(places)
         return Census(
-            cells, order.argsort(), places, places, np.ones(len(cells)), find_groups(places)
+            cells, order.argsort(), places, places, sizes, groups, kinds[order].astype(int)
         )
 
-    rng, n_rare = np.random.default_rng(0), round(_RARE * n_states)
-    drawn = points[cells[order[rng.choice(len(cells), min(len(cells), 16 * n_states), False)]]]
-    seeds, others = np.split(drawn, [n_states - n_rare])
-    seeds = np.r_[seeds, others[nearest(others, seeds)[1].argsort()[-n_rare:]]]
-    lens = _lens(seeds)
+    chosen = _seeds(points, cells, kinds, order, n_states)
+    seeds, lens = points[cells[chosen]], _lens(points[cells[chosen]])
     marks, states, sums = seeds @ lens, np.empty(len(cells), dtype=int), np.zeros(seeds.shape)
     for rows in chunks(len(cells)):
         part = points[cells[rows]]
-        states[rows] = nearest(part @ lens, marks)[0]
-        sums += _members(states[rows], n_states) @ part.astype(float)
-    sizes = np.bincount(states, minlength=n_states)
+        seen = part @ lens
+        for kind in np.unique(kinds[chosen]):
+            own, alike = kinds[rows] == kind, np.flatnonzero(kinds[chosen] == kind)
+            states[rows][own] = alike[nearest(seen[own], marks[alike])[0]]
+        sums += members(states[rows], len(seeds)) @ part.astype(float)
+    sizes = np.bincount(states, minlength=len(seeds)).astype(float)
     used = sizes > 0  # Of equal seeds, the first gets all cells.
     places = (sums[used] / sizes[used, None]).astype(np.float32)
-    states = (used.cumsum() - 1)[states]
+    states, groups = (used.cumsum() - 1)[states], find_groups(places)
     return Census(
-        cells, states, seeds[used], places, sizes[used].astype(float), find_groups(places)
+        cells, states, seeds[used], places, sizes[used], groups, kinds[chosen][used].astype(int)
     )
+
+
+def _seeds(points: Array, cells: Array, kinds: Array, order: Array, n_states: int) -> Array:
+    """Return the places among `cells` of the states' first cells. Every kind has one."""
+    rng, n_rare = np.random.default_rng(0), round(_RARE * n_states)
+    drawn = order[rng.choice(len(cells), min(len(cells), 16 * n_states), False)]
+    usual, others = np.split(drawn, [n_states - n_rare])
+    gaps = nearest(points[cells[others]], points[cells[usual]])[1]
+    chosen = np.r_[usual, others[gaps.argsort()[-n_rare:]]]
+    missed = order[~np.isin(kinds, kinds[chosen])[order]]
+    return np.asarray(np.r_[chosen, missed[np.unique(kinds[missed], return_index=True)[1]]])
 
 
 def _lens(points: Array) -> Array:
@@ -135,8 +142,3 @@ def _lens(points: Array) -> Array:
     """
     _, spreads, axes = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
     return np.asarray(axes.T * (spreads / (np.median(spreads) + 1e-30)).clip(1, _STRETCH))
-
-
-def _members(states: Array, n_states: int) -> sparse.csc_array:
-    ones, starts = np.ones(len(states)), np.arange(len(states) + 1)
-    return sparse.csc_array((ones, states, starts), shape=(n_states, len(states)))

@@ -1,4 +1,4 @@
-"""The design of an experiment: times, conditions and prior growth, checked before any fit."""
+"""The design of an experiment: what is known besides expression, checked before any fit."""
 
 from __future__ import annotations
 
@@ -9,10 +9,13 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.arrays import Array
+from ..._core.flow.rules import Rules
 from ..._core.snapshots import SHARED, Course, split_courses
 from ..messages import info, listing, warn
+from .clones import read_clones, report_links
 from .columns import categories, column, groups_of, numbers
 from .times import Timeline
+from .transitions import Transitions, TypeRules
 
 _FEW_CELLS = 10
 _STRAY_CELLS = 2
@@ -30,6 +33,12 @@ class Design:
     condition_names: list[str]
     prior: Array | None
     courses: list[Course]
+    clones: pd.Categorical | None
+    types: TypeRules | None
+
+    @property
+    def rules(self) -> Rules:
+        return Rules.none(len(self.times)) if self.types is None else self.types.rules
 
 
 def read_design(
@@ -39,6 +48,8 @@ def read_design(
     timeline: Timeline,
     condition_key: str | None,
     growth: bool | str,
+    clone_key: str | None,
+    transitions: Transitions | None,
 ) -> Design:
     """Complete the design, and refuse one that no flow can be fitted to."""
     if len(timeline.times) < 2:
@@ -63,8 +74,14 @@ def read_design(
                     f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}. "
                     "All paths pass through them, so trust the result less around that time."
                 )
-    prior = _prior(adata, growth, cell_times)
-    return Design(cell_times, timeline, conditions, names, prior, courses)
+    prior, clones, types = _prior(adata, growth, cell_times), None, None
+    if clone_key is not None:
+        clones = read_clones(adata, clone_key)
+        report_links(clones, clone_key, courses)
+    if transitions is not None:
+        types = TypeRules.read(adata, transitions)
+        types.warn_of_conflicts(courses, timeline, names)
+    return Design(cell_times, timeline, conditions, names, prior, courses, clones, types)
 
 
 def condition_codes(adata: AnnData, condition_key: str | None, names: list[str]) -> Array:

@@ -8,10 +8,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from ..._core.arrays import Array
 from ..._core.descent.chain import Descent, build_descent
+from ..._core.flow.rules import Rules
 from ..._core.flow.survey import survey
 from ..._core.options import Dynamics
 from ..._core.snapshots import SHARED, Course, last_times, split_courses
@@ -19,11 +21,12 @@ from ..inputs.cells import Cells, find_names, select
 from ..inputs.design import condition_codes
 from ..inputs.expression import Expression
 from ..inputs.representation import fingerprints, stored, whole_matrix
+from ..inputs.transitions import TypeRules
 from ..keys import LOG, Keys, Slot
 from ..messages import NotFoundError, listing
 from . import slots
 from .format import check_format, damaged, load
-from .memory import remembered
+from .memory import Known, remembered
 
 _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
 
@@ -74,10 +77,7 @@ class Fit:
     @cached_property
     def times(self) -> Array:
         """Each cell's time."""
-        values = slots.read(self.adata, self.keys.time)
-        if values is None:
-            raise ValueError(f"adata.obs[{self.keys.time[1]!r}] is gone. Run mf.tl.fit again.")
-        return np.asarray(values.to_numpy(float))
+        return np.asarray(self._column(self.keys.time).to_numpy(float))
 
     @cached_property
     def timed(self) -> Array:
@@ -146,13 +146,46 @@ class Fit:
     @cached_property
     def descent(self) -> Descent:
         """Which cells come from which."""
+        points, rules = self.points, self._rules
+        known = Known(
+            fingerprints(points), self.times, self.conditions, rules, self.clones, self.chance
+        )
+        return remembered(
+            self.record["model"]["checksum"],
+            self.flow,
+            known,
+            lambda: [survey(points, course, rules) for course in self.courses],
+        )
 
-        def build() -> Descent:
-            surveys = [survey(self.points, course) for course in self.courses]
-            return build_descent(self.flow, surveys, self.conditions)
+    def redone(self, clones: Array | None, chance: float) -> Descent:
+        """Return the descent that other clones, or another level of chance, would give."""
+        surveys = [chain.survey for chain in self.descent]
+        return build_descent(self.flow, surveys, self.conditions, clones, chance)
 
-        cells = [fingerprints(self.points), self.times, self.conditions]
-        return remembered(self.record["model"]["checksum"], cells, build)
+    @property
+    def chance(self) -> float:
+        """How far cells stray, relative to what the data suggest."""
+        return float(self.params.get("chance", 1))
+
+    @cached_property
+    def clones(self) -> Array | None:
+        """Each cell's clone or −1, if the fit had clones."""
+        return self._labels(self.keys.clones).codes if "clone_key" in self.params else None
+
+    @property
+    def _rules(self) -> Rules:
+        if "transitions" not in self.params:
+            return Rules.none(self.adata.n_obs)
+        column, table = json.loads(self.params["transitions"])
+        return TypeRules(column, table, self._labels(self.keys.types)).rules
+
+    def _labels(self, slot: Slot) -> pd.Categorical:
+        return pd.Categorical(self._column(slot))
+
+    def _column(self, slot: Slot) -> pd.Series:
+        if (values := slots.read(self.adata, slot)) is None:
+            raise ValueError(f"adata.obs[{slot[1]!r}] is gone. Run mf.tl.fit again.")
+        return values
 
     @property
     def anchored(self) -> bool:

@@ -101,10 +101,8 @@ def test_the_model_is_the_same_when_it_is_built_again_from_shuffled_cells(fitted
 
 
 def test_verbs_share_the_model_that_the_fit_built(monkeypatch):
-    from mioflow_sc._data.store import fit
-
     adata = quick_fit(drifting())
-    monkeypatch.setattr(fit, "build_descent", None)
+    monkeypatch.setattr(memory, "build_descent", None)
     mf.tl.fates(adata, "side")
     with pytest.raises(TypeError, match="not callable"):
         mf.tl.fates(adata[1:].copy(), "side")

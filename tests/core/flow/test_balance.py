@@ -8,6 +8,7 @@ import mioflow_sc as mf
 from helpers import at, cells, moved, quick_fit, two_types
 from mioflow_sc._core.flow.balance import Side, potentials
 from mioflow_sc._core.flow.recipe import Recipe
+from mioflow_sc._core.flow.rules import Rules
 from mioflow_sc._core.flow.survey import survey
 from mioflow_sc._core.snapshots import split_courses
 
@@ -44,7 +45,7 @@ def test_huge_costs_leave_each_group_to_itself():
 
 def surveyed(adata):
     course = split_courses(adata.obs["day"].to_numpy(), np.zeros(adata.n_obs, int))[0]
-    return survey(adata.obsm.get("X_pca", adata.X), course)
+    return survey(adata.obsm.get("X_pca", adata.X), course, Rules.none(adata.n_obs))
 
 
 def test_a_far_branch_of_a_split_keeps_its_share():

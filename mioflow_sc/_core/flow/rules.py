@@ -1,0 +1,78 @@
+"""The changes of cell type that the user allows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+
+TOLL = 1e4
+"""The cost of a barred move, in units in which an ordinary one costs a few."""
+_TRACE = 1e-9
+
+
+@dataclass(frozen=True)
+class Gate:
+    """The rules of one interval. Each method takes the kinds of some cells or states."""
+
+    allowed: Array
+    """Earlier × later kinds."""
+    stuck: Array
+    """The earlier kinds that may become none of the later ones."""
+    orphaned: Array
+    """The later kinds that may come from none of the earlier ones."""
+
+    def barred(self, earlier: Array, later: Array) -> Array:
+        """Return the mask of the moves that are not allowed."""
+        if self.allowed.all():
+            return np.zeros((1, 1), dtype=bool)
+        return np.asarray(~self.allowed[earlier][:, later])
+
+    def toll(self, earlier: Array, later: Array) -> Array:
+        """Return what to add to a plan's costs. Kinds that have no choice pay nothing."""
+        if self.allowed.all():
+            return np.zeros((1, 1), dtype=np.float32)
+        free = self.allowed | self.stuck[:, None] | self.orphaned
+        return np.asarray((TOLL * ~free).astype(np.float32)[earlier][:, later])
+
+    def sends(self, earlier: Array) -> Array:
+        """Return weights for a plan's sources, which leave out those that lead nowhere."""
+        return np.where(self.stuck[earlier], _TRACE, 1)
+
+    def receives(self, later: Array) -> Array:
+        """Return weights for a plan's targets, which leave out those that come from nowhere."""
+        return np.where(self.orphaned[later], _TRACE, 1)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Cells are of one kind if the rules treat them alike."""
+
+    kinds: Array
+    """The kind of each cell. The last kind is that of cells without a label."""
+    steps: Array
+    """Kinds × kinds: what a cell may become from one sample to the next."""
+    chains: Array
+    """What it may become in several named steps."""
+
+    @classmethod
+    def none(cls, n_cells: int) -> Rules:
+        """Return rules that allow everything."""
+        return cls(np.zeros(n_cells, dtype=np.int8), *np.ones((2, 1, 1), dtype=bool))
+
+    def gate(self, earlier: Array, later: Array) -> Gate:
+        """Return the rules between samples of these kinds.
+
+        A kind that one step leaves without descendants, or without ancestors, may take several:
+        the types between were not caught.
+        """
+        before, after = (np.bincount(k, minlength=len(self.steps)) > 0 for k in (earlier, later))
+
+        def ends(allowed: Array) -> tuple[Array, Array]:
+            return before & ~(allowed @ after), after & ~(before @ allowed)
+
+        stuck, orphaned = ends(self.steps)
+        allowed = self.steps | (self.chains & (stuck[:, None] | orphaned))
+        return Gate(allowed, *ends(allowed))
