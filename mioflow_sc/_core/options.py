@@ -224,7 +224,7 @@ class Training(_Checked):
     density_margin
         The paper's h: distance that the density loss forgives.
     growth_penalty
-        With growth, the price of changing a cell's mass against that of moving it. Lower values
+        With growth, how strongly rates are drawn towards the prior, or towards 0. Lower values
         explain more by growth.
     auto_scale
         With many cells or branches, enlarge the warm start's transport plans, and adapt

@@ -138,7 +138,7 @@ class _Nearness:
         self.order = np.where(self.apart, np.inf, cost).argsort(axis=1)
 
     def ranks(self, weights: Array) -> Array:
-        """Return how much of `weights` lies nearer than each state. Other groups are out of reach."""
+        """Return how much of `weights` lies nearer than each state of the same group."""
         ranks, ordered = np.empty(self.order.shape, np.float32), weights[self.order]
         np.put_along_axis(ranks, self.order, ordered.cumsum(axis=1) - ordered, axis=1)
         return np.where(self.apart, np.inf, ranks)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 import torch
 
@@ -9,14 +11,13 @@ from ..arrays import Array, chunks, squared_distances
 from ..geometry.routes import Routes, find_routes
 from ..runtime import array, tensor
 from .balance import spread
+from .growth import find_growth
 from .guides import Coupled, cubics, quintics
 from .model import Flow, Space
-from .recipe import BLOCK, Recipe
+from .recipe import Recipe
 from .survey import Survey
-from .transport import offspring, partners
+from .transport import partners
 
-_PRIOR_LIMIT = 3.0
-"""A prior changes a cell's mass over one interval by a factor of e³ at most."""
 _ROUTE_STATES = 384
 
 
@@ -29,21 +30,22 @@ def guide_paths(
     recipe: Recipe,
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
-    """Return the polynomials through one course's times × sample `cells`, and their masses."""
+    """Return the polynomials through one course's times × sample `cells`.
+
+    Also return the growth rates at both ends of each.
+    """
     course, points, measured = survey.course, array(states), array(flow.space.measure(states))
-    own = [(c, c.states[c.find(drawn)]) for c, drawn in zip(survey.censuses, cells, strict=True)]
+    places = [census.find(drawn) for census, drawn in zip(survey.censuses, cells, strict=True)]
+    own = [(c, c.states[row]) for c, row in zip(survey.censuses, places, strict=True)]
     groups, kinds = [c.groups[s] for c, s in own], [c.kinds[s] for c, s in own]
     children, parents = np.empty((2, len(cells) - 1, cells.shape[1]), dtype=int)
-    masses, detours = np.ones(children.shape), []
-    for k, duration in enumerate(np.diff(course.times)):
-        source, target = measured[k : k + 2]
-        if recipe.growth:
-            rates = np.zeros(len(source)) if prior is None else prior[cells[k]]
-            expected = np.exp(((rates - rates.mean()) * duration).clip(-_PRIOR_LIMIT, _PRIOR_LIMIT))
-            for rows in chunks(len(source), BLOCK):
-                masses[k, rows] = offspring(
-                    source[rows], target[rows], expected[rows], recipe.training.growth_penalty
-                )
+    rates, masses, detours = np.zeros(cells.shape), np.ones(children.shape), []
+    if recipe.growth:
+        rates, masses = (
+            np.stack([values[row] for values, row in zip(part, places, strict=False)])
+            for part in find_growth(survey, prior, recipe.training.growth_penalty)
+        )
+    for k, (source, target) in enumerate(pairwise(measured)):
         routes = _routes(flow.space, survey, k)
         starts, ends = map(routes.locate, points[k : k + 2])
         for rows in chunks(len(source), recipe.plan_size):
@@ -60,7 +62,8 @@ def guide_paths(
             children[k, rows], parents[k, rows] = child + rows.start, parent + rows.start
         detours.append((routes.detours[starts, ends[children[k]]], routes.offsets))
     paths = cubics(points, flow.clock(course.times), Coupled(children, parents))
-    return np.stack([quintics(p, *d) for p, d in zip(paths, detours, strict=True)]), masses
+    paths = np.stack([quintics(p, *d) for p, d in zip(paths, detours, strict=True)])
+    return paths, np.stack([rates[:-1], np.take_along_axis(rates[1:], children, axis=1)], axis=2)
 
 
 def _routes(space: Space, survey: Survey, k: int) -> Routes:

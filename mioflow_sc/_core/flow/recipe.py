@@ -10,8 +10,8 @@ from ..options import Dynamics, Geometry, Training
 from .survey import Survey
 
 GROWTH_STEPS = 300
-BLOCK = 256
-"""Cells per time point in the smallest plan. Growth is always estimated on this many at once."""
+_BLOCK = 256
+"""Cells per time point in the smallest plan."""
 _PLANS = 6
 _GROUPS = 4
 """The default network serves this many groups."""
@@ -30,7 +30,7 @@ class Recipe:
     dynamics: Dynamics
     training: Training
     growth: bool
-    plan_size: int = BLOCK
+    plan_size: int = _BLOCK
     n_plans: int = _PLANS
     """Transport plans per interval, each on a fresh sample."""
 
@@ -61,7 +61,7 @@ class Recipe:
             if training.warm_start_rate == Training.warm_start_rate:
                 # A wide network diverges at a rate that suits a narrow one.
                 training = replace(training, warm_start_rate=training.warm_start_rate / scale**0.2)
-        plans = {"plan_size": BLOCK * round(scale**0.5), "n_plans": round(_PLANS * scale**0.5)}
+        plans = {"plan_size": _BLOCK * round(scale**0.5), "n_plans": round(_PLANS * scale**0.5)}
         return Recipe(self.geometry, dynamics, training, self.growth, **plans)
 
 

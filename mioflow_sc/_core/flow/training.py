@@ -60,10 +60,10 @@ def train(
                 )
                 for survey, cells, state in zip(surveys, samples, states, strict=True)
             ]
-            paths, masses, noise = (
+            paths, rates, noise = (
                 tensor(np.concatenate(parts), device) for parts in zip(*guides, strict=True)
             )
-            guide = Guide(flow, legs, paths, masses, noise, rng)
+            guide = Guide(flow, legs, paths, rates, noise, rng)
             warm = partial(run, rate=training.warm_start_rate, anneal=True)
             steps = training.warm_start_steps
             warm(flow.field.drift, guide.velocity_losses, phase="warm start", steps=steps)

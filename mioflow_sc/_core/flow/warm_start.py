@@ -52,12 +52,12 @@ class Guide:
     flow: Flow
     legs: Legs
     paths: torch.Tensor
-    masses: torch.Tensor
+    rates: torch.Tensor
     jitters: torch.Tensor
     rng: np.random.Generator
 
     def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Return random points of the paths: their legs, states, ticks, velocities and masses."""
+        """Return random points of the paths: their legs, states, ticks, velocities and rates."""
         device = self.paths.device
         size = max(_BATCH, 32 * len(self.paths))
         leg, row = (self.rng.integers(n, size=size) for n in self.paths.shape[:2])
@@ -73,7 +73,9 @@ class Guide:
         state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
         legs, noise = self.legs[which], self.jitters[which, None] * normal_like(state, self.rng)
         span = legs.end - legs.start
-        return legs, state + noise, legs.start + share * span, slope / span, self.masses.take(rows)
+        first, last = self.rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
+        rate = torch.lerp(first, last, share)
+        return legs, state + noise, legs.start + share * span, slope / span, rate
 
     def velocity_losses(self, step: int) -> Losses:
         legs, state, tick, velocity, _ = self._draw()
@@ -82,7 +84,6 @@ class Guide:
         return {"matching": (error.square() * (legs.end - legs.start)).mean()}
 
     def growth_losses(self, step: int) -> Losses:
-        """Return the Poisson deviance, whose minimum is the mean mass even where some is 0."""
-        legs, state, tick, _, mass = self._draw()
-        gain = (self.flow.rate(state, tick, legs.condition) * legs.duration)[:, 0]
-        return {"growth": (gain.exp() - mass * gain - mass + torch.xlogy(mass, mass)).mean()}
+        legs, state, tick, _, rate = self._draw()
+        error = self.flow.rate(state, tick, legs.condition) - rate
+        return {"growth": (error * legs.duration).square().mean()}

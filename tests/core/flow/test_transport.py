@@ -24,12 +24,6 @@ def test_draws_cover_cells_evenly(n, size):
     assert np.ptp(drawn) <= 1
 
 
-def test_motion_is_not_taken_for_growth():
-    source, target = np.random.default_rng(0).normal(size=(2, 400, 2))
-    masses = transport.offspring(source, target + np.array([4, 0]), np.ones(400), 0.3)
-    assert masses[source[:, 0] > 0].mean() == pytest.approx(1, abs=0.1)
-
-
 def test_guide_paths_join_their_cells_smoothly_and_never_overshoot():
     states = np.random.default_rng(0).normal(size=(4, 50, 2)).astype(np.float32)
     order, ticks = np.tile(np.arange(50), (3, 1)), np.array([0, 0.1, 3, 4])
