@@ -1,6 +1,7 @@
 """Plots. Each takes `ax` and `show` as scanpy's do."""
 
 from ._diagnostics import losses, validation
+from ._fate_summaries import fate_fit, fate_range, fate_shares
 from ._fates import fates, growth, trace
 from ._genes import gene_trends, heatmap
 from ._motion import animate, stream, trajectories
@@ -8,6 +9,9 @@ from ._sankey import sankey
 
 __all__ = [
     "animate",
+    "fate_fit",
+    "fate_range",
+    "fate_shares",
     "fates",
     "gene_trends",
     "growth",

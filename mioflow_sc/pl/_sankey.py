@@ -40,7 +40,8 @@ def sankey(
     adata
         A fitted AnnData.
     cluster_key
-        Column of `obs` with cell types or clusters. By default that of the stored fates.
+        Column of `obs` with cell types or clusters. By default that of the stored fates or, if
+        they had none, each cell's likeliest fate.
     condition
         The condition to follow. By default all are pooled.
     min_share
@@ -57,7 +58,9 @@ def sankey(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    cluster_key = cluster_key or stored_fates(fit)[0].cluster_key
+    if cluster_key is None:
+        asked = stored_fates(fit)[0].cluster_key
+        cluster_key = fit.keys.fate[1] if asked == fit.keys.clusters[1] else asked
     flows = get.group_flows(adata, cluster_key, condition=condition, key=key)
     colors = palette(adata, cluster_key) | {keys.UNLABELLED: "lightgrey"}
     steps = [step for _, step in flows.groupby("time")]

@@ -15,7 +15,7 @@ from .._data.inputs.cells import find_names
 from .._data.inputs.genes import gene_names
 from .._data.inputs.times import Time
 from .._data.messages import info, timed
-from .._data.results.fates import answer, as_shares, ask
+from .._data.results.fates import answer, as_shares, ask, discover
 from .._data.results.types import Types
 from .._data.store.fates import FateQuery, store_fates, stored_fates
 from .._data.store.fit import Fit
@@ -25,17 +25,18 @@ _FEWEST_CELLS = 5
 
 def fates(
     adata: AnnData,
-    cluster_key: str,
+    cluster_key: str | None = None,
     *,
     terminal: str | Iterable[str] | None = None,
     weighted: bool = False,
+    gene_symbols: str | None = None,
     key: str = keys.DEFAULT,
     rng: Seed = 0,
 ) -> None:
     """Compute the probability that each cell's path ends in each end state.
 
-    A cell follows the flow to the next time point, lands at random on a cell nearby, and goes on
-    from there. It warns where the data leave a type that looks mature no choice but to turn into
+    A cell strays a little, follows the flow to the next time point, lands on a cell nearby, and goes
+    on from there. It warns where the data leave a type that looks mature no choice but to turn into
     another.
 
     Parameters
@@ -43,7 +44,8 @@ def fates(
     adata
         A fitted AnnData.
     cluster_key
-        Column of `obs` with cell types or clusters.
+        Column of `obs` with cell types or clusters. Without it, the end states are the clusters of
+        the last time and the groups that lead nowhere before, each named by its marker genes.
     terminal
         The end states; a path that reaches one stays in it. By default the groups present at the
         last time, and those that vanish earlier without being the ancestors of another. Paths may
@@ -52,6 +54,8 @@ def fates(
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the chances of one path.
+    gene_symbols
+        Column of `var` with the names for those markers.
     key
         Name of the fit.
     rng
@@ -59,15 +63,29 @@ def fates(
 
     Returns
     -------
-    Sets `obsm["mioflow_fates"]`: a DataFrame of cells × end states whose rows sum to 1. A "/" in a
-    name becomes "∕" there, as h5ad and zarr cannot store it; verbs take either.
-    `obs["mioflow_cluster"]` keeps the labels, so that later verbs notice if they have changed.
+    `None`. It sets:
+
+    `obsm["mioflow_fates"]`
+        A DataFrame of cells × end states whose rows sum to 1. A "/" in a name becomes "∕" there, as
+        h5ad and zarr cannot store it; verbs take either.
+    `obs["mioflow_fate"]`
+        The likeliest end state.
+    `obs["mioflow_entropy"]`
+        How undecided the cell is: from 0 to the natural logarithm of the number of end states.
+    `obs["mioflow_cluster"]`
+        The end states that were found, or a copy of the labels, by which later verbs notice if
+        they have changed.
     """
-    fit = Fit(adata, key)
+    fit, found = Fit(adata, key), None
     fit.require_all_times()
+    if cluster_key is None and terminal is not None:
+        raise ValueError("terminal= names groups of a column of adata.obs. Give it as cluster_key.")
     with timed("computing fates"):
-        query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
-        store_fates(fit, query, as_shares(answer(fit, query)))
+        if cluster_key is None:
+            query, found = discover(fit, weighted, gene_symbols)
+        else:
+            query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
+        store_fates(fit, query, as_shares(answer(fit, query, ends=found)), found)
 
 
 def drivers(

@@ -40,7 +40,7 @@ def find_groups(points: Array) -> Array:
         if not shares[a, b]:
             return np.asarray(np.unique(labels, return_inverse=True)[1])
         apart = shares[a, b] < _LINKED and links[a, a] > _CLOSED * totals[a]
-        if apart and _valley(points[labels == a], points[labels == b]) < _VALLEY:
+        if apart and valley(points[labels == a], points[labels == b]) < _VALLEY:
             settled[a, b] = settled[b, a] = True
             continue
         labels[labels == a] = b
@@ -50,7 +50,7 @@ def find_groups(points: Array) -> Array:
         settled[b] = settled[:, b] = np.arange(len(links)) == b
 
 
-def _valley(a: Array, b: Array) -> float:
+def valley(a: Array, b: Array) -> float:
     """Return the lowest density between two sets of points, over that of the lower peak."""
     axis = b.mean(axis=0) - a.mean(axis=0)
     a, b = (a * axis).sum(axis=1), (b * axis).sum(axis=1)

@@ -64,6 +64,17 @@ def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple
     return np.array(columns), asked
 
 
+def genes_among(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple[Array, list[str]]:
+    """Return the columns that match any name of a list, and the names that match none."""
+    known = _aliases(var, gene_names(var, gene_symbols))
+    matches = {
+        gene: set().union(*(known.get(form, ()) for form in _forms(gene)))
+        for gene in map(str, genes)
+    }
+    columns = np.array(sorted(set().union(*matches.values())), dtype=int)
+    return columns, [gene for gene, found in matches.items() if not found]
+
+
 def _forms(name: str) -> set[str]:
     name = name.strip().lower()
     both = re.fullmatch(r"(\S+)\s*\((ens\S+)\)", name) or re.fullmatch(

@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.descent.chain import Descent
+from ..._core.descent.ends import find_ends
 from ..._core.descent.fates import fates
+from ..messages import info, listing, warn
 from ..store.fates import FateQuery
 from ..store.fit import Fit
+from .markers import marker_names
 from .reach import warn_of_short_conditions
 from .types import Types
 
@@ -22,12 +26,29 @@ def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
     return FateQuery(types.column, [types.names[c] for c in codes], absorbing, bool(weighted))
 
 
-def answer(fit: Fit, query: FateQuery) -> Array:
-    """Return cells × end states: chances, or masses if the query is weighted."""
+def discover(fit: Fit, weighted: bool, gene_symbols: str | None) -> tuple[FateQuery, Array]:
+    """Find and name the end states. Also return each cell's, or −1."""
+    ends = find_ends(fit.descent, fit.points)
+    names = marker_names(fit, ends, gene_symbols)
+    info(f"    end states: {listing(names)}")
+    if len(names) == 1:
+        warn(
+            "The last cells form one even cloud, so all cells have the same fate. To tell its parts "
+            "apart, name a column of clusters."
+        )
+    return FateQuery(fit.keys.clusters[1], names, [True] * len(names), bool(weighted)), ends
+
+
+def answer(
+    fit: Fit, query: FateQuery, *, ends: Array | None = None, descent: Descent | None = None
+) -> Array:
+    """Return cells × end states: chances, or masses if the query is weighted.
+
+    `ends` and `descent` stand in for those of the stored labels and the fit.
+    """
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
-    return fates(
-        fit.descent, fit.points, query.ends(fit), np.array(query.absorbing), query.weighted
-    )
+    ends, absorbing = query.ends(fit) if ends is None else ends, np.array(query.absorbing)
+    return fates(descent or fit.descent, fit.points, ends, absorbing, query.weighted)
 
 
 def as_shares(values: Array) -> Array:

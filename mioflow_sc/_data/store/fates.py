@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass, fields
 
 import numpy as np
 import pandas as pd
+from scipy.special import entr
 
 from ..._core.arrays import Array
 from ..inputs.columns import MISSING, categories
-from ..keys import storable
+from ..keys import colors, storable
 from . import slots
 from .fit import Fit
 
@@ -39,11 +40,38 @@ class FateQuery:
         return json.dumps(asdict(self))
 
 
-def store_fates(fit: Fit, query: FateQuery, chances: Array) -> None:
-    """Write the answer, with a copy of the labels by which later verbs notice a change."""
-    table = pd.DataFrame(chances, fit.adata.obs_names, list(map(storable, query.states)))
-    labels = pd.Categorical(_labels(fit, query.cluster_key))
-    fit.write({fit.keys.fates: table, fit.keys.clusters: labels}, fates=query.dumps())
+def store_fates(fit: Fit, query: FateQuery, chances: Array, found: Array | None = None) -> None:
+    """Write the answer, with a copy of the labels by which later verbs notice a change.
+
+    `found` holds each cell's end state, if there were no labels.
+    """
+    states, names = pd.Index(query.states, dtype=object), fit.keys
+    values = {
+        names.fates: pd.DataFrame(chances, fit.adata.obs_names, list(map(storable, states))),
+        names.fate: pd.Categorical.from_codes(
+            np.where(fit.timed, chances.argmax(axis=1), -1), states
+        ),
+        names.entropy: entr(chances).sum(axis=1),
+    }
+    if found is None:
+        values[names.clusters] = pd.Categorical(_labels(fit, query.cluster_key))
+    else:
+        values[names.clusters] = pd.Categorical.from_codes(found, states)
+    values["uns", colors(names.fate[1])] = _colors(fit, query) if found is None else None
+    fit.write(values, fates=query.dumps())
+
+
+def _colors(fit: Fit, query: FateQuery) -> list[str] | None:
+    """Return the end states' colours, if scanpy has given their column any."""
+    stored = slots.read(fit.adata, ("uns", colors(query.cluster_key)))
+    known = dict(
+        zip(
+            categories(fit.adata, query.cluster_key)[1],
+            [] if stored is None else stored,
+            strict=False,
+        )
+    )
+    return [known[state] for state in query.states] if set(query.states) <= set(known) else None
 
 
 def stored_query(fit: Fit) -> FateQuery | None:
@@ -57,7 +85,7 @@ def stored_query(fit: Fit) -> FateQuery | None:
 def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
     """Return the stored question and its cells × end states answer, under the user's names."""
     if (query := stored_query(fit)) is None:
-        raise ValueError("There are no fates yet. Run mf.tl.fates(adata, cluster_key) first.")
+        raise ValueError("There are no fates yet. Run mf.tl.fates(adata) first.")
     chances = np.asarray(slots.read(fit.adata, fit.keys.fates))
     if _relabelled(fit, query, chances):
         raise ValueError(

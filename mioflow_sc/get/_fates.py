@@ -1,0 +1,167 @@
+"""`get.fate_shares`, `get.fate_range` and `get.fate_fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._core.arrays import Array
+from .._core.evidence.calibration import later_mates, miscalibration, skill
+from .._data import keys
+from .._data.inputs.cells import as_list
+from .._data.inputs.clones import read_clones
+from .._data.inputs.columns import groups_of
+from .._data.results.fates import answer, as_shares
+from .._data.store.fates import FateQuery, stored_fates
+from .._data.store.fit import Fit
+from .._data.store.request import check_chance
+
+_FOLDS = 4
+_BINS = 10
+
+
+def fate_shares(
+    adata: AnnData, *, groupby: str | None = None, key: str = keys.DEFAULT
+) -> pd.DataFrame:
+    """Return the share of each time's cells that is bound for each fate.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    groupby
+        Column of `obs`, such as a condition or a cell type. Cells without a group are left out.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    The columns `time`, `group` (`"all"` without `groupby`), `fate`, `share` and `n_cells`. A share
+    is the cells' mean probability, so those of one time and group sum to 1.
+    """
+    fit = Fit(adata, key)
+    chances = stored_fates(fit)[1].rename_axis(columns="fate")
+    codes, names = (
+        (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
+    )
+    if not (used := fit.timed & (codes >= 0)).any():
+        raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
+    samples = chances[used].groupby([fit.times[used], codes[used]])
+    means = samples.mean().rename_axis(["time", "group"])
+    table = means.stack(future_stack=True).reset_index(name="share")
+    return table.assign(
+        group=np.array(names, dtype=object)[table["group"]],
+        n_cells=samples.size().to_numpy().repeat(means.shape[1]),
+    )
+
+
+def fate_range(
+    adata: AnnData, *, chance: float | Iterable[float] = (0.5, 2), key: str = keys.DEFAULT
+) -> pd.DataFrame:
+    """Return how far each cell's fates move if cells stray less, or more, than the fit assumes.
+
+    Samples show the chance in a cell's future only roughly. A conclusion that holds over this
+    range does not rest on it. This is no confidence interval.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    chance
+        The values of `chance` in :func:`~mioflow_sc.tl.fit` to try, besides the fitted one.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    A row for each cell. `["lower"]` and `["upper"]` each give a table of cells × end states.
+    """
+    fit = Fit(adata, key)
+    query, table = stored_fates(fit)
+    fit.require_all_times()
+    for level in (levels := as_list(chance)):
+        check_chance(level)
+    lower = upper = table
+    for level in levels:
+        chances = as_shares(answer(fit, query, descent=fit.redone(fit.clones, level)))
+        lower, upper = np.minimum(lower, chances), np.maximum(upper, chances)
+    return pd.concat({"lower": lower, "upper": upper}, axis=1)
+
+
+def fate_fit(
+    adata: AnnData, clone_key: str | None = None, *, key: str = keys.DEFAULT
+) -> pd.DataFrame:
+    """Set the fate probabilities against what the cells' clones became.
+
+    Each undecided cell with later clone mates in an end state is compared with their shares. No
+    clone judges a model that has seen it: descent is rebuilt without each quarter of the fit's
+    clones in turn. The flow never sees clones.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    clone_key
+        Column of `obs` with each cell's clone. By default the clones of the fit.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    For each `fate`, a row for each tenth of the scale of probabilities that has cells: their mean
+    `predicted` and `observed` shares, and `n_cells`.
+
+    `attrs` holds `n_cells`, `n_clones` and two scores. `skill` is 1 − the Brier score over that of
+    giving every cell the average, and is worth something above 0. `miscalibration` is how far the
+    likeliest fate's probability lies from its observed share, over five equally large bins.
+    """
+    fit = Fit(adata, key)
+    query, _ = stored_fates(fit)
+    fit.require_all_times()
+    clones = fit.clones if clone_key is None else read_clones(adata, clone_key).codes
+    if clones is None:
+        raise ValueError("This fit has no clones. Name their column of adata.obs in clone_key=.")
+    clones = clones.astype(int)
+    counts = later_mates(fit.courses, clones, query.ends(fit), np.array(query.absorbing))
+    judged = counts.any(axis=1) & query.undecided(fit)
+    if not judged.any():
+        raise ValueError(
+            "No undecided cell has a later clone mate in an end state, so there is nothing to "
+            "compare with. Check the clones, or name more end states in mf.tl.fates."
+        )
+    predicted, observed = (
+        _unseen(fit, query, clones, judged),
+        as_shares(counts[judged].astype(float)),
+    )
+    pairs = pd.DataFrame(
+        {
+            "fate": pd.Categorical(query.states * len(observed), query.states),
+            "bin": (_BINS * predicted.ravel()).astype(int).clip(max=_BINS - 1),
+            "predicted": predicted.ravel(),
+            "observed": observed.ravel(),
+        }
+    ).groupby(["fate", "bin"], observed=True)
+    table = pairs.mean().assign(n_cells=pairs.size()).reset_index().drop(columns="bin")
+    table.attrs = {
+        "skill": skill(predicted, observed),
+        "miscalibration": miscalibration(predicted, observed),
+        "n_cells": len(observed),
+        "n_clones": len(np.unique(clones[judged])),
+    }
+    return table
+
+
+def _unseen(fit: Fit, query: FateQuery, clones: Array, judged: Array) -> Array:
+    """Return the fates of the judged cells, each from a model that lacks its clone."""
+    if fit.clones is None:
+        return as_shares(answer(fit, query)[judged])
+    order, predicted = np.unique(clones[judged]), np.empty((judged.sum(), len(query.states)))
+    for fold in range(min(_FOLDS, len(order))):
+        hidden = np.isin(clones, order[fold::_FOLDS])
+        kept = np.where(np.isin(fit.clones, fit.clones[hidden]), -1, fit.clones)
+        chances = answer(fit, query, descent=fit.redone(kept, fit.chance))
+        predicted[hidden[judged]] = chances[hidden & judged]
+    return as_shares(predicted)
