@@ -45,8 +45,9 @@ notebooks: .venv/.tools
 		jupyter execute --inplace \
 		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
 
-bench: .venv/.package benchmarks/.peers
-	set -e; for name in accuracy speed manifold lineages fates paper; do $(BIN)/python benchmarks/$$name.py; done
+bench: .venv/.package benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
+	set -e; for name in accuracy speed manifold lineages calibration landscapes fates paper; do \
+		$(BIN)/python benchmarks/$$name.py; done
 
 # torch comes first and by itself, so that no other package chooses its build.
 .venv/.package: pyproject.toml constraints.txt
@@ -63,3 +64,10 @@ bench: .venv/.package benchmarks/.peers
 
 benchmarks/.peers: | .venv/.package
 	$(PIP) --no-deps --target $@ torchcfm==1.0.7 mioflow==0.1.14
+
+# Their pins clash with ours, and with each other's.
+benchmarks/.moscot: PEER = moscot==0.5.2
+benchmarks/.cospar: PEER = cospar==0.5.0 pynndescent==0.5.13 'scikit-learn<1.7' 'umap-learn<0.5.8'
+benchmarks/.moscot benchmarks/.cospar:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet $(PEER) || { rm -r $@; false; }

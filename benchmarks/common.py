@@ -20,11 +20,11 @@ def load(name: str) -> ad.AnnData:
     return ad.read_h5ad(_existing(SHARED / "data" / f"{name}.h5ad"))
 
 
-def scorer() -> ModuleType:
-    """Import the hold-out scorer, with the peers that `make bench` installs within its reach."""
+def scorer(name: str = "holdout") -> ModuleType:
+    """Import a scorer, with the peers that `make bench` installs within its reach."""
     sys.dont_write_bytecode = True
     sys.path += [str(_existing(SHARED / "bench")), str(HERE / ".peers")]
-    return import_module("holdout")
+    return import_module(name)
 
 
 def save(table: pd.DataFrame, name: str) -> None:

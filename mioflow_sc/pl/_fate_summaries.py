@@ -181,7 +181,10 @@ def fate_fit(
             alpha=0.8,
         )
         entries.append((state, dot(color)))
-    title = "skill {skill:.2f}, miscalibration {miscalibration:.2f}\n{n_cells:,} cells of {n_clones:,} unseen clones"
+    title = (
+        "skill {skill:.2f}, miscalibration {miscalibration:.2f}\n"
+        "{n_cells:,} cells of {n_clones:,} unseen clones"
+    )
     panel.set_title(title.format(**table.attrs), fontsize="medium")
     panel.set(xlim=(-0.04, 1.04), ylim=(-0.04, 1.04))
     panel.set(xlabel="predicted probability", ylabel="share of later clone mates")

@@ -96,9 +96,9 @@ def _cell_cycle(expression: Expression, gene_symbols: str | None) -> Array:
     columns, _ = genes_among(expression.var, _CELL_CYCLE, gene_symbols)
     if len(columns) < _FEWEST_GENES:
         raise NotFoundError(
-            f"{expression.name} has {len(columns)} of the cell-cycle genes of human and mouse, such "
-            "as MKI67 and Top2a. Name the column of symbols in gene_symbols=, or your species' "
-            "genes in proliferation=."
+            f"{expression.name} has {len(columns)} of the cell-cycle genes of human and mouse, "
+            "such as MKI67 and Top2a. Name the column of symbols in gene_symbols=, or your "
+            "species' genes in proliferation=."
         )
     info(f"    found {len(columns)} cell-cycle genes")
     return columns
@@ -108,8 +108,8 @@ def _found(expression: Expression, genes: list[str], name: str, gene_symbols: st
     columns, missing = genes_among(expression.var, genes, gene_symbols)
     if not len(columns):
         raise NotFoundError(
-            f"{expression.name} has none of the genes of {name}=: {listing(missing)}. Use the names "
-            "in adata.var_names, or name their column in gene_symbols=."
+            f"{expression.name} has none of the genes of {name}=: {listing(missing)}. Use the "
+            "names in adata.var_names, or name their column in gene_symbols=."
         )
     if missing:
         warn(f"{expression.name} lacks {listing(missing)} of {name}=. The others are used.")

@@ -35,9 +35,9 @@ def fates(
 ) -> None:
     """Compute the probability that each cell's path ends in each end state.
 
-    A cell strays a little, follows the flow to the next time point, lands on a cell nearby, and goes
-    on from there. It warns where the data leave a type that looks mature no choice but to turn into
-    another.
+    A cell strays a little, follows the flow to the next time point, lands on a cell nearby, and
+    goes on from there. It warns where the data leave a type that looks mature no choice but to
+    turn into another.
 
     Parameters
     ----------

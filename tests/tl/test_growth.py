@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
-from helpers import drifting, quick_fit, two_types
+from helpers import cells, drifting, quick_fit, two_types
+from landscapes import fate_error, lead
+from wells import Landscape
 
 
 def advantage(adata):
@@ -40,15 +42,33 @@ def test_the_number_of_sequenced_cells_is_no_growth():
     assert adata.obs["mioflow_growth"].abs().mean() < 0.06
 
 
+def test_motion_is_not_taken_for_growth():
+    days = np.repeat([0, 1, 2, 3], 400)
+    adata = cells(np.random.default_rng(0).normal(0, 0.5, (1600, 2)) + np.outer(days, [1, 0]), days)
+    mf.tl.fit(adata, "day", growth=True)
+    moved = mf.tl.predict(adata, 3, cells={"day": 0})
+    ends, weights = moved.obsm["X_pca"][:, 0], moved.obs["weight"]
+    assert np.average(ends, weights=weights) == pytest.approx(3, rel=0.03)
+    assert np.cov(ends, aweights=weights) ** 0.5 == pytest.approx(0.5, rel=0.1)
+
+
+@pytest.mark.parametrize("advantage", [0.2, 0.4])
+def test_the_advantage_of_a_branch_is_found_on_another_simulation(advantage):
+    adata = Landscape(n_fates=3, n_cells=1000, advantage=advantage).sample(0)
+    mf.tl.fit(adata, "day", growth=True)
+    assert lead(adata, "mioflow_growth") == pytest.approx(lead(adata, "true_growth"), rel=1 / 3)
+    assert fate_error(adata) < 0.13
+
+
 def test_a_prior_is_the_start_and_negative_rates_mean_death():
     adata = drifting(days=(0, 1), n=200)
     adata.obs["score"] = np.where(adata.obs["side"] == "left", 0.0, -2.0)
 
-    def lead(growth):
+    def gap(growth):
         first = quick_fit(adata, growth=growth).obs.query("day == 0")
         return -first.groupby("side", observed=True)["mioflow_growth"].mean().diff().iloc[1]
 
-    assert lead("score") > lead(True) + 0.3
+    assert gap("score") > gap(True) + 0.3
 
 
 def test_a_prior_with_gaps_is_refused():

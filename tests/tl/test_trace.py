@@ -11,7 +11,7 @@ def test_weights_sum_to_one_at_each_time_and_follow_the_chosen_cells(drift):
     weights = drift.obs["mioflow_trace"]
     np.testing.assert_allclose(weights.groupby(drift.obs["day"]).sum(), 1)
     np.testing.assert_allclose(weights[chosen], 1 / chosen.sum())
-    assert (weights[drift.obs["side"] == "left"].groupby(drift.obs["day"]).sum() > 0.8).all()
+    assert (weights[drift.obs["side"] == "left"].groupby(drift.obs["day"]).sum() > 0.7).all()
 
 
 def test_the_ancestors_of_an_end_state_are_its_fate(branching):

@@ -98,9 +98,10 @@ def consult(
     witnesses, order = sparse.csr_array(source.counts * (mates > 0)), _Nearness(earlier)
     expected = chances if first else _of_sisters(earlier, before, chances, order)
     into, ranks = members(later.pieces(_PIECES)), order.ranks(witnesses.sum(axis=1))
-    seen = (links @ members(target.pieces, into.shape[0]).T).toarray()
+    marks = _marks(later, into)
+    seen = links @ marks[target.pieces]
     reach, prior, heredity = _settings(
-        ranks, witnesses, source.clones, seen, mates, expected @ into.T
+        ranks, witnesses, source.clones, seen, mates, expected @ into.T @ marks
     )
     arrivals = (witnesses @ links @ (target.counts / target.sizes).T).astype(np.float32).toarray()
     floor = (_SURPRISE * later.sizes / later.sizes.sum()).astype(np.float32)
@@ -165,6 +166,17 @@ def _of_sisters(census: Census, clones: Array, chances: Array, order: _Nearness)
     return np.asarray(pooled / pooled.sum(axis=1, keepdims=True) @ chances)
 
 
+def _marks(census: Census, pieces: sparse.csc_array) -> Array:
+    """Return a unit vector for each piece, such that near pieces have like ones.
+
+    A forecast is then judged by the branch that it names, more than by the piece of that branch.
+    """
+    places = pieces @ census.signal / pieces.sum(axis=1)[:, None]
+    cost = squared_distances(places, places) / (census.signal.var(axis=0).sum() + 1e-30)
+    values, vectors = np.linalg.eigh(np.exp(-cost))
+    return np.asarray(vectors * values.clip(0) ** 0.5)
+
+
 def _settings(
     ranks: Array,
     witnesses: sparse.csr_array,
@@ -173,7 +185,7 @@ def _settings(
     mates: Array,
     expected: Array,
 ) -> tuple[float, float, float]:
-    """Choose the reach and the prior that best foretell `seen`, the pieces of each pool's mates.
+    """Choose the reach and the prior that best foretell `seen`, the mean marks of each pool's mates.
 
     Each is foretold without its own clone. Of settings within a standard error of the best, the
     flow gets the most weight. Also return the heredity: the share of what is then left open that
@@ -183,6 +195,7 @@ def _settings(
     drawn, weights = np.unique(by_weight(entries.data, _JUDGES), return_counts=True)
     states, pools = entries.row[drawn], entries.col[drawn]
     related = np.flatnonzero(np.isin(clones, clones[pools]))
+    seen, expected = (np.c_[part, np.ones(len(part))] for part in (seen, expected))
     by_state, own = witnesses @ seen, clones[pools, None] == clones[related]
     guesses = {}
     for reach in _REACHES:
@@ -190,9 +203,11 @@ def _settings(
         others = kernel @ by_state - (own * (kernel @ witnesses[:, related])) @ seen[related]
         for prior in _PRIORS:
             guess = others + prior * reach * expected[states]
-            guesses[reach, prior] = guess / guess.sum(axis=1, keepdims=True)
+            guesses[reach, prior] = guess[:, :-1] / guess[:, -1:]
     families = members(np.unique(clones[pools], return_inverse=True)[1]) * weights
-    errors = {key: families @ np.square(g - seen[pools]).sum(axis=1) for key, g in guesses.items()}
+    errors = {
+        key: families @ np.square(g - seen[pools, :-1]).sum(axis=1) for key, g in guesses.items()
+    }
     least = min(errors.values(), key=np.sum)
     tied = [k for k, e in errors.items() if (e - least).sum() <= (e - least).std() * len(e) ** 0.5]
     best = max(tied, key=lambda key: (key[1], -errors[key].sum()))

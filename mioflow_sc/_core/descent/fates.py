@@ -12,6 +12,8 @@ _KNOWN_CELLS = 10_000
 _VOTERS = 15
 _MODELS = 5
 _ROUNDS = 20
+_EVENING = 0.7
+_TILT = 3.0
 _TRIES = 2**14
 """Moved cells of one time are sent on about this often in all, each time from another stray."""
 _SETTLING = 0.2
@@ -48,8 +50,23 @@ def _final(chain: Chain, points: Array, ends: Array, n_states: int) -> Array:
         for _ in range(_ROUNDS):
             onward = hop.chances @ (settled + open_share[:, None] * outcomes)
             outcomes = (1 - _SETTLING) * onward[alike].mean(axis=1) + _SETTLING * votes
+    outcomes = _evened(
+        outcomes, last.sums(1.0 * undecided), np.bincount(ends + 1, minlength=n_states + 1)[1:]
+    )
     final[undecided] = _permitted(chain, outcomes, ends)[last.states[undecided]]
     return final
+
+
+def _evened(outcomes: Array, weights: Array, counts: Array) -> Array:
+    """Draw the outcomes' shares towards the `counts` of the cells that have ended.
+
+    The end state that borders on the undecided cells would otherwise get nearly all of them.
+    """
+    shares, factors = counts / counts.sum(), np.ones(len(counts))
+    for _ in range(_ROUNDS):
+        found = weights / (outcomes @ factors) @ outcomes * factors / weights.sum()
+        factors = ((factors * shares / (found + 1e-12)) ** _EVENING).clip(1 / _TILT, _TILT)
+    return np.asarray(outcomes * factors)
 
 
 def _permitted(chain: Chain, outcomes: Array, ends: Array) -> Array:

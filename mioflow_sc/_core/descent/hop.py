@@ -21,10 +21,10 @@ from ..geometry.census import Census
 from .clones import Kin, consult, proven
 from .wander import wander
 
-_WIDTH = 0.75
+_WIDTH = 0.85
 """Width of the kernel, relative to the squared distance to a near cell over √dimensions."""
 _SENDING_PRICE = 0.3
-_STATE_PRICE = 2.0
+_STATE_PRICE = 1.0
 """Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
 _BARRED = np.float32(1000)
 _LINKS = 48

@@ -15,7 +15,7 @@ from ..geometry.shape import noise_level, signal, thickness
 
 _RENEWALS = 3.5
 """How often, over a whole course, cells stray as far as their cloud is thick."""
-_CAP = 0.55
+_CAP = 0.48
 """Of that variance, in one interval. Beyond it the flow's own spreading would count twice."""
 _ITERATIONS = 20
 _DRAWS = 16

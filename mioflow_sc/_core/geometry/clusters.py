@@ -55,7 +55,7 @@ def _peaks(points: Array) -> Array:
 
 
 def _regions(points: Array) -> Array:
-    """Cut a cloud into as few regions as bring most of the gap statistic (Tibshirani et al. 2001)."""
+    """Return the fewest regions with most of the gap statistic (Tibshirani et al. 2001)."""
 
     def scatter(tree: Array) -> Array:
         left = np.log(np.square(tree[:, 2]).cumsum()[::-1][:_MOST_REGIONS] + 1e-300)

@@ -33,8 +33,8 @@ def discover(fit: Fit, weighted: bool, gene_symbols: str | None) -> tuple[FateQu
     info(f"    end states: {listing(names)}")
     if len(names) == 1:
         warn(
-            "The last cells form one even cloud, so all cells have the same fate. To tell its parts "
-            "apart, name a column of clusters."
+            "The last cells form one even cloud, so all cells have the same fate. To tell its "
+            "parts apart, name a column of clusters."
         )
     return FateQuery(fit.keys.clusters[1], names, [True] * len(names), bool(weighted)), ends
 

@@ -131,3 +131,11 @@ LANDSCAPES = {
     "out of step": Landscape(n_fates=4, pace=0.6, days=(0, 2, 4, 6), opens=2, n_cells=2000),
     "few dimensions": Landscape(n_dims=5, blur=0.04, tilt=0.1, pull=1.5),
 }
+KEPT_ASIDE = {
+    "early, blurred": Landscape(
+        opens=1, blur=0.12, noise=0.12, days=(0, 1, 2, 3.5, 5), n_cells=1200
+    ),
+    "five fates": Landscape(n_fates=5, bias=0.25, noise=0.1, n_cells=1500),
+    "uneven days": Landscape(days=(0, 0.5, 1, 3, 4, 7), opens=2, n_dims=50, n_cells=1000),
+}
+"""No setting was chosen on these."""

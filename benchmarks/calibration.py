@@ -1,0 +1,82 @@
+"""Fates against what real clones became, beside moscot and CoSpar."""
+
+from __future__ import annotations
+
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+from common import HERE, load, save, scorer
+
+SEEDS = range(3)
+CELLS = 3000
+"""Per time, in the sample of larry that the peers can hold."""
+MEASURES = {"skill": "Skill", "miscalibration": "Miscalibration", "r": "r", "seconds": "Seconds"}
+clones = scorer("clones")
+
+
+def sampled(adata: ad.AnnData) -> ad.AnnData:
+    """Keep the same number of cells of each time, those with a clone first."""
+    order = adata.obs.sample(frac=1, random_state=0).sort_values(
+        "clone", key=pd.isna, kind="stable"
+    )
+    return adata[adata.obs_names.isin(order.groupby("time").head(CELLS).index)].copy()
+
+
+def peer(adata: ad.AnnData, method: str) -> pd.DataFrame:
+    mature = [name for name in adata.obsm["clone_fates"] if name in set(adata.obs["cell_type"])]
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "cells.npz"), Path(folder, "fates.npy")
+        np.savez(
+            source,
+            points=adata.obsm["X_ref"],
+            times=adata.obs["time"].to_numpy(float),
+            ends=pd.get_dummies(adata.obs["cell_type"])[mature].to_numpy(float),
+            clones=adata.obs["clone"].cat.codes.to_numpy(),
+        )
+        python = HERE / f".{method}" / "bin" / "python"
+        subprocess.run([python, HERE / "peer_fates.py", method, source, target], check=True)
+        return pd.DataFrame(np.load(target), adata.obs_names, mature)
+
+
+def scores(
+    adata: ad.AnnData, counts: pd.DataFrame, method: str, clone_key: str | None
+) -> pd.Series:
+    runs, ours = [], method == "mioflow-sc"
+    for seed in SEEDS if ours else SEEDS[:1]:
+        started = time.perf_counter()
+        fates = clones.predict(adata, seed, clone_key) if ours else peer(adata, method.lower())
+        runs.append({"seconds": time.perf_counter() - started, **clones.score(fates, counts)})
+    print(method, clone_key, pd.DataFrame(runs).round(3), sep="\n", flush=True)
+    return pd.DataFrame(runs).mean()[list(MEASURES)].rename(MEASURES)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", UserWarning)
+    larry, blind, guided = load("larry"), {}, {}
+    studies = {"larry": larry, "larry, sampled": sampled(larry), "larry_pca50": load("larry_pca50")}
+    for name, adata in studies.items():
+        counts, peers = adata.obsm["clone_fates"], adata is not larry
+        for method in ["mioflow-sc", "moscot"][: 1 + peers]:
+            blind[name, method] = scores(adata, counts, method, None)
+        # A sample keeps the numbers that its clones have in the whole study.
+        numbers = load(name.split(",")[0]).obs["clone"].cat.codes[adata.obs_names].to_numpy()
+        for half, remainder in (("odd", 1), ("even", 0)):
+            hidden, part = numbers % 2 == remainder, adata.copy()
+            part.obs["clone"] = part.obs["clone"].mask(hidden)
+            for method in ["mioflow-sc", "CoSpar"][: 1 + peers]:
+                guided[name, half, method] = scores(part, counts[hidden], method, "clone")
+    save(pd.DataFrame(blind).T.reset_index(names=["Data", "Method"]), "calibration")
+    save(
+        pd.DataFrame(guided).T.reset_index(names=["Data", "Scored", "Method"]), "calibration_clones"
+    )
+
+
+if __name__ == "__main__":
+    main()
