@@ -185,7 +185,7 @@ def _settings(
     mates: Array,
     expected: Array,
 ) -> tuple[float, float, float]:
-    """Choose the reach and the prior that best foretell `seen`, the mean marks of each pool's mates.
+    """Choose the reach and prior that best foretell `seen`, the mean marks of each pool's mates.
 
     Each is foretold without its own clone. Of settings within a standard error of the best, the
     flow gets the most weight. Also return the heredity: the share of what is then left open that
