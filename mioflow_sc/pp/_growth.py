@@ -46,8 +46,7 @@ def growth_prior(
     """Estimate each cell's growth rate from its genes, as a start for `tl.fit(growth=...)`.
 
     A cell's score is its mean of a list of genes, less that of genes of like expression. A logistic
-    curve turns it into a rate of birth or of death, as in Schiebinger et al. (2019). Raw counts are
-    normalised as they are read.
+    curve turns it into a rate of birth or of death. Raw counts are normalised as they are read.
 
     Parameters
     ----------

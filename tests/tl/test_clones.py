@@ -57,6 +57,24 @@ def test_a_cell_follows_its_own_mates_where_its_state_says_nothing():
     assert adata.obs["mioflow_trace"][["c300", "c301"]].sum() > 0.6
 
 
+def test_clones_do_not_speak_for_distant_cells_of_a_continuum():
+    rng = np.random.default_rng(0)
+    first = np.c_[np.linspace(0, 6, 600), rng.normal(0, 0.2, 600)]
+    points = np.r_[first, first + rng.normal([0, 1], 0.05, first.shape)]
+    adata = cells(points, np.repeat([0, 1], 600), up=points[:, 0] > 3)
+    adata.obs["end"] = np.where(adata.obs["day"], np.where(adata.obs["up"], "up", "down"), None)
+    adata.obs["clone"] = np.tile(np.where(first[:, 0] < 1.5, np.arange(600), np.nan), 2)
+    assert chance_of_the_truth(adata, clone_key="clone")[400:].mean() > 0.9
+
+
+@pytest.mark.parametrize("n_clones", [1, 3])
+def test_clones_that_span_all_states_leave_the_fates_as_they_were(n_clones):
+    adata = families(lambda first, rng: first[:, 1] > 0)
+    plain = chance_of_the_truth(adata)
+    adata.obs["clone"] %= n_clones
+    assert (chance_of_the_truth(adata, clone_key="clone") - plain).abs().mean() < 0.04
+
+
 def test_the_matrix_the_flows_and_the_paths_follow_the_clones_too():
     adata = families(unseen_in_the_state)
     chance_of_the_truth(adata, clone_key="clone")

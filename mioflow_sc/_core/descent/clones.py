@@ -21,8 +21,11 @@ _REACHES = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 """Over how many of the nearest cells with mates a state pools them."""
 _PRIORS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)
 """The weight of the flow's chances, relative to that of those mates."""
+_SCARCE = 0.5
 _SISTERS = 32.0
 """The reach over which the sisters of cells are pooled."""
+_FOUNDERS = 40
+"""At the first time, sisters count half in a clone of this many cells."""
 _SURPRISE = 0.02
 """A mate this much less likely than a random cell is explained by neither the cell nor a sister."""
 _MOST_CREDIT = 2.0
@@ -67,7 +70,7 @@ class Kin:
     chances: sparse.csr_array
     """Earlier × later pools."""
     mates: Array
-    """How many later mates count for each earlier pool."""
+    """How many later mates count for each earlier pool, per earlier cell of its clone."""
     heredity: float
 
     @property
@@ -79,10 +82,7 @@ class Kin:
 def consult(
     earlier: Census, later: Census, clones: Array, chances: Array, gate: Gate, *, first: bool
 ) -> tuple[Array, Kin | None]:
-    """Return the states' chances as the clones correct them, and the mates' own links.
-
-    Cells of the `first` time stand for their clones' founders, so all mates count as theirs.
-    """
+    """Return the states' chances as the clones correct them, and the mates' own links."""
     before, after = clones[earlier.cells], clones[later.cells]
     if not len(spanning := np.setdiff1d(np.intersect1d(before, after), -1)):
         return chances, None
@@ -96,7 +96,7 @@ def consult(
         return chances, None
 
     witnesses, order = sparse.csr_array(source.counts * (mates > 0)), _Nearness(earlier)
-    expected = chances if first else _of_sisters(earlier, before, chances, order)
+    expected = _of_sisters(earlier, before, chances, order, first)
     into, ranks = members(later.pieces(_PIECES)), order.ranks(witnesses.sum(axis=1))
     marks = _marks(later, into)
     seen = links @ marks[target.pieces]
@@ -105,13 +105,19 @@ def consult(
     )
     arrivals = (witnesses @ links @ (target.counts / target.sizes).T).astype(np.float32).toarray()
     floor = (_SURPRISE * later.sizes / later.sizes.sum()).astype(np.float32)
+    # A mate that the cell's sisters explain better than the cell does counts for less.
     own = np.minimum((chances + floor) / (expected + floor), _MOST_CREDIT)
     blend = _kernel(ranks, reach) @ arrivals * own + np.float32(prior * reach) * chances
 
+    # The same holds for the links of the barcoded cells themselves.
     out_of = members(earlier.pieces(_PIECES)) * earlier.sizes
     credit = np.divide(*(out_of @ (part + floor) @ into.T for part in (chances, expected)))
     counts *= credit.clip(max=1)[source.pieces[pairs.row], target.pieces[pairs.col]]
-    kin = Kin(source, target, *_as_chances(pairs, counts), heredity)
+    links, mates = _as_chances(pairs, counts)
+    families = np.unique(source.clones, return_inverse=True)[1]
+    kin = Kin(
+        source, target, links, mates / np.bincount(families, source.sizes)[families], heredity
+    )
     return blend / blend.sum(axis=1, keepdims=True), kin
 
 
@@ -137,11 +143,17 @@ class _Nearness:
         self.apart = census.groups[:, None] != census.groups
         cost = squared_distances(census.signal, census.signal)
         self.order = np.where(self.apart, np.inf, cost).argsort(axis=1)
+        self.shares = census.sizes / census.sizes.sum()
 
     def ranks(self, weights: Array) -> Array:
-        """Return how much of `weights` lies nearer than each state of the same group."""
-        ranks, ordered = np.empty(self.order.shape, np.float32), weights[self.order]
-        np.put_along_axis(ranks, self.order, ordered.cumsum(axis=1) - ordered, axis=1)
+        """Return how much of `weights` lies nearer than each state of the same group.
+
+        Where they are scarce, all cells count a little, so that distant ones do not pass for near.
+        """
+        parts = (part[self.order] for part in (weights, _SCARCE * weights.sum() * self.shares))
+        nearer = np.maximum(*(part.cumsum(axis=1) - part for part in parts))
+        ranks = np.empty(self.order.shape, np.float32)
+        np.put_along_axis(ranks, self.order, nearer, axis=1)
         return np.where(self.apart, np.inf, ranks)
 
 
@@ -149,20 +161,24 @@ def _kernel(ranks: Array, reach: float) -> Array:
     return np.asarray(np.exp(-np.minimum(ranks / reach, 40)))
 
 
-def _of_sisters(census: Census, clones: Array, chances: Array, order: _Nearness) -> Array:
+def _of_sisters(
+    census: Census, clones: Array, chances: Array, order: _Nearness, first: bool
+) -> Array:
     """Return where the later mates of each state's cells would be, if `chances` were right.
 
     Most come from a sister, which may have gone another way. To take them for the cell's own would
-    blur its future in every interval, and have mature cells change their type.
+    blur its future in every interval, and have mature cells change their type. At the `first`
+    time a cell stands for its clone's founder, and only the sisters of large clones count.
     """
-    codes = np.unique(clones, return_inverse=True)[1]
-    others = np.bincount(codes) - 1
-    cells = (clones >= 0) & (others[codes] > 0)
-    states = members(census.states[cells], len(chances))
-    counts, shares = states @ members(codes[cells], len(others)).T, 1 / others.clip(1)
+    cells = clones >= 0
+    codes, states = np.unique(clones[cells], return_inverse=True)[1], census.states[cells]
+    counts, sizes = members(states, len(chances)) @ members(codes).T, np.bincount(codes)
+    shares = 1 / (sizes + _FOUNDERS) if first else (sizes > 1) / (sizes - 1).clip(1)
     sisters = ((counts * shares) @ counts.T).toarray() - np.diag(counts @ shares)
-    pooled = _kernel(order.ranks(states.sum(axis=1)), _SISTERS) @ sisters.clip(0).astype(np.float32)
-    pooled[np.diag_indices_from(pooled)] += 1
+    heard = counts @ (first | (sizes > 1)).astype(float)
+    kernel = _kernel(order.ranks(heard), _SISTERS)
+    pooled = kernel @ sisters.clip(0).astype(np.float32)
+    pooled[np.diag_indices_from(pooled)] += 1 + (kernel @ heard - pooled.sum(axis=1)).clip(0)
     return np.asarray(pooled / pooled.sum(axis=1, keepdims=True) @ chances)
 
 
@@ -204,9 +220,10 @@ def _settings(
         for prior in _PRIORS:
             guess = others + prior * reach * expected[states]
             guesses[reach, prior] = guess[:, :-1] / guess[:, -1:]
-    families = members(np.unique(clones[pools], return_inverse=True)[1]) * weights
+    families = np.unique(clones[pools], return_inverse=True)[1]
     errors = {
-        key: families @ np.square(g - seen[pools, :-1]).sum(axis=1) for key, g in guesses.items()
+        key: np.bincount(families, weights * np.square(guess - seen[pools, :-1]).sum(axis=1))
+        for key, guess in guesses.items()
     }
     least = min(errors.values(), key=np.sum)
     tied = [k for k, e in errors.items() if (e - least).sum() <= (e - least).std() * len(e) ** 0.5]
