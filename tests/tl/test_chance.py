@@ -6,8 +6,11 @@ from hypothesis import strategies as st
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
 from landscapes import fate_error
-from mioflow_sc._core.descent.wander import _kernel
+from mioflow_sc._core.descent.wander import _kernel, variances
+from mioflow_sc._core.flow.rules import Rules
+from mioflow_sc._core.flow.survey import survey
 from mioflow_sc._core.geometry.shape import noise_level, thickness
+from mioflow_sc._core.snapshots import split_courses
 from wells import Landscape
 
 
@@ -36,6 +39,15 @@ def test_one_default_serves_quiet_and_noisy_cells(noise):
     adata = Landscape(noise=noise, blur=noise / 3).sample(0)
     mf.tl.fit(adata, "day")
     assert fate_error(adata) < 0.09
+
+
+def test_a_sample_of_a_few_cells_does_not_pass_for_a_thin_one():
+    def strayed(adata):
+        course = split_courses(adata.obs["day"].to_numpy(), np.zeros(adata.n_obs, int))[0]
+        return variances(survey(adata.obsm["X_pca"], course, Rules.none(adata.n_obs)))
+
+    adata = drifting(n=200)
+    np.testing.assert_allclose(strayed(adata[:402]), strayed(adata), rtol=0.25)
 
 
 def fates(**options):

@@ -18,10 +18,8 @@ def find_ends(descent: Descent, points: Array) -> Array:
 
     These are the clusters of the last time, and the groups that lead nowhere before it.
     """
-    ends, cells = (
-        np.full(len(points), -1),
-        np.unique(np.concatenate([c.course.cells[-1] for c in descent])),
-    )
+    ends = np.full(len(points), -1)
+    cells = np.unique(np.concatenate([chain.course.cells[-1] for chain in descent]))
     with one_thread():
         last = descent[0].censuses[-1] if len(descent) == 1 else take_census(points, cells)
         ends[last.cells] = find_clusters(last)[last.states]

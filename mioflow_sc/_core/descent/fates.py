@@ -11,9 +11,11 @@ from .chain import Chain, Descent
 _KNOWN_CELLS = 10_000
 _VOTERS = 15
 _MODELS = 5
+"""An undecided last cell goes on as this many of the nearest earlier states did."""
 _ROUNDS = 20
 _EVENING = 0.7
 _TILT = 3.0
+"""Evening goes that part of the way, and changes an outcome by this factor at most."""
 _TRIES = 2**14
 """Moved cells of one time are sent on about this often in all, each time from another stray."""
 _SETTLING = 0.2
@@ -41,18 +43,16 @@ def _final(chain: Chain, points: Array, ends: Array, n_states: int) -> Array:
     if not undecided.any():
         return final
     known = np.unique(by_weight(ends >= 0, _KNOWN_CELLS))
-    outcomes = votes = states[ends[known[_nearest(last.places, points[known], _VOTERS)]]].mean(
-        axis=1
-    )
+    voters = known[_nearest(last.places, points[known], _VOTERS)]
+    outcomes = votes = states[ends[voters]].mean(axis=1)
     for hop in chain.hops[-1:]:
         settled, open_share = last.means(final * ~undecided[:, None]), last.means(1.0 * undecided)
         alike = _nearest(last.places, hop.earlier.places, _MODELS)
         for _ in range(_ROUNDS):
             onward = hop.chances @ (settled + open_share[:, None] * outcomes)
             outcomes = (1 - _SETTLING) * onward[alike].mean(axis=1) + _SETTLING * votes
-    outcomes = _evened(
-        outcomes, last.sums(1.0 * undecided), np.bincount(ends + 1, minlength=n_states + 1)[1:]
-    )
+    counts = np.bincount(ends[ends >= 0], minlength=n_states)
+    outcomes = _evened(outcomes, last.sums(1.0 * undecided), counts)
     final[undecided] = _permitted(chain, outcomes, ends)[last.states[undecided]]
     return final
 

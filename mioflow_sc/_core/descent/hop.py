@@ -27,6 +27,7 @@ _SENDING_PRICE = 0.3
 _STATE_PRICE = 1.0
 """Of missing a state's share of arrivals. An outlier must not draw cells from far away."""
 _BARRED = np.float32(1000)
+"""Taken from the logarithm of a barred link, which is then left only to states without others."""
 _LINKS = 48
 _PARENTS = 6
 _NEEDED = 0.5
@@ -69,11 +70,8 @@ class Hop:
 
         They lead from cells to their states and pools, across the interval, and back to cells.
         """
-        leave, cross, arrive = (
-            members(self.earlier.states).T,
-            self.chances,
-            members(self.later.states),
-        )
+        leave, arrive = members(self.earlier.states).T, members(self.later.states)
+        cross = self.chances
         if (kin := self.kin) is not None:
             trust = np.append(kin.trust, 0)[kin.earlier.of_cells, None]
             leave = sparse.hstack([leave * (1 - trust), members(kin.earlier.of_cells).T * trust])

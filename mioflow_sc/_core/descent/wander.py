@@ -16,7 +16,9 @@ from ..geometry.shape import noise_level, signal, thickness
 _RENEWALS = 3.5
 """How often, over a whole course, cells stray as far as their cloud is thick."""
 _CAP = 0.48
-"""Of that variance, in one interval. Beyond it the flow's own spreading would count twice."""
+"""Of that variance, in one interval. More blurs the order of the cells' fates on real blood."""
+_FEWEST_CELLS = 20
+"""A smaller sample looks thin whatever it came from."""
 _ITERATIONS = 20
 _DRAWS = 16
 
@@ -24,6 +26,9 @@ _DRAWS = 16
 def variances(survey: Survey) -> Array:
     """Return how far cells stray in each interval, squared. The thinnest later sample sets it."""
     later = np.array([_thickness(census) for census in survey.censuses[1:]])
+    telling = np.array([len(census.cells) >= _FEWEST_CELLS for census in survey.censuses[1:]])
+    if telling.any():
+        later[~telling] = np.median(later[telling])
     shares = np.diff(survey.course.times) / np.ptp(survey.course.times)
     limits = np.minimum.accumulate(later[::-1])[::-1]
     return np.asarray(limits * np.minimum(_RENEWALS * shares, _CAP))
@@ -49,9 +54,8 @@ def wander(
     scaled = np.exp(np.maximum(logits - tops, -50))
     for group in range(census.n_groups):
         states = np.flatnonzero(census.groups == group)
-        kernel = _kernel(
-            signal(census.places[states], census.noise), census.sizes[states], variance
-        )
+        places = signal(census.places[states], census.noise)
+        kernel = _kernel(places, census.sizes[states], variance)
         scaled[states] = kernel @ scaled[states]
         lots = np.arange(len(states))[:, None] + rng.random((len(states), _DRAWS))
         strays[states] = states[kernel.cumsum(dtype=float).searchsorted(lots) % len(states)]

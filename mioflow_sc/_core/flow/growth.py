@@ -8,7 +8,6 @@ turn, on compact pieces of each time point, whose means have lost the noise of s
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -98,12 +97,9 @@ def _corrections(
     found, needed = np.zeros(len(given)), np.zeros(len(noise))
     for _ in range(_ROUNDS):
         aligned, drift = [places[0]], 0
-        for k, (source, target) in enumerate(pairwise(samples)):
-            rows, columns, gate = (
-                slice(*bounds[k : k + 2]),
-                slice(*bounds[k + 1 : k + 3]),
-                survey.gates[k],
-            )
+        for k, gate in enumerate(survey.gates):
+            source, target = samples[k : k + 2]
+            rows, columns = slice(*bounds[k : k + 2]), slice(*bounds[k + 1 : k + 3])
             cost = squared_distances(places[k] + steps[k], places[k + 1]) / _BLUR
             masses, chances = _plan(
                 cost + gate.toll(source.kinds, target.kinds),
@@ -114,9 +110,8 @@ def _corrections(
             # A piece gains by the mean of the rate where it starts and the rate where it arrives.
             exposure[rows, rows] = np.eye(len(masses)) * durations[k] / 2
             exposure[rows, columns] = chances * durations[k] / 2
-            steps[k] = _motion(
-                places[k], source.groups, masses, chances @ places[k + 1] - places[k]
-            )
+            asked = chances @ places[k + 1] - places[k]
+            steps[k] = _motion(places[k], source.groups, masses, asked)
             # Like cells of different times are found by taking out the mean motion, not growth.
             drift += source.shares @ steps[k]
             aligned.append(places[k + 1] - drift)

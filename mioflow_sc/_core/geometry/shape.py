@@ -43,22 +43,23 @@ def signal(points: Array, noise: float) -> Array:
 
 
 def thickness(points: Array, noise: float) -> float:
-    """Return the variance across a cloud, however it bends or branches in its main plane.
+    """Return the variance across a cloud, however it bends or branches.
 
+    That is the variance along its second axis, as seen from near by in its main components.
     Seen through a Gaussian window of just that variance, a cloud looks half as thick as it is.
     """
     scores, spreads, _ = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-    plane = (scores * spreads)[:, :_AXES].astype(float)
-    cost = squared_distances(plane[:: len(plane) // _PROBES + 1], plane)
-    products = (plane[:, :, None] * plane[:, None]).reshape(len(plane), -1)
-    second = min(1, plane.shape[1] - 1)
-    window = float(plane[:, second].var())
+    main = (scores * spreads)[:, :_AXES].astype(float)
+    cost = squared_distances(main[:: len(main) // _PROBES + 1], main)
+    products = (main[:, :, None] * main[:, None]).reshape(len(main), -1)
+    second = min(1, main.shape[1] - 1)
+    window = float(main[:, second].var())
     for _ in range(_ROUNDS):
         if window <= noise:
             break
         weights = np.exp(-np.minimum(cost / (2 * window), 60))
         weights /= weights.sum(axis=1, keepdims=True)
-        means = weights @ plane
+        means = weights @ main
         local = (weights @ products).reshape(*means.shape, -1) - means[:, :, None] * means[:, None]
         window = min(window, 2 * float(np.linalg.eigvalsh(local)[:, -1 - second].mean()))
     return max(window, noise)
