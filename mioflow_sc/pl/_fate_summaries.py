@@ -55,7 +55,7 @@ def fate_shares(
     query, times = stored_fates(fit)[0], np.unique(table["time"])
     colors, present = palette(adata, query.cluster_key), set(table["group"])
     groups = ["all"] if groupby is None else [g for g in palette(adata, groupby) if g in present]
-    axes, places = panels(len(groups), ax, (3.6, 3.2), ncols), np.arange(len(times))
+    axes, places = panels(len(groups), ax, (3.6, 3.6), ncols), np.arange(len(times))
     every = -(-len(times) // 12)
     for panel, group in zip(axes, groups, strict=True):
         shares = table[table["group"] == group].pivot(index="time", columns="fate", values="share")
@@ -68,7 +68,7 @@ def fate_shares(
         label_ticks(panel, places[::every], labels, fit.time_key)
         panel.set(ylim=(0, 1), ylabel="share of cells", title=text(group) if groupby else "")
     entries = [(state, Patch(color=colors.get(state, "0.5"))) for state in query.states]
-    legend(axes[-1], entries, below=ax is None and len(axes) > 1, title="fate")
+    legend(axes[-1], entries, below=ax is None, title="fate")
     return finish(one_or_all(axes), show, ax)
 
 
