@@ -67,6 +67,10 @@ class Keys:
         return "obs", f"{self.key}_clone"
 
     @property
+    def replicates(self) -> Slot:
+        return "obs", f"{self.key}_replicate"
+
+    @property
     def types(self) -> Slot:
         return "obs", f"{self.key}_type"
 

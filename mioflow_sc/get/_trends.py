@@ -11,6 +11,7 @@ from .._data import keys
 from .._data.inputs.columns import groups_of
 from .._data.inputs.genes import Names
 from .._data.results import quality
+from .._data.results.intervals import margins
 from .._data.results.lineages import find_lineages
 from .._data.results.trends import Genes
 from .._data.store.fit import Fit
@@ -61,18 +62,30 @@ def gene_trends(
 
     Returns
     -------
-    The columns `gene`, `group`, `time`, `mean`, `lower` and `upper`. The last two enclose the
-    middle 80% of cells, and the mean: they show how cells differ, and are no confidence interval.
-    `attrs["unit"]` names the values.
+    The columns `gene`, `group`, `time` and `mean`, and two bands:
+
+    `lower`, `upper`
+        They enclose the middle 80% of cells, and the mean: they show how cells differ.
+    `ci_lower`, `ci_upper`
+        The 95% confidence interval of the mean, at each time by itself. For a lineage it includes
+        the doubt about which cells belong to it. Between the samples it is a rough guide.
+
+    `attrs["unit"]` names the values. `attrs["replication"]` is `"replicate"` if all intervals come
+    from replicates. If it is `"cell"`, they speak of these samples only.
     """
-    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw), []
-    for group, trend in chosen.trends(groupby, groups).items():
+    chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw), [], []
+    trends = chosen.trends(groupby, groups)
+    intervals = margins(chosen, list(trends.values()))
+    for (group, trend), (margin, from_replicates) in zip(trends.items(), intervals, strict=True):
         lower, upper = chosen.band(trend)
-        parts.append(
-            _tidy(chosen.names, group, trend.times, mean=trend.mean, lower=lower, upper=upper)
-        )
+        bands = {"lower": lower, "upper": upper}
+        bands["ci_lower"] = np.maximum(trend.mean - margin, chosen.floors)
+        bands["ci_upper"] = trend.mean + margin
+        parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
+        replicated.append(from_replicates)
     table = pd.concat(parts, ignore_index=True)
     table.attrs["unit"] = "log-normalised expression" if chosen.from_counts else "expression"
+    table.attrs["replication"] = "replicate" if all(replicated) else "cell"
     return table
 
 

@@ -45,6 +45,7 @@ def fit(
     layer: str | None = None,
     normalize: bool | None = None,
     condition_key: str | None = None,
+    replicate_key: str | None = None,
     clone_key: str | None = None,
     transitions: Transitions | None = None,
     chance: float = 1.0,
@@ -83,6 +84,10 @@ def fit(
     condition_key
         Column of `obs` with conditions, such as treated and control, that each get their own
         motion. They may share the cells of the first time point.
+    replicate_key
+        Column of `obs` with the biological replicate, such as a donor, an embryo or an experiment.
+        Replicates are the units of intervals and tests, and change nothing else. A label that
+        recurs at other times or in other conditions pairs those samples.
     clone_key
         Column of `obs` with each cell's clone, or a missing value. Clones with cells at
         neighbouring times guide the descent of their own cells, and of cells like them.
@@ -120,8 +125,8 @@ def fit(
         Each cell's time.
     `obs["mioflow_growth"]`
         With `growth`: the relative growth rate per unit of time.
-    `obs["mioflow_clone"]`, `obs["mioflow_type"]`
-        With `clone_key` and `transitions`: the labels as they were fitted.
+    `obs["mioflow_replicate"]`, `obs["mioflow_clone"]`, `obs["mioflow_type"]`
+        With `replicate_key`, `clone_key` and `transitions`: the labels as they were fitted.
     `obs["mioflow_size_factor"]`
         For raw counts: what each cell's counts are divided by.
     `obsm["X_gae"]`
@@ -139,6 +144,7 @@ def fit(
         layer=layer,
         normalize=normalize,
         condition_key=condition_key,
+        replicate_key=replicate_key,
         clone_key=clone_key,
         transitions=transitions,
         chance=chance,
@@ -232,6 +238,8 @@ def _cell_results(flow: Flow, points: Array, design: Design, names: Keys) -> dic
     results: dict[Slot, Any] = {names.time: design.times}
     if design.clones is not None:
         results[names.clones] = design.clones
+    if design.replicates is not None:
+        results[names.replicates] = design.replicates
     if design.types is not None:
         results[names.types] = design.types.labels
     if flow.space.autoencoder is not None:
@@ -254,7 +262,8 @@ def _by_step(history: History) -> pd.DataFrame:
 
 
 def _of_the_flow(params: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in params.items() if name not in ("clone_key", "chance")}
+    others = ("replicate_key", "clone_key", "chance")
+    return {name: value for name, value in params.items() if name not in others}
 
 
 def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:

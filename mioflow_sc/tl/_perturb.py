@@ -1,4 +1,4 @@
-"""`tl.perturb`."""
+"""`tl.perturb` and `tl.screen`."""
 
 from __future__ import annotations
 
@@ -9,19 +9,20 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
-from .._core.descent.fates import landed
 from .._data import keys
-from .._data.inputs.cells import Cells
+from .._data.inputs.cells import Cells, find_names
 from .._data.inputs.expression import Expression
-from .._data.inputs.genes import find_genes
-from .._data.messages import listing, warn
-from .._data.results.decoder import learn_decoder
-from .._data.results.fates import answer, as_shares
+from .._data.inputs.genes import Names, find_genes, gene_names
+from .._data.messages import listing, timed, warn
+from .._data.results.knockouts import Knockouts, knocked_out, scores
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 
-_CENTRED = 0.2
-"""Values are centred if this share of the cells lies below 0."""
+_FAR = 0.5
+"""A value is far outside what was observed if it is beyond it by this share of its range."""
+_REFINED = 256
+"""So many genes that stand out in a larger screen are measured again, on more cells."""
+_EVIDENCE = "a prediction from correlation, not an experiment"
 
 
 def perturb(
@@ -36,8 +37,8 @@ def perturb(
 ) -> pd.DataFrame:
     """Set genes in chosen cells, and see how their fates shift.
 
-    This gives hypotheses, not causes. The flow has seen only unperturbed cells, so it cannot tell
-    a gene that decides a fate from one that merely marks it. The change is made once, at each
+    This is a prediction from correlation. The flow has seen only unperturbed cells, so it cannot
+    tell a gene that decides a fate from one that merely marks it. The change is made once, at each
     cell's own time, and cells that are in an end state already stay there.
 
     Parameters
@@ -46,7 +47,8 @@ def perturb(
         An AnnData with :func:`~mioflow_sc.tl.fates`.
     genes
         The new value of each gene, in the units of :func:`~mioflow_sc.get.gene_trends`. 0 is a
-        knockout: for a gene whose values are centred, it stands for the lowest of them.
+        knockout: for a gene whose values are centred, it stands for the lowest of them. Any other
+        value that lies far outside those observed gets a warning.
     cells
         A boolean mask, names of cells, or `{column: value or values}`. By default all.
     propagate
@@ -61,8 +63,10 @@ def perturb(
 
     Returns
     -------
-    A row for each fate: the cells' mean probability `before` and `after`, the `change`, and its 95%
-    interval as `lower` and `upper`. That covers the sampling of cells, not the flow's error.
+    A row for each fate: the cells' mean probability `before` and `after`; the `change`; its 95%
+    interval as `lower` and `upper`; and its `score`, as in :func:`~mioflow_sc.tl.screen`. The
+    interval covers the sampling of cells, and the model's doubt about the move and about the fates.
+    It cannot cover the step from correlation to cause.
     """
     fit = Fit(adata, key)
     query, _ = stored_fates(fit)
@@ -75,68 +79,120 @@ def perturb(
         raise ValueError("genes must map each gene to its new value, for example {'HAND2': 0}.")
     expression, chosen = fit.expression(use_raw), fit.select(cells)
     columns, names = find_genes(expression.var, list(genes), gene_symbols)
-    targets = _knocked_out(fit, expression, columns, names, targets)
-    shift = _along_covariance if propagate else _along_loadings
-    moved = fit.points.copy()
-    moved[chosen] += shift(fit, expression, columns, targets, chosen)
+    values = np.zeros((adata.n_obs, len(columns)))
+    values[fit.timed] = expression.values(np.flatnonzero(fit.timed), columns)
+    expression.require_finite(values.sum(axis=0))
+    silenced, targets = targets == 0, _checked(expression, names, values[fit.timed], targets)
 
-    before, free = answer(fit, query), np.zeros(adata.n_obs, dtype=bool)
-    free[chosen] = query.undecided(fit)[chosen]
-    here, there = (
-        np.nan_to_num(as_shares(landed(fit.flow, fit.descent, before, points, free)[chosen]))
-        for points in (fit.points, moved)
-    )
-    # Only the difference is taken from the landing, so that a cell that stays keeps its own fates.
-    before = as_shares(before[chosen])
-    after = as_shares((before + there - here).clip(0))
-    change = (after - before).mean(axis=0)
-    margin = 1.96 * (after - before).std(axis=0) / max(len(chosen) - 1, 1) ** 0.5
-    table = {"before": before.mean(axis=0), "after": after.mean(axis=0), "change": change}
-    return pd.DataFrame(
-        table | {"lower": change - margin, "upper": change + margin},
+    knockouts = Knockouts(fit, query, expression, chosen, propagate=propagate)
+    before, after, doubt = knockouts.exact(values, columns, targets)
+    change, like = (after - before).mean(axis=0), knockouts.like(columns).T
+    margin = 1.96 * np.sqrt((after - before).var(axis=0) / max(len(chosen) - 1, 1) + doubt)
+    others = knockouts.sampled(like, np.where(silenced, knockouts.silent[like], targets))
+    ratios = knockouts.depths[columns].sum() / knockouts.depths[like].sum(axis=1)
+    start = before.mean(axis=0)
+    table = pd.DataFrame(
+        {
+            "before": start,
+            "after": after.mean(axis=0),
+            "change": change,
+            "lower": np.maximum(change - margin, -start),
+            "upper": np.minimum(change + margin, 1 - start),
+            "score": scores(change, others.T, ratios),
+        },
         pd.Index(query.states, name="fate"),
     )
+    table.attrs = {"replication": "cell", "evidence": _EVIDENCE}
+    return table
 
 
-def _knocked_out(
-    fit: Fit, expression: Expression, columns: Array, names: list[str], targets: Array
-) -> Array:
-    """Replace 0 by the value of no expression, for the genes in which 0 is an ordinary level."""
-    values = expression.values(np.flatnonzero(fit.timed), columns)
-    centred = (targets == 0) & ((values < 0).mean(axis=0) > _CENTRED)
-    if centred.any():
+def _checked(expression: Expression, names: list[str], values: Array, targets: Array) -> Array:
+    """Warn of values far from the observed ones, and replace 0 where it is an ordinary level."""
+    lowest, highest = values.min(axis=0), values.max(axis=0)
+    beyond = np.maximum(lowest - targets, targets - highest)
+    for gene in np.flatnonzero((beyond > _FAR * (highest - lowest)) & (targets != 0)):
+        warn(
+            f"{targets[gene]:g} is far outside the observed values of {names[gene]!r}, "
+            f"{lowest[gene]:.3g} to {highest[gene]:.3g}, so the result means little. Give it in "
+            "the units of mf.get.gene_trends, which are logarithms for counts."
+        )
+    silent = knocked_out(lowest, (values < 0).mean(axis=0))
+    if (centred := (targets == 0) & (silent < 0)).any():
         warn(
             f"{listing(np.array(names)[centred])} in {expression.name} is scaled or centred, so 0 "
             "is an ordinary level. The knockout takes the lowest value of any cell in its place."
         )
-    return np.where(centred, values.min(axis=0), targets)
+    return np.where(centred, silent, targets)
 
 
-def _along_covariance(
-    fit: Fit, expression: Expression, columns: Array, targets: Array, chosen: Array
-) -> Array:
-    """Regress the representation on the genes, among the cells of each time.
+def screen(
+    adata: AnnData,
+    fate: str,
+    *,
+    genes: Names | None = None,
+    cells: Cells = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Rank genes by how much knocking each out would lower a fate.
 
-    A knockout lies far outside the usual range, where it would blow up slopes that are mere
-    chance. So slopes are shrunk, and those within three standard errors of zero are dropped.
+    These are predictions from correlation: candidates for an experiment. Each knockout is that of
+    :func:`~mioflow_sc.tl.perturb`, made on a sample of the cells.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    fate
+        One of the end states.
+    genes
+        The candidates. By default all genes.
+    cells, gene_symbols, use_raw, key
+        As in :func:`~mioflow_sc.tl.perturb`.
+
+    Returns
+    -------
+    A row for each gene, with the lowest `score` first. Genes whose loss would raise the fate come
+    last.
+
+    `change`
+        In the cells' mean probability of the fate.
+    `score`
+        The change, in units of the usual one among up to 400 genes of like expression. Losing any
+        abundant gene moves a cell far, so only a score beyond ±2 stands out. It is no p-value, and
+        is NaN if there are ten genes or fewer in all.
     """
-    peers = np.flatnonzero(np.isin(fit.times, fit.times[chosen]))
-    values = expression.values(peers, columns).astype(float)
-    shifts = np.zeros((len(peers), fit.points.shape[1]))
-    for time in np.unique(fit.times[chosen]):
-        rows = fit.times[peers] == time
-        centred = values[rows] - values[rows].mean(axis=0)
-        inverse, points = np.linalg.pinv(centred, rcond=1e-6), fit.points[peers[rows]]
-        slopes = inverse @ points
-        errors = np.outer(np.square(inverse).sum(axis=1), (points - centred @ slopes).var(axis=0))
-        slopes *= (1 - 9 * errors / (slopes**2 + 1e-30)).clip(0)
-        shifts[rows] = (targets - values[rows]) @ slopes
-    return shifts[np.searchsorted(peers, chosen)]
+    fit = Fit(adata, key)
+    query, _ = stored_fates(fit)
+    fit.require_all_times()
+    place, *more = find_names(fate, query.states, "fate")
+    if more:
+        raise ValueError(f"A screen is for one fate. Choose from: {listing(query.states)}.")
+    expression = fit.expression(use_raw)
+    if genes is None:
+        names = list(gene_names(expression.var, gene_symbols))
+        columns = np.arange(len(names))
+    else:
+        columns, names = find_genes(expression.var, genes, gene_symbols)
+    with timed(f"screening {len(names):,} knockouts for {query.states[place]!r}"):
+        knockouts = Knockouts(fit, query, expression, fit.select(cells), propagate=True)
+        if not knockouts.departures:
+            raise ValueError(
+                "All chosen cells are in an end state or at the last time, so no fate can change. "
+                "Choose earlier cells=."
+            )
+        changes, like = np.zeros(len(expression.var)), knockouts.like(columns)
+        depths = knockouts.depths
 
+        def measure(own: Array) -> Array:
+            changes[own] = knockouts.sampled(own[:, None], knockouts.silent[own, None])[:, place]
+            return scores(changes[columns], changes[like], depths[columns, None] / depths[like])
 
-def _along_loadings(
-    fit: Fit, expression: Expression, columns: Array, targets: Array, chosen: Array
-) -> Array:
-    """Project the change of expression into the representation, by least squares."""
-    encoder = np.linalg.pinv(learn_decoder(fit, expression, None).loadings, rcond=1e-6)
-    return np.asarray((targets - expression.values(chosen, columns)) @ encoder[columns])
+        found = measure(needed := np.union1d(columns, like))
+        if len(needed) > _REFINED:
+            found = measure(columns[np.argsort(-np.abs(found))[:_REFINED]])
+    table = pd.DataFrame({"change": changes[columns], "score": found}, pd.Index(names, name="gene"))
+    table = table.sort_values(["score", "change"], kind="stable")
+    table.attrs = {"fate": query.states[place], "replication": "cell", "evidence": _EVIDENCE}
+    return table

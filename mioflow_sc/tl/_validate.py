@@ -57,6 +57,7 @@ def validate(
     layer: str | None = _FITTED,
     normalize: bool | None = _FITTED,
     condition_key: str | None = _FITTED,
+    replicate_key: str | None = _FITTED,
     clone_key: str | None = _FITTED,
     transitions: Transitions | None = _FITTED,
     growth: bool | str = _FITTED,
@@ -96,9 +97,9 @@ def validate(
         a `dask.distributed` client if there is one.
     times, use_rep, layer, normalize, condition_key, growth, geometry, dynamics, training, rng
         As in :func:`~mioflow_sc.tl.fit`, whose defaults they have if there is no fit.
-    clone_key, transitions
-        Likewise. The rules shape the flow. Clones guide only descent and change no score here:
-        :func:`~mioflow_sc.get.fate_fit` judges them.
+    replicate_key, clone_key, transitions
+        Likewise. The rules shape the flow. Replicates and clones change no score here;
+        :func:`~mioflow_sc.get.fate_fit` judges the clones.
     key
         Name of the fit to judge. By default `key_added`, or `"mioflow"`.
     key_added
@@ -127,6 +128,7 @@ def validate(
         layer=layer,
         normalize=normalize,
         condition_key=condition_key,
+        replicate_key=replicate_key,
         clone_key=clone_key,
         transitions=transitions,
         growth=growth,

@@ -1,11 +1,10 @@
-"""Where cells end, and how that changes when they are moved."""
+"""Where cells end."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from ..arrays import Array, by_weight, chunks, squared_distances
-from ..flow.model import Flow
+from ..arrays import Array, by_weight, squared_distances
 from .chain import Chain, Descent
 
 _KNOWN_CELLS = 10_000
@@ -16,8 +15,6 @@ _ROUNDS = 20
 _EVENING = 0.7
 _TILT = 3.0
 """Evening goes that part of the way, and changes an outcome by this factor at most."""
-_TRIES = 2**14
-"""Moved cells of one time are sent on about this often in all, each time from another stray."""
 _SETTLING = 0.2
 """The chance, in each further interval, of taking the end state of the nearest cells."""
 
@@ -82,25 +79,3 @@ def _permitted(chain: Chain, outcomes: Array, ends: Array) -> Array:
 def _nearest(points: Array, marks: Array, k: int) -> Array:
     k = min(k, len(marks))
     return squared_distances(points, marks).argpartition(k - 1, axis=1)[:, :k]
-
-
-def landed(flow: Flow, descent: Descent, values: Array, points: Array, chosen: Array) -> Array:
-    """Return what the cells of the mask `chosen` would reach of `values`, if they were at `points`.
-
-    Other cells, and those of a course's last time, get zeros.
-    """
-    result = np.zeros_like(values)
-    for chain in descent:
-        for k, hop in enumerate(chain.hops):
-            course, rng = chain.course, np.random.default_rng(k)
-            places = np.flatnonzero(chosen[course.cells[k]] & (chain.shares[k] > 0))
-            reachable, leg = hop.later.means(values[hop.later.cells]), course.times[k : k + 2]
-            draws = np.clip(_TRIES // max(len(places), 1), 2, hop.strays.shape[1])
-            for rows in (places[chunk] for chunk in chunks(len(places), 2048)):
-                cells, states = course.cells[k][rows], hop.earlier.states[rows]
-                share, kinds = chain.shares[k][rows, None] / draws, hop.earlier.kinds[states]
-                for strays in hop.strays[states, :draws].T:
-                    start = points[cells] + hop.earlier.places[strays] - hop.earlier.places[states]
-                    arrived = flow.move(start, course.condition, leg[0], leg[1], rng)[0]
-                    result[cells] += share * (hop.landing(arrived, kinds) @ reachable)
-    return result

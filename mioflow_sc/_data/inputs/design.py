@@ -14,6 +14,7 @@ from ..._core.snapshots import SHARED, Course, split_courses
 from ..messages import info, listing, warn
 from .clones import read_clones, report_links
 from .columns import categories, column, groups_of, numbers
+from .replicates import read_replicates
 from .times import Timeline
 from .transitions import Transitions, TypeRules
 
@@ -35,6 +36,7 @@ class Design:
     courses: list[Course]
     clones: pd.Categorical | None
     types: TypeRules | None
+    replicates: pd.Categorical | None
 
     @property
     def rules(self) -> Rules:
@@ -50,6 +52,7 @@ def read_design(
     growth: bool | str,
     clone_key: str | None,
     transitions: Transitions | None,
+    replicate_key: str | None,
 ) -> Design:
     """Complete the design, and refuse one that no flow can be fitted to."""
     if len(timeline.times) < 2:
@@ -74,14 +77,18 @@ def read_design(
                     f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}. "
                     "All paths pass through them, so trust the result less around that time."
                 )
-    prior, clones, types = _prior(adata, growth, cell_times), None, None
+    prior, clones, types, replicates = _prior(adata, growth, cell_times), None, None, None
     if clone_key is not None:
         clones = read_clones(adata, clone_key)
         report_links(clones, clone_key, courses)
     if transitions is not None:
         types = TypeRules.read(adata, transitions)
         types.warn_of_conflicts(courses, timeline, names)
-    return Design(cell_times, timeline, conditions, names, prior, courses, clones, types)
+    if replicate_key is not None:
+        replicates = read_replicates(adata, replicate_key, cell_times, conditions)
+    return Design(
+        cell_times, timeline, conditions, names, prior, courses, clones, types, replicates
+    )
 
 
 def condition_codes(adata: AnnData, condition_key: str | None, names: list[str]) -> Array:

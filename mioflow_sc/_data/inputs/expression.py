@@ -15,6 +15,7 @@ from scipy import sparse
 from ..._core.arrays import Array
 from .. import keys
 from ..messages import NotFoundError, info, listing, suggest, warn
+from .blend import Blend
 from .features import are_peaks, feature_table, other_kinds
 from .storage import matrix_of
 from .tiles import Tile, dense, map_tiles
@@ -148,20 +149,37 @@ class Expression:
         for _, places, (product, square) in self._map(_moments, columns, used, design):
             products[:, places] += product
             squares[places] += square
-        if broken := int((~np.isfinite(squares)).sum()):
+        self.require_finite(squares)
+        return products, squares
+
+    def require_finite(self, by_gene: Array) -> None:
+        """Refuse the genes for which a sum is no number."""
+        if broken := int((~np.isfinite(by_gene)).sum()):
             raise ValueError(
                 f"{self.name} holds NaN or infinite values in {broken} of the genes that are "
                 "needed. Fill them in, or remove those genes or cells."
             )
-        return products, squares
 
     def sums(self, weights: sparse.csr_array, columns: Array | None) -> tuple[Array, Array]:
         """Return weightsᵀ X and weightsᵀ X², for cells × groups `weights`."""
+        return self.blended_sums(weights, None, columns)[:2]
+
+    def blended_sums(
+        self, weights: sparse.csr_array, blend: Blend | None, columns: Array | None
+    ) -> tuple[Array, Array, list[Array]]:
+        """Return those, and from the same pass the sums × genes of each block of a blend."""
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
         sums = np.zeros((2, weights.shape[1], n_columns))
-        for _, places, part in self._map(_sums, columns, weights):
-            sums[:, :, places] += part
-        return sums[0], sums[1]
+        blended = (
+            [np.zeros((t.shape[1], n_columns), order="F") for t in blend.tables] if blend else []
+        )
+        for _, places, (groups, part, blocks) in self._map(_sums, columns, weights, blend):
+            band = slice(None) if len(places) == n_columns else places
+            for group, own in zip(groups, part.swapaxes(0, 1), strict=True):
+                sums[:, group, band] += own
+            for block, own in blocks.items():
+                blended[block][:, band] += own
+        return sums[0], sums[1], blended
 
     def floors(self, used: Array, columns: Array | None) -> Array:
         """Return the least value that each gene can take: 0 if no used cell has less, or −inf."""
@@ -181,7 +199,7 @@ class Expression:
         mask[cells] = True
         return mask
 
-    def _map(self, function: Any, columns: Array | None, *by_row: Array, **options: Any) -> Any:
+    def _map(self, function: Any, columns: Array | None, *by_row: Any, **options: Any) -> Any:
         parts = [self.size_factors, *by_row]
         return map_tiles(self.matrix, function, columns=columns, by_row=parts, **options)
 
@@ -233,9 +251,13 @@ def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
     return np.asarray(_normalised(tile, factors).astype(float) @ weights)
 
 
-def _sums(tile: Tile, factors: Array | None, weights: sparse.csr_array) -> Array:
-    tile = _normalised(tile, factors).astype(float)
-    return np.stack([dense(weights.T @ tile), dense(weights.T @ (tile * tile))])
+def _sums(
+    tile: Tile, factors: Array | None, weights: sparse.csr_array, blend: Blend | None
+) -> tuple[Array, Array, dict[int, Array]]:
+    tile, groups = _normalised(tile, factors).astype(float), np.unique(weights.indices)
+    across = weights[:, groups].T.tocsr()
+    sums = np.stack([dense(across @ tile), dense(across @ tile**2)])
+    return groups, sums, blend.of(tile) if blend else {}
 
 
 def _any_negative(tile: Tile, factors: Array | None, used: Array) -> Array:

@@ -10,6 +10,7 @@ from ..._core.arrays import Array
 from ..._core.descent.chain import Descent
 from ..._core.descent.ends import find_ends
 from ..._core.descent.fates import fates
+from ..._core.evidence.doubt import Membership
 from ..messages import info, listing, warn
 from ..store.fates import FateQuery
 from ..store.fit import Fit
@@ -49,6 +50,15 @@ def answer(
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     ends, absorbing = query.ends(fit) if ends is None else ends, np.array(query.absorbing)
     return fates(descent or fit.descent, fit.points, ends, absorbing, query.weighted)
+
+
+def memberships(fit: Fit, query: FateQuery, chances: Array) -> list[list[Membership]]:
+    """Return, for each column of cells × fates `chances`, its membership in each course."""
+    undecided = query.undecided(fit)
+    return [
+        [Membership.of(c, [own[cells] for cells in c.course.cells], undecided) for c in fit.descent]
+        for own in chances.T
+    ]
 
 
 def as_shares(values: Array) -> Array:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..._core.arrays import Array, by_weight, chunks
 from ..._core.descent.chain import Chain, course_shares
 from ..._core.descent.curves import Motion, follow
+from ..._core.evidence.doubt import Membership
 from ..._core.snapshots import Course
 from ..inputs.cells import find_names
 from ..messages import warn
@@ -36,6 +38,16 @@ class Strand:
     """Their sums, in which a cell that conditions share counts by its share."""
     skipped: tuple[float, ...]
     """The course's times in between, at which the lineage was missed."""
+    membership: Membership | None
+    """Where the chances come from, unless all cells belong."""
+
+    def at(self, times: ArrayLike) -> Strand:
+        """Keep some of the times."""
+        kept = np.flatnonzero(np.isin(self.times, times))
+        cells, chances = ([own[k] for k in kept] for own in (self.cells, self.chances))
+        return replace(
+            self, times=self.times[kept], cells=cells, chances=chances, sizes=self.sizes[kept]
+        )
 
 
 Lineage = list[Strand]
@@ -79,16 +91,22 @@ def _ancestors(types: Types, code: int, chain: Chain) -> Strand | None:
     course, members = chain.course, types.codes == code
     end = int(np.searchsorted(course.times, types.last_seen[code], "right")) - 1
     # A path has two outcomes here: it ends in this type, or it does not.
-    held = np.where(types.mature[types.codes], ~members, -1)
+    held = np.where(types.undecided, -1, ~members)
     final = np.c_[members, ~members][course.cells[end]].astype(float)
     chances = [part[:, 0] for part in chain.outcomes(final, held, end, weighted=False)]
     seen = np.cumsum([members[cells].any() for cells in course.cells]) > 0
     # A sample that missed the type holds strangers only, so the curve passes over it.
     kept = {k: part for k, part in enumerate(chances) if part.sum() > (0.5 if seen[k] else 1e-12)}
-    return _strand(course, chain.shares, kept) if kept else None
+    membership = Membership.of(chain, chances, types.undecided)
+    return _strand(course, chain.shares, kept, membership) if kept else None
 
 
-def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> Strand:
+def _strand(
+    course: Course,
+    shares: list[Array],
+    chances: dict[int, Array],
+    membership: Membership | None = None,
+) -> Strand:
     some = {k: np.flatnonzero(part > 1e-9 * part.max()) for k, part in chances.items()}
     return Strand(
         course.condition,
@@ -97,6 +115,7 @@ def _strand(course: Course, shares: list[Array], chances: dict[int, Array]) -> S
         [chances[k][rows] for k, rows in some.items()],
         np.array([part @ (shares[k] + 1e-9) for k, part in chances.items()]),
         tuple(course.times[k] for k in range(min(chances), max(chances)) if k not in chances),
+        membership,
     )
 
 

@@ -64,7 +64,8 @@ class Genes:
         return learn_decoder(self.fit, self.expression, self.columns)
 
     @cached_property
-    def _floors(self) -> Array:
+    def floors(self) -> Array:
+        """The least value that each gene can take."""
         return self.expression.floors(self.fit.timed, self.columns)
 
     def _values(self, cells: Array, genes: slice) -> Array:
@@ -118,7 +119,7 @@ class Genes:
             share[:, None] * part.motion.through(part.means[None], self.decoder.loadings)[0, inside]
             for share, part in zip(weights / weights.sum(axis=0), measured, strict=True)
         )
-        return Trend(grid[inside], np.maximum(mean, self._floors), measured)
+        return Trend(grid[inside], np.maximum(mean, self.floors), measured)
 
     def _of_paths(self, bundle: Bundle) -> Trend:
         """Average paths, for as long as any of them lasts."""
@@ -138,7 +139,7 @@ class Genes:
             for rows, columns, cells in anchors:
                 missed = self._values(cells, genes) - values[rows][:, columns]
                 values[rows] += interpolate(ticks[columns], missed, ticks, axis=1)
-            yield np.maximum(values, self._floors[genes])
+            yield np.maximum(values, self.floors[genes])
 
     def band(self, trend: Trend) -> tuple[Array, Array]:
         """Return the edges of the middle 80% of a trend's cells, widened to hold its mean."""
@@ -149,7 +150,7 @@ class Genes:
             lower, upper = np.concatenate(edges, axis=2)
         else:
             lower, upper = trend.mean + self._spread(trend.source, trend.times)
-        return np.clip(lower, self._floors, trend.mean), np.maximum(upper, trend.mean)
+        return np.clip(lower, self.floors, trend.mean), np.maximum(upper, trend.mean)
 
     def _spread(self, measured: list[Measured], grid: Array) -> Array:
         """Return how far the quantiles lie from the mean, carried between the sampled times.

@@ -120,6 +120,11 @@ class Types:
         accumulating = self._last_shares > first / first.sum()
         return np.asarray(self.missed | (accumulating & ~self._is_source(founded)))
 
+    @cached_property
+    def undecided(self) -> Array:
+        """The mask of the cells that are of no mature type."""
+        return np.asarray(~self.mature[self.codes])
+
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""
         codes: list[int] = np.flatnonzero((self._last_shares > 0) | self.missed).tolist()

@@ -172,6 +172,17 @@ class Fit:
         """Each cell's clone or −1, if the fit had clones."""
         return self._labels(self.keys.clones).codes if "clone_key" in self.params else None
 
+    @cached_property
+    def replicates(self) -> Array | None:
+        """Each cell's place in `replicate_names`, if the fit had replicates."""
+        if "replicate_key" not in self.params:
+            return None
+        return np.asarray(self._labels(self.keys.replicates).codes, dtype=int)
+
+    @property
+    def replicate_names(self) -> list[str]:
+        return list(self._labels(self.keys.replicates).categories)
+
     @property
     def _rules(self) -> Rules:
         if "transitions" not in self.params:

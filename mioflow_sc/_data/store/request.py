@@ -37,6 +37,7 @@ class Request:
     clone_key: str | None = None
     transitions: Transitions | None = None
     chance: float = 1.0
+    replicate_key: str | None = None
 
     def __post_init__(self) -> None:
         check_chance(self.chance)
@@ -45,7 +46,7 @@ class Request:
         """Read what this asks for from `obs`."""
         cell_times, timeline = read_times(adata, self.time_key, times)
         columns = (self.condition_key, self.growth, self.clone_key, self.transitions)
-        return read_design(adata, self.time_key, cell_times, timeline, *columns)
+        return read_design(adata, self.time_key, cell_times, timeline, *columns, self.replicate_key)
 
     def params(self, design: Design) -> dict[str, Any]:
         """Return types that h5ad and zarr can hold. None and a generator are left out."""

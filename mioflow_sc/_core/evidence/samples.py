@@ -1,0 +1,79 @@
+"""The units of every interval and test: the mean of one replicate's cells at one time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, members
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Weighted means of features, such as genes.
+
+    A level is what has one true mean: a condition or a lineage at one time. Each replicate that has
+    cells there gives one sample of it.
+    """
+
+    levels: Array
+    replicates: Array
+    masses: Array
+    """The summed weights of each sample's cells."""
+    overlaps: Array
+    """Samples × samples: the products of their cells' shares, as lineages share cells."""
+    means: Array
+    """Samples × features."""
+    squares: Array
+    """The means of the squared values."""
+    doubt: Array | None = None
+    """Levels × draws × features: how far the means move if other cells belong to the levels."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How many equally weighted cells each sample is worth."""
+        return np.asarray(1 / self.overlaps.diagonal())
+
+    @cached_property
+    def members(self) -> Array:
+        """Levels × samples."""
+        return np.asarray(members(self.levels).toarray())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Levels × samples: the weights that give the mean of all of a level's cells."""
+        masses = self.members * self.masses
+        return np.asarray(masses / masses.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def freedom(self) -> Array:
+        """Each level's degrees of freedom among its cells."""
+        return np.maximum(self.members @ (self.sizes - 1), 1)
+
+    @cached_property
+    def cell_variances(self) -> Array:
+        """Levels × features: among the cells of one replicate."""
+        spread = (self.squares - self.means**2).clip(0)
+        return np.asarray((self.members * self.sizes) @ spread / self.freedom[:, None])
+
+    def sampling(self, weights: Array, variances: Array) -> Array:
+        """Return the variance that drawing other cells gives a weighted sum of the samples."""
+        by_level = self.members * weights
+        products = sparse.csr_array(by_level @ self.overlaps @ by_level.T)
+        deviations = np.sqrt(variances)
+        return np.asarray(np.einsum("lg,lg->g", deviations, products @ deviations).clip(0))
+
+    def cell_freedom(self, weights: Array) -> float:
+        """Return the degrees of freedom of that variance, after Welch and Satterthwaite."""
+        parts = np.square(self.members * weights) @ (1 / self.sizes)
+        freedom = parts.sum() ** 2 / (parts**2 / self.freedom).sum()
+        return float(freedom if self.doubt is None else min(freedom, self.doubt.shape[1]))
+
+    def doubted(self, weights: Array) -> Array:
+        """Return the variance that the doubt about their cells gives such a sum."""
+        if self.doubt is None:
+            return np.zeros(self.means.shape[1])
+        return np.asarray(np.square(np.tensordot(self.members @ weights, self.doubt, 1)).mean(0))

@@ -1,0 +1,69 @@
+"""The confidence intervals of trends."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..._core.arrays import Array
+from ..._core.descent.curves import interpolate
+from ..._core.evidence.intervals import Errors, clustered_margin, unseen
+from ..._core.evidence.linear import LinearModel
+from ..._core.evidence.samples import Samples
+from .bundles import Bundle
+from .samples import Layout, measure
+from .trends import Genes, Trend
+
+
+def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
+    """Yield half the width of each trend's interval, and whether it comes from replicates."""
+    fit, clock = genes.fit, genes.fit.flow.clock
+    layouts = [
+        Layout.of(fit, [part.strand for part in trend.source])
+        for trend in trends
+        if isinstance(trend.source, list)
+    ]
+    measured = zip(
+        layouts, measure(genes.expression, genes.columns, layouts, biased=True), strict=True
+    )
+    for trend in trends:
+        if isinstance(trend.source, Bundle):
+            yield _of_paths(genes, trend.source)
+            continue
+        layout, samples = next(measured)
+        times = np.unique(layout.levels["time"])
+        knots, places = clock(times), clock(trend.times)
+        between = interpolate(knots, _at_samples(layout, samples, times), places)
+        yield np.hypot(between, unseen(knots, places, trend.mean)), layout.replicated
+
+
+def _at_samples(layout: Layout, samples: Samples, times: Array) -> Array:
+    """Weight the strands by their cells, as the trend does."""
+    parts = []
+    for strand in layout.strands:
+        sizes = np.interp(times, strand.times, strand.sizes, left=0, right=0)
+        parts += [sizes * np.interp(times, strand.times, row) for row in np.eye(len(strand.times))]
+    mix, model = np.transpose(parts / np.sum(parts, axis=0)), LinearModel.plain(samples)
+    return np.array([Errors.of(model, weights).margin for weights in mix @ samples.shares])
+
+
+def _of_paths(genes: Genes, bundle: Bundle) -> tuple[Array, bool]:
+    """Take the cells that the paths were drawn for as the sample, or else their replicates."""
+    fit, names = genes.fit, bundle.origins["cell"].to_numpy()
+    units, replicated = pd.factorize(names)[0], False
+    if not units.any():
+        units = np.arange(len(units))
+    elif fit.replicates is not None:
+        known = pd.Series(fit.replicates, fit.adata.obs_names).groupby(level=0).first()
+        found = known.reindex(names)
+        if replicated := bool(found.notna().all() and found.nunique() > 1):
+            units = found.to_numpy(int)
+    alive = np.flatnonzero(bundle.weights.any(axis=0))
+    shares = bundle.weights / bundle.weights.sum(axis=0, dtype=float).clip(1e-300)
+    parts = [
+        [clustered_margin(values[:, k], shares[:, k], units) for k in alive]
+        for values in genes.along(bundle)
+    ]
+    return np.hstack(parts), replicated

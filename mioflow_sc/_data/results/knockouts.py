@@ -1,0 +1,222 @@
+"""What the fates become when genes are set: exactly for one choice, and by sampling for many."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.arrays import Array, at_most, chunks
+from ..._core.descent.moves import Departure, departures
+from ..inputs.expression import Expression
+from ..store.fates import FateQuery
+from ..store.fit import Fit
+from .decoder import learn_decoder
+from .fates import answer, as_shares, memberships
+
+_CENTRED = 0.2
+"""Values are centred if this share of the cells lies below 0."""
+_SIGNIFICANT = 3
+_DRAWS = 32
+_SLOPE_DRAWS = 12
+_PEERS = (2000, 20_000)
+"""The fewest and the most cells whose genes are held in memory, for many settings."""
+_HELD = 2**27
+_VALUES = 2**22
+_MOVES = 2**17
+"""So many moves of cells are shared among the settings, within the limits of `_TRIES`."""
+_TRIES = (16, 512)
+_LIKE = (10, 400)
+"""The fewest and the most genes of like expression that a gene is judged against."""
+_STRETCH = 10
+_NEGLIGIBLE = 0.002
+"""A change that no gene stands out by, even where its like change nothing."""
+
+
+class Knockouts:
+    """Chosen cells, whose genes are set once, at their own time."""
+
+    def __init__(
+        self, fit: Fit, query: FateQuery, expression: Expression, chosen: Array, *, propagate: bool
+    ) -> None:
+        self.fit, self.query, self.expression = fit, query, expression
+        self.chosen, self.propagate = chosen, propagate
+        self.masses, free = answer(fit, query), np.zeros(fit.adata.n_obs, dtype=bool)
+        free[chosen] = query.undecided(fit)[chosen]
+        self.departures = departures(fit.flow, fit.descent, self.masses, free)
+
+    @cached_property
+    def _encoder(self) -> Array:
+        """Genes × dimensions: the change of expression, projected by least squares."""
+        return np.linalg.pinv(learn_decoder(self.fit, self.expression, None).loadings, rcond=1e-6)
+
+    def _slopes(
+        self, values: Array, cells: Array, columns: Array, rng: np.random.Generator | None = None
+    ) -> Array:
+        """Regress the cells of one time on settings × cells × genes, for each setting.
+
+        A knockout lies far outside the usual range, where it would blow up slopes that are mere
+        chance. So slopes are shrunk, and those within three standard errors of zero are dropped.
+        With `rng`, each is first drawn anew from its error.
+        """
+        if not self.propagate:
+            return np.asarray(self._encoder[columns])
+        points = self.fit.points[cells] - self.fit.points[cells].mean(axis=0, dtype=float)
+        centred = (values - values.mean(axis=1, keepdims=True, dtype=float)).swapaxes(1, 2)
+        inverse = np.linalg.pinv(centred @ centred.swapaxes(1, 2), rcond=1e-12, hermitian=True)
+        products = (centred.reshape(-1, len(cells)) @ points).reshape(*columns.shape, -1)
+        slopes = inverse @ products
+        left = (points.var(axis=0) - (slopes * products).sum(axis=1) / len(cells)).clip(0)
+        errors = np.einsum("sgg,sd->sgd", inverse, left).clip(0)
+        if rng is not None:
+            slopes += np.sqrt(errors) * rng.standard_normal(slopes.shape)
+        return np.asarray(slopes * (1 - _SIGNIFICANT**2 * errors / (slopes**2 + 1e-30)).clip(0))
+
+    def exact(self, values: Array, columns: Array, targets: Array) -> tuple[Array, Array, Array]:
+        """Move every cell, given all cells × genes `values`.
+
+        Return the chosen cells × fates before and after, and the variance of the mean change that
+        comes from the model: from the later cells' fates, and from the direction of the move.
+        """
+        fit, chances = self.fit, np.nan_to_num(as_shares(self.masses))
+        here, there = np.zeros((2, *self.masses.shape))
+        draws = np.zeros((chances.shape[1], _DRAWS))
+        errors = [
+            {own.chain.course.condition: own.draws(_DRAWS, biased=True)[1] for own in fate}
+            for fate in memberships(fit, self.query, chances)
+        ]
+        for own in self.departures:
+            cells, peers = own.cells, np.flatnonzero(fit.times == own.time)
+            slopes = self._slopes(values[None, peers], peers, columns[None])[0]
+            shifts = (targets - values[cells]) @ slopes
+            (stay, start), (moved, end) = (own.send_all(fit.points[cells] + s) for s in (0, shifts))
+            here[cells] += own.shares[:, None] * stay
+            there[cells] += own.shares[:, None] * moved
+            course = own.chain.course.condition
+            draws += [(end - start) @ fate[course][own.k + 1] for fate in errors]
+        # Only the difference is taken from the landing, so that a cell that stays keeps its fates.
+        change = np.nan_to_num(as_shares(there[self.chosen])) - np.nan_to_num(
+            as_shares(here[self.chosen])
+        )
+        before = as_shares(self.masses[self.chosen])
+        redrawn = self.sampled(
+            *(np.tile(row, (_SLOPE_DRAWS, 1)) for row in (columns, targets)), redraw=True
+        )
+        doubt = np.square(draws / len(self.chosen)).mean(axis=1) + redrawn.var(axis=0, ddof=1)
+        return before, as_shares((before + change).clip(0)), doubt
+
+    @cached_property
+    def _sample(self) -> tuple[Array, list[tuple[Departure, Array]]]:
+        """Some cells of the departures' times; and some of each departure's, with their weights."""
+        fit, rng = self.fit, np.random.default_rng(0)
+        times = np.unique([own.time for own in self.departures] or fit.times[self.chosen])
+        most = int(np.clip(_HELD // len(self.expression.var), *_PEERS)) // len(times) + 1
+        peers = [at_most(np.flatnonzero(fit.times == time), most, rng) for time in times]
+        probes = []
+        for own in self.departures:
+            held = np.isin(own.cells, np.concatenate(peers))
+            rows = np.flatnonzero(held)
+            if len(rows) < min(len(held), _TRIES[1]):
+                rows = at_most(np.arange(len(held)), _TRIES[1], rng)
+            # In the order of their fates, a few evenly spaced cells stand well for all.
+            rows = rows[np.lexsort(self.masses[own.cells[rows]].T)]
+            weights = own.shares[rows] * len(held) / len(rows) / len(self.chosen)
+            probes.append((replace(own, places=own.places[rows]), weights))
+        return np.unique(np.concatenate([*peers, *(own.cells for own, _ in probes)])), probes
+
+    @cached_property
+    def _values(self) -> sparse.csc_matrix:
+        """Those cells × all genes, as a sparse matrix."""
+        values = self.expression.sparse_values(self._sample[0]).tocsc()
+        values.data[~np.isfinite(values.data)] = 0
+        return values
+
+    @cached_property
+    def _unmoved(self) -> list[Array]:
+        rows = [np.arange(len(own.places)) for own, _ in self._sample[1]]
+        return [
+            as_shares(own.send(each, self.fit.points[own.cells], each)[0])
+            for (own, _), each in zip(self._sample[1], rows, strict=True)
+        ]
+
+    def sampled(self, columns: Array, targets: Array, *, redraw: bool = False) -> Array:
+        """Return settings × fates of mean changes, for settings × genes `columns` and `targets`.
+
+        Each setting moves a sample of the cells that it changes.
+        """
+        (peers, probes), fit = self._sample, self.fit
+        changes = np.zeros((len(columns), self.masses.shape[1]))
+        tries = int(np.clip(_MOVES // max(len(columns), 1), *_TRIES))
+        rng = np.random.default_rng(0) if redraw else None
+        for part in chunks(len(columns) * bool(probes), max(_VALUES // len(peers), 1)):
+            values = self._values[:, columns[part].ravel()].toarray()
+            values = values.reshape(len(peers), *columns[part].shape).swapaxes(0, 1)
+            slopes, gaps, weights = [], [], []
+            for own, share in probes:
+                rows = fit.times[peers] == own.time
+                slopes.append(self._slopes(values[:, rows], peers[rows], columns[part], rng))
+                gaps.append(targets[part, None] - values[:, peers.searchsorted(own.cells)])
+                moves = np.abs(gaps[-1]) @ np.abs(slopes[-1]).sum(axis=2, keepdims=True)
+                weights.append(share * (moves[:, :, 0] > 0))
+            borders = np.cumsum([len(share) for _, share in probes])[:-1]
+            for place, drawn in enumerate(np.hsplit(_thinned(np.hstack(weights), tries), borders)):
+                (own, _), (settings, rows) = probes[place], np.nonzero(drawn)
+                shifts = np.einsum(
+                    "pg,pgd->pd", gaps[place][settings, rows], slopes[place][settings]
+                )
+                moved = as_shares(own.send(rows, fit.points[own.cells[rows]] + shifts, rows)[0])
+                change = np.nan_to_num(moved - self._unmoved[place][rows])
+                np.add.at(changes[part], settings, drawn[settings, rows, None] * change)
+        return changes
+
+    @cached_property
+    def silent(self) -> Array:
+        """Each gene's value of no expression, as far as the sample tells."""
+        values = self._values
+        return knocked_out(values.min(axis=0).toarray()[0], np.ravel((values < 0).mean(axis=0)))
+
+    @cached_property
+    def depths(self) -> Array:
+        """Each gene's mean expression in its standard deviations.
+
+        For a given correlation, the distance that a knockout moves a cell is in proportion to this.
+        """
+        means = np.ravel(self._values.mean(axis=0, dtype=float))
+        variances = (np.ravel(self._values.power(2).mean(axis=0, dtype=float)) - means**2).clip(0)
+        varies = variances > 1e-6 * means**2
+        return np.where(varies, (means - self.silent) / np.sqrt(variances + 1e-30), 0).clip(1e-6)
+
+    def like(self, columns: Array) -> Array:
+        """Return genes × others: the genes of the nearest depths. There may be none."""
+        if len(levels := self.depths) <= _LIKE[0]:
+            return np.empty((len(columns), 0), dtype=int)
+        order, count = levels.argsort(kind="stable"), int(np.clip(len(levels) // 2, *_LIKE))
+        ranks = order.argsort()[columns, None]
+        others = (ranks - count // 2).clip(0, len(levels) - 1 - count) + np.arange(count)
+        return np.asarray(order[others + (others >= ranks)])
+
+
+def knocked_out(lowest: Array, negative: Array) -> Array:
+    """Return 0 for each gene, or its `lowest` value if a large share is `negative`."""
+    return np.where(negative > _CENTRED, lowest, 0)
+
+
+def scores(changes: Array, others: Array, ratios: Array) -> Array:
+    """Return changes in units of the root mean square of `others`, which has one more axis.
+
+    `ratios` scales those to the same depth.
+    """
+    if not others.shape[-1]:
+        return np.full(changes.shape, np.nan)
+    usual = np.square(others * ratios.clip(max=_STRETCH)).mean(axis=-1)
+    return np.asarray(changes / np.sqrt(usual + _NEGLIGIBLE**2))
+
+
+def _thinned(weights: Array, count: int) -> Array:
+    """Keep about `count` evenly spaced entries of each row, with the row's whole weight."""
+    totals = weights.sum(axis=1, keepdims=True) + 1e-300
+    marks = np.floor(weights.cumsum(axis=1) / totals * count + 0.5)
+    few = np.count_nonzero(weights, axis=1, keepdims=True) <= count
+    return np.where(few, weights, np.diff(marks, axis=1, prepend=0) * totals / count)
