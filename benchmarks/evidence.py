@@ -23,15 +23,23 @@ REPLICATES = (2, 3, 6)
 def fitted(experiment: Experiment, seed: int) -> ad.AnnData:
     warnings.simplefilter("ignore")
     adata = experiment.sample(seed)
-    mf.tl.fit(adata, "day", condition_key="arm", replicate_key="replicate", normalize=False, rng=seed)
+    mf.tl.fit(
+        adata, "day", condition_key="arm", replicate_key="replicate", normalize=False, rng=seed
+    )
     return adata
 
 
 def f_test(adata: ad.AnnData) -> pd.Series:
     """Test the arms at all times on the replicates' means, with an offset for each that recurs."""
-    means = adata.to_df().groupby([adata.obs[c] for c in ("day", "arm", "replicate")], observed=True).mean()
+    means = (
+        adata.to_df()
+        .groupby([adata.obs[c] for c in ("day", "arm", "replicate")], observed=True)
+        .mean()
+    )
     samples = means.index.to_frame(index=False).astype(str)
-    null = pd.get_dummies(samples[["day", "replicate"][: 1 + samples["replicate"].duplicated().any()]])
+    null = pd.get_dummies(
+        samples[["day", "replicate"][: 1 + samples["replicate"].duplicated().any()]]
+    )
     full = np.c_[null, pd.get_dummies(samples["day"] + samples["arm"])].astype(float)
     null, values = null.to_numpy(float), means.to_numpy(float)
     left = [np.square(values - x @ np.linalg.pinv(x) @ values).sum(axis=0) for x in (null, full)]
@@ -54,7 +62,7 @@ def cover(adata: ad.AnnData, experiment: Experiment) -> dict[str, float]:
     markers = table["gene"].isin(genes[adata.var["fate"] != 0])
     return {
         "population": table["held"][pooled & sampled].mean(),
-        "lineages": table["held"][~pooled & sampled].mean(),
+        "lineage": table["held"][~pooled & sampled].mean(),
         "their markers": table["held"][~pooled & sampled & markers].mean(),
         "population, between": table["held"][pooled & ~sampled].mean(),
         "lineages, between": table["held"][~pooled & ~sampled].mean(),
@@ -86,7 +94,10 @@ def power(experiment: Experiment, seed: int) -> dict[str, float]:
     adata = fitted(replace(experiment, changed=0.1), seed)
     true, counts = adata.var["response"] != 0, {}
     ours = mf.tl.compare(adata, "arm", *ARMS)["pvalue_adj"][true.index]
-    for name, adjusted in {"": ours, "F-test: ": stats.false_discovery_control(f_test(adata))}.items():
+    for name, adjusted in {
+        "": ours,
+        "F-test: ": stats.false_discovery_control(f_test(adata)),
+    }.items():
         found = adjusted < 0.05
         counts |= {f"{name}true": (found & true).sum(), f"{name}false": (found & ~true).sum()}
     return {"changed": true.sum(), **counts}
@@ -109,13 +120,18 @@ def dusp1() -> pd.DataFrame:
     hundred = adata[adata.obs["replicate"].isin(replicates)].copy()
     splits = Parallel(2)(delayed(split)(hundred, pair) for pair in combinations(replicates, 2))
     rows = [
-        (f"Halves of the 100 nM replicates, by {unit}: share of {found.size} tests with p < 0.05", (found < 0.05).mean())
+        (
+            f"100 nM split in two, by {unit}: share of {found.size} tests with p < 0.05",
+            (found < 0.05).mean(),
+        )
         for unit, found in zip(("replicate", "cell"), np.stack(splits, axis=1), strict=True)
     ]
     mf.tl.fit(adata, "time", condition_key="dose", replicate_key="replicate")
     for dose in ("1 nM", "10 nM", "100 nM"):
         row = mf.tl.compare(adata, "dose", dose, "0.3 nM").loc["DUSP1_nuclear"]
-        rows += [(f"Nuclear DUSP1, {dose} against 0.3 nM: {c}", row[c]) for c in ("pvalue", "pvalue_adj")]
+        rows += [
+            (f"Nuclear DUSP1, {dose} against 0.3 nM: {c}", row[c]) for c in ("pvalue", "pvalue_adj")
+        ]
     return pd.DataFrame(rows, columns=["Measure", "Value"])
 
 
@@ -137,7 +153,9 @@ def main() -> None:
         cases = pd.DataFrame(found).groupby([runs[c] for c in runs.columns[:3]], sort=False).mean()
         table = cases.groupby(["Design", "Replicates"], sort=False).mean().reset_index()
         extremes = cases.agg(["min", "max"]).assign(Design=["lowest case", "highest case"])
-        save(pd.concat([table.astype({"Replicates": str}), extremes]).fillna(""), f"evidence_{name}")
+        save(
+            pd.concat([table.astype({"Replicates": str}), extremes]).fillna(""), f"evidence_{name}"
+        )
     three = runs[runs["Replicates"] == 3]
     found = pd.DataFrame(each(power, three), three.index)
     table = found.groupby([three["Simulation"], three["Design"]], sort=False).sum()

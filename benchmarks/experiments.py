@@ -20,6 +20,7 @@ DESIGNS = ("paired", "unpaired", "new at each time")
 """A replicate has all times of both arms, all times of one arm, or one sample."""
 ARMS = ("control", "treated")
 _POPULATION = 20_000
+_LANDSCAPE = Landscape(days=(0, 1, 2, 3, 5))
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Experiment:
     counts: bool = True
     """If false, values are the logarithms themselves with normal noise."""
     arms: tuple[str, ...] = ARMS
-    landscape: Landscape = Landscape(days=(0, 1, 2, 3, 5))
+    landscape: Landscape = _LANDSCAPE
 
     def genes(self) -> pd.DataFrame:
         """Return what each gene follows: `time`, the `fate`, a `response`, or none of them."""
@@ -62,7 +63,8 @@ class Experiment:
     def _logs(self, states: np.ndarray, day: float, arm: str) -> np.ndarray:
         genes, end = self.genes(), self.landscape.days[-1]
         level, time, fate, response, onset, shape = (
-            genes[name].to_numpy() for name in ("level", "time", "fate", "response", "onset", "shape")
+            genes[name].to_numpy()
+            for name in ("level", "time", "fate", "response", "onset", "shape")
         )
         since = day / end - onset
         shapes = [expit(25 * since), (since / (1 - onset)).clip(0), np.exp(-((since / 0.2) ** 2))]
@@ -96,7 +98,9 @@ class Experiment:
             values.append(self._measured(logs + effect((name, arm, day), self.noise), rng))
             decided = (np.abs(states[:, 1]) > 0.7) | (day == days[-1])
             types = np.where(decided, np.where(states[:, 1] > 0, "A", "B"), "progenitor")
-            obs.append(pd.DataFrame({"day": day, "arm": arm, "replicate": name, "cell_type": types}))
+            obs.append(
+                pd.DataFrame({"day": day, "arm": arm, "replicate": name, "cell_type": types})
+            )
         matrix = np.concatenate(values, dtype=np.float32)
         cells = pd.concat(obs, ignore_index=True).rename(index="c{}".format)
         return ad.AnnData(sparse.csr_matrix(matrix) if self.counts else matrix, cells, genes)

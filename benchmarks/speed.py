@@ -90,12 +90,17 @@ def with_size() -> Rows:
     ]
 
 
-def with_genes() -> Rows:
+def sparse_genes() -> ad.AnnData:
     rng, adata = np.random.default_rng(0), synthetic(100_000)
     block = sparse.random(
         2000, 20_000, 0.05, "csr", np.float32, rng, lambda n: 1 + rng.poisson(1, n)
     )
-    adata = ad.AnnData(sparse.vstack([block] * 50, "csr"), obs=adata.obs, obsm=dict(adata.obsm))
+    matrix = sparse.vstack([block] * 50, "csr")[rng.permutation(adata.n_obs)]
+    return ad.AnnData(matrix, obs=adata.obs, obsm=dict(adata.obsm))
+
+
+def with_genes() -> Rows:
+    adata = sparse_genes()
     genes, held = adata.var_names[::2000], (adata.X.data.nbytes + adata.X.indices.nbytes) / 2**30
 
     def job(adata: ad.AnnData) -> None:
@@ -118,6 +123,27 @@ def with_genes() -> Rows:
     ]
 
 
+def against_scanpy() -> Rows:
+    import scanpy as sc
+
+    adata, rng = sparse_genes(), np.random.default_rng(1)
+    sc.pp.log1p(adata)
+    side = np.where(adata.obsm["X_pca"][:, 1] > 0, "A", "B")
+    adata.obs["type"] = pd.Categorical(np.where(adata.obs["time"] > 2, side, "early"))
+    for column, labels in {"arm": ["A", "B"], "donor": ["x", "y", "z"]}.items():
+        adata.obs[column] = pd.Categorical(rng.choice(labels, adata.n_obs))
+    mf.tl.fit(adata, "time", condition_key="arm", replicate_key="donor")
+    conditions, lineages, theirs = seconds(
+        lambda: mf.tl.compare(adata, "arm", "A", "B"),
+        lambda: mf.tl.compare(adata, "type", "A", "B"),
+        lambda: sc.tl.rank_genes_groups(adata, "arm", groups=["A"], reference="B", method="t-test"),
+    )
+    return [
+        (f"Comparing {what}, sparse 100,000 × 20,000 (s)", ours, "scanpy's t-test", theirs)
+        for what, ours in (("conditions", conditions), ("lineages", lineages))
+    ]
+
+
 def importing() -> Rows:
     commands = ([sys.executable, "-c", f"import anndata{more}"] for more in (", mioflow_sc", ""))
     both, alone = seconds(*(lambda c=c: subprocess.run(c, check=True) for c in commands), repeats=5)
@@ -126,7 +152,7 @@ def importing() -> Rows:
 
 def main() -> None:
     rows: Rows = []
-    for part in (against_otcfm, with_size, with_genes, importing):
+    for part in (against_otcfm, with_size, with_genes, against_scanpy, importing):
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
             rows += pool.submit(part).result()
     table = pd.DataFrame(rows, columns=["Measure", "Value", "Compared with", "Its value"])

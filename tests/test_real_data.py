@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pytest
 
 import lineage_scores as scores
 import mioflow_sc as mf
-from helpers import log_normalised, real, shared, trend
+from helpers import log_normalised, quick_fit, real, shared, trend
 
 
 def r2_of_top_genes(adata, values, n):
@@ -59,9 +60,31 @@ def test_packer2019_lineages():
     with pytest.warns(UserWarning, match="end early"):
         mf.tl.trajectories(adata, cells={"cell.type": "AWB"})
     assert (adata.uns["mioflow"]["weights"][:, -1] == 0).mean() > 0.7
+    screened = list(mf.tl.screen(adata, "ADL", genes=["his-24", "hlh-4", "odr-7"]).index)
+    assert screened == ["hlh-4", "his-24", "odr-7"]
     # No progenitors of AWC were sampled, and only three cells of ASG at the last time.
     reliable = mf.get.gene_fit(adata, "hlh-4", groupby="cell.type")["reliable"]["hlh-4"]
     assert reliable[["ADL", "ASG", "AWC"]].tolist() == [True, False, False]
+
+
+def test_dusp1_doses_differ_and_halves_of_one_dose_do_not():
+    adata = quick_fit(real("dusp1"), "time", condition_key="dose", replicate_key="replicate")
+    nuclear = mf.tl.compare(adata, "dose", "10 nM", "0.3 nM").loc["DUSP1_nuclear"]
+    assert nuclear["pvalue_adj"] < 0.05
+    assert nuclear["effect"] > 0.4
+    hundred, pvalues = adata[adata.obs["replicate"].isin(list("DEFMN"))][::3].copy(), []
+    for half in combinations("DEFMN", 2):
+        hundred.obs["half"] = hundred.obs["replicate"].isin(half).astype(str)
+        options = {"condition_key": "half", "replicate_key": "replicate", "geometry": None}
+        quick_fit(
+            hundred,
+            "time",
+            training=mf.Training(warm_start_steps=0, local_steps=1, global_steps=0),
+            **options,
+        )
+        pvalues += list(mf.tl.compare(hundred, "half", "True", "False")["pvalue"])
+    assert np.mean(np.less(pvalues, 0.05)) <= 0.15
+    assert np.isfinite(pvalues).all()
 
 
 def test_validate_agrees_with_the_scorer_and_beats_the_previous_time(monkeypatch):

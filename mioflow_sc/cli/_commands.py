@@ -180,6 +180,8 @@ def trends(
     table = mf.get.gene_trends(adata, genes, **lineages, **options)
     reliable = mf.get.gene_fit(adata, genes, **lineages, **options)["reliable"]
     table = table.join(reliable, on=reliable.index.names)
+    # Scripts may count on the places of the released columns.
+    table.insert(table.columns.get_loc("ci_lower"), "reliable", table.pop("reliable"))
     axes = figure and mf.pl.gene_trends(adata, genes, show=False, **lineages, **options)
     _write_results(table, output, axes, figure)
     _report(quiet, output, figure)

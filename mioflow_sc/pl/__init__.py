@@ -1,6 +1,7 @@
 """Plots. Each takes `ax` and `show` as scanpy's do."""
 
 from ._diagnostics import losses, validation
+from ._evidence import compare_fates, perturb, ranked_genes, volcano
 from ._fate_summaries import fate_fit, fate_range, fate_shares
 from ._fates import fates, growth, trace
 from ._genes import gene_trends, heatmap
@@ -9,6 +10,7 @@ from ._sankey import sankey
 
 __all__ = [
     "animate",
+    "compare_fates",
     "fate_fit",
     "fate_range",
     "fate_shares",
@@ -17,9 +19,12 @@ __all__ = [
     "growth",
     "heatmap",
     "losses",
+    "perturb",
+    "ranked_genes",
     "sankey",
     "stream",
     "trace",
     "trajectories",
     "validation",
+    "volcano",
 ]

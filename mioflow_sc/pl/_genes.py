@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from .. import get
 from .._data import keys
@@ -44,6 +45,7 @@ def gene_trends(
     *,
     groupby: str | None = None,
     groups: Names | None = None,
+    band: Literal["auto", "ci", "spread"] = "auto",
     n_paths: int = 0,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
@@ -66,6 +68,9 @@ def gene_trends(
         A fitted AnnData.
     genes, groupby, groups, gene_symbols, use_raw, key
         As in :func:`~mioflow_sc.get.gene_trends`.
+    band
+        `"ci"` shades the 95% confidence interval of the mean, and `"spread"` the middle 80% of
+        cells. By default the interval if it comes from replicates. The legend says which.
     n_paths
         Also draw this many single cells' paths for each line.
     ncols
@@ -83,9 +88,16 @@ def gene_trends(
     genes = list(dict.fromkeys(map(str, as_list(genes))))
     if len(genes) > _MOST_PANELS:
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
+    if band not in ("auto", "ci", "spread"):
+        raise ValueError(f"band must be 'ci', 'spread' or 'auto', not {band!r}.")
     options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
     lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
     table = get.gene_trends(adata, genes, **lineages)
+    units = table.attrs["replication"]
+    if band == "ci" or (band == "auto" and units == "replicate"):
+        lower, upper, shaded = "ci_lower", "ci_upper", f"95% CI, from {units}s"
+    else:
+        lower, upper, shaded = "lower", "upper", "middle 80% of cells"
     quality = get.gene_fit(adata, genes, **lineages)
     colors = {"all": "C0"} if groupby is None else palette(adata, groupby)
     singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
@@ -108,7 +120,7 @@ def gene_trends(
             color, times = colors[group], trend["time"].to_numpy()
             dashes = "--" if doubts[group] else "-"
             panel.plot(times, trend["mean"], dashes, color=color, lw=2, label=text(group))
-            panel.fill_between(times, trend["lower"], trend["upper"], color=color, alpha=0.12, lw=0)
+            panel.fill_between(times, trend[lower], trend[upper], color=color, alpha=0.12, lw=0)
             if singles is not None:
                 lines = _lines(singles, len(genes) - i, group if groupby else None)
                 panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
@@ -125,10 +137,11 @@ def gene_trends(
         if ax is not None or i % ncols == 0:
             panel.set_ylabel(table.attrs["unit"])
 
-    entries = [
+    entries: list[tuple[str, Any]] = [
         (group if groupby else "trend", Line2D([], [], color=colors[group], lw=2))
         for group in table["group"].unique()
     ]
+    entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))
     if not quality["reliable"].all():
         entries.append(("doubtful", Line2D([], [], color="grey", lw=2, ls="--")))
     if pooled is not None:

@@ -20,6 +20,7 @@ from .._data.store.fit import Fit
 
 _FAR = 0.5
 """A value is far outside what was observed if it is beyond it by this share of its range."""
+_CONTROL_MOVES = 2**14
 _REFINED = 256
 """So many genes that stand out in a larger screen are measured again, on more cells."""
 _EVIDENCE = "a prediction from correlation, not an experiment"
@@ -88,7 +89,8 @@ def perturb(
     before, after, doubt = knockouts.exact(values, columns, targets)
     change, like = (after - before).mean(axis=0), knockouts.like(columns).T
     margin = 1.96 * np.sqrt((after - before).var(axis=0) / max(len(chosen) - 1, 1) + doubt)
-    others = knockouts.sampled(like, np.where(silenced, knockouts.silent[like], targets))
+    settings = np.where(silenced, knockouts.silent[like], targets)
+    others = knockouts.sampled(like, settings, moves=_CONTROL_MOVES)
     ratios = knockouts.depths[columns].sum() / knockouts.depths[like].sum(axis=1)
     start = before.mean(axis=0)
     table = pd.DataFrame(
@@ -160,8 +162,8 @@ def screen(
         In the cells' mean probability of the fate.
     `score`
         The change, in units of the usual one among up to 400 genes of like expression. Losing any
-        abundant gene moves a cell far, so only a score beyond ±2 stands out. It is no p-value, and
-        is NaN if there are ten genes or fewer in all.
+        abundant gene moves a cell far, and this allows for that. It is no p-value, and is NaN if
+        there are ten genes or fewer in all.
     """
     fit = Fit(adata, key)
     query, _ = stored_fates(fit)

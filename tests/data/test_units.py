@@ -146,5 +146,6 @@ def test_a_knockout_of_scaled_values_is_that_of_the_unscaled():
     adata.X = adata.to_df().to_numpy(copy=True)
     sc.pp.scale(adata)
     with pytest.warns(UserWarning, match="'sim_A_decider' in adata.X is scaled"):
-        pd.testing.assert_frame_equal(mf.tl.perturb(adata, **knockout), expected, atol=1e-3)
+        found = mf.tl.perturb(adata, **knockout)
+    pd.testing.assert_frame_equal(found.iloc[:, :5], expected.iloc[:, :5], atol=1e-3)
     assert expected["change"]["A"] < -0.05

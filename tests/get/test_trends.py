@@ -12,7 +12,16 @@ from mioflow_sc.datasets import _network as simulation
 
 def test_a_linear_gene_has_its_line_and_band(drift):
     table = mf.get.gene_trends(drift, ["up"])
-    assert list(table) == ["gene", "group", "time", "mean", "lower", "upper"]
+    assert list(table) == [
+        "gene",
+        "group",
+        "time",
+        "mean",
+        "lower",
+        "upper",
+        "ci_lower",
+        "ci_upper",
+    ]
     assert set(table["group"]) == {"all"}
     np.testing.assert_allclose(table["mean"], 1 + 2 * table["time"], atol=0.15)
     # The middle 80% of a Gaussian whose standard deviation is 2 × 0.2.

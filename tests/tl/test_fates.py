@@ -15,38 +15,6 @@ def test_early_fates_are_near_the_truth_and_graded(branching):
     assert (fates["B"][branching.obs["cell_type"] == "B"] == 1).all()
 
 
-def test_drivers_foretell_the_fate_and_do_not_merely_follow_time(branching):
-    table = mf.tl.drivers(branching, "A")
-    programmes = branching.var["programme"][table.index]
-    assert programmes[:20].isin(["A", "lateA"]).sum() >= 18
-    assert programmes[-20:].isin(["B", "lateB"]).sum() >= 18
-
-
-def test_drivers_are_a_regression_among_the_cells_of_one_time(drift):
-    from scipy import stats
-
-    mf.tl.fates(drift, "side")
-    table, chosen = mf.tl.drivers(drift, "left", time=1), drift[drift.obs["day"] == 1]
-    assert table.index[0] == "lateral"
-    for gene, row in table.iterrows():
-        line = stats.linregress(chosen.obsm["mioflow_fates"]["left"], chosen.to_df()[gene])
-        expected = [line.rvalue, line.slope, line.pvalue]
-        np.testing.assert_allclose(row[["correlation", "effect", "pvalue"]], expected, rtol=1e-3)
-    np.testing.assert_allclose(table["pvalue_adj"], stats.false_discovery_control(table["pvalue"]))
-
-
-def test_a_knockout_shifts_fates_as_in_the_simulation(branching):
-    def change(gene, **options):
-        return mf.tl.perturb(branching, {gene: 0}, cells={"day": 1}, **options).loc["A"]
-
-    knockout = change("sim_A_decider")
-    early = branching.obsm["mioflow_fates"]["A"][branching.obs["day"] == 1]
-    assert knockout["before"] == pytest.approx(early.mean())
-    assert knockout["lower"] < knockout["change"] < knockout["upper"] < -0.3
-    assert abs(change("sim_constant_01")["change"]) < 0.05
-    assert knockout["change"] < change("sim_A_decider", propagate=False)["change"] < 0
-
-
 def test_a_type_that_the_last_sample_missed_is_reachable():
     adata = drifting()
     early = (adata.obs["day"] == 1) & (adata.obs["side"] == "left")

@@ -51,8 +51,8 @@ class Membership:
             noise.append(np.sqrt(variance / census.sizes))
         return replace(self, noise=noise)
 
-    def draws(self, count: int, *, biased: bool) -> tuple[list[Array], list[Array]]:
-        """Return states × draws of errors: for an undecided cell, and for a path that lands there.
+    def draws(self, count: int, *, biased: bool) -> list[Array]:
+        """Return states × draws of errors in the chances of undecided cells, for each time.
 
         This is a wild bootstrap of the later cells, pulled back through the chain. It follows from
         the course alone, so the errors of its fates fit together. With `biased`, the model may also
@@ -61,17 +61,19 @@ class Membership:
         condition = self.chain.course.condition
         sharper, tilted = np.random.default_rng([condition, 0]).standard_normal((2, count))
         errors: list[Array] = []
-        landed: list[Array] = []
         carried = np.zeros((len(self.chances[-1]), count))
         for k in range(len(self.chances) - 1, -1, -1):
-            census, chances = self.chain.censuses[k], self.chances[k][:, None].clip(1e-9, 1 - 1e-9)
+            chances = self.chances[k][:, None].clip(1e-9, 1 - 1e-9)
             odds = _SHARPNESS * logit(chances) * sharper + _TILT * tilted
             bias = (biased and bool(errors)) * chances * (1 - chances) * odds
-            signs = np.random.default_rng([condition, 1, k]).choice([-1, 1], carried.shape)
-            free = census.means(1.0 * self.undecided[census.cells])[:, None]
-            arrival = free * carried + self.noise[k][:, None] * signs
             errors.append(carried + bias)
-            landed.append(arrival + free * bias)
             if k:
+                signs = np.random.default_rng([condition, 1, k]).choice([-1, 1], carried.shape)
+                arrival = self.open_shares(k) * carried + self.noise[k][:, None] * signs
                 carried = self.chain.hops[k - 1].chances @ arrival
-        return errors[::-1], landed[::-1]
+        return errors[::-1]
+
+    def open_shares(self, k: int) -> Array:
+        """Return the share of undecided cells in each state of time `k`, as a column."""
+        census = self.chain.censuses[k]
+        return census.means(1.0 * self.undecided[census.cells])[:, None]

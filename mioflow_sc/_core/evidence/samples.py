@@ -55,9 +55,11 @@ class Samples:
 
     @cached_property
     def cell_variances(self) -> Array:
-        """Levels × features: among the cells of one replicate."""
-        spread = (self.squares - self.means**2).clip(0)
-        return np.asarray((self.members * self.sizes) @ spread / self.freedom[:, None])
+        """Levels × features: among the cells of one replicate. A lone cell gets the usual one."""
+        sums = (self.members * self.sizes) @ (self.squares - self.means**2).clip(0)
+        lacking = self.freedom - self.members @ (self.sizes - 1)
+        sums += np.outer(lacking, sums.sum(axis=0) / self.freedom.sum())
+        return np.asarray(sums / self.freedom[:, None])
 
     def sampling(self, weights: Array, variances: Array) -> Array:
         """Return the variance that drawing other cells gives a weighted sum of the samples."""
@@ -76,4 +78,5 @@ class Samples:
         """Return the variance that the doubt about their cells gives such a sum."""
         if self.doubt is None:
             return np.zeros(self.means.shape[1])
-        return np.asarray(np.square(np.tensordot(self.members @ weights, self.doubt, 1)).mean(0))
+        draws = np.tensordot((self.members @ weights).astype(self.doubt.dtype), self.doubt, 1)
+        return np.asarray(np.square(draws).mean(axis=0, dtype=float))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array
-from .tiles import Tile, dense
+from .tiles import Tile
 
 
 @dataclass(frozen=True)
@@ -30,11 +31,15 @@ class Blend:
 
     def of(self, tile: Tile) -> dict[int, Array]:
         """Return sums × columns, for each block that has cells in a tile."""
-        present = np.unique(self.pools.indices)
-        pooled, borders = self.pools[:, present].T.tocsr() @ tile, self.borders
-        cuts, found = present.searchsorted(borders), {}
-        for block in np.flatnonzero(np.diff(cuts)).tolist():
-            rows = slice(cuts[block], cuts[block + 1])
-            table = self.tables[block][present[rows] - borders[block]]
-            found[block] = dense(pooled[rows].T @ table).T
+        found = {}
+        for block, (start, end) in enumerate(pairwise(self.borders)):
+            pools, table = self.pools[:, start:end], self.tables[block]
+            if not len(cells := np.flatnonzero(np.diff(pools.indptr))):
+                continue
+            # Pooling first shrinks a dense tile, but hardly a sparse one.
+            if sparse.issparse(tile):
+                found[block] = (tile[cells].T @ (pools[cells] @ table).astype(tile.dtype)).T
+            else:
+                present = np.unique(pools.indices)
+                found[block] = table[present].T @ (pools[:, present].T @ tile)
         return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -173,7 +173,8 @@ class Expression:
         blended = (
             [np.zeros((t.shape[1], n_columns), order="F") for t in blend.tables] if blend else []
         )
-        for _, places, (groups, part, blocks) in self._map(_sums, columns, weights, blend):
+        tiles = self._map(_sums, columns, weights, blend, stays_sparse=True)
+        for _, places, (groups, part, blocks) in tiles:
             band = slice(None) if len(places) == n_columns else places
             for group, own in zip(groups, part.swapaxes(0, 1), strict=True):
                 sums[:, group, band] += own
@@ -254,10 +255,18 @@ def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
 def _sums(
     tile: Tile, factors: Array | None, weights: sparse.csr_array, blend: Blend | None
 ) -> tuple[Array, Array, dict[int, Array]]:
-    tile, groups = _normalised(tile, factors).astype(float), np.unique(weights.indices)
-    across = weights[:, groups].T.tocsr()
-    sums = np.stack([dense(across @ tile), dense(across @ tile**2)])
-    return groups, sums, blend.of(tile) if blend else {}
+    tile, groups = _normalised(tile, factors), np.unique(weights.indices)
+    across, blocks = weights[:, groups].T.tocsr(), blend.of(tile) if blend else {}
+    tile = _with_data(tile, lambda values: values.astype(float))
+    sums = [dense(across @ part) for part in (tile, _with_data(tile, np.square))]
+    return groups, np.stack(sums), blocks
+
+
+def _with_data(tile: Tile, function: Callable[[Array], Array]) -> Tile:
+    """Change the values without copying the indices of a sparse tile."""
+    if not sparse.issparse(tile):
+        return function(tile)
+    return sparse.csr_array((function(tile.data), tile.indices, tile.indptr), tile.shape)
 
 
 def _any_negative(tile: Tile, factors: Array | None, used: Array) -> Array:

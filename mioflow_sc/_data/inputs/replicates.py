@@ -36,11 +36,13 @@ def read_replicates(adata: AnnData, key: str, times: Array, conditions: Array) -
 
 
 def describe(replicates: Array, times: Array, conditions: Array) -> str:
-    """Word the design of some cells or samples."""
+    """Word the design of some cells."""
     table = pd.DataFrame({"replicate": replicates, "time": times, "condition": conditions})
     table = table.drop_duplicates()
     n_times = table.groupby("replicate")["time"].nunique()
-    words = [f"{len(n_times)}", _how(n_times > 1, "paired across times", "new at each time")]
+    words = [f"{len(n_times)}"]
+    if table["time"].nunique() > 1:
+        words.append(_how(n_times > 1, "paired across times", "new at each time"))
     # Cells from before the conditions parted belong to none of them.
     later = table[table["condition"] != SHARED]
     if later["condition"].nunique() > 1:

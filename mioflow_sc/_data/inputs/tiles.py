@@ -31,18 +31,23 @@ def map_tiles(
     by_row: Sequence[Array | None] = (),
     by_column: Sequence[Array] = (),
     ahead: int = _TILES_AT_ONCE,
+    stays_sparse: bool = False,
 ) -> Iterator[tuple[slice, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
     The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
-    array it runs where dask runs, on `ahead` tiles at a time, so only its results travel.
+    array it runs where dask runs, on `ahead` tiles at a time, so only its results travel. If it
+    `stays_sparse`, the tiles of a sparse matrix are sized by their stored values, and are fewer.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
     # Taking a few columns first spares a pass over all the others.
     if sparse.issparse(matrix) and len(wanted) <= matrix.shape[1] / 2:
         matrix, wanted = matrix[:, wanted], np.arange(len(wanted))
     tasks = []
-    for rows, band in _grid(matrix):
+    entries = TILE_ENTRIES
+    if stays_sparse and sparse.issparse(matrix):
+        entries = max(entries, int(entries / 4 * np.prod(matrix.shape) / (matrix.nnz + 1)))
+    for rows, band in _grid(matrix, entries):
         places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
         if len(places) and rows.stop > rows.start:
             parts = [None if a is None else a[rows] for a in by_row]
@@ -64,7 +69,7 @@ def map_tiles(
             yield rows, places, result
 
 
-def _grid(matrix: Any) -> list[tuple[slice, slice]]:
+def _grid(matrix: Any, entries: int) -> list[tuple[slice, slice]]:
     """Cut along the matrix's own layout, so that no stored block is read twice."""
     n_rows, n_columns = matrix.shape
     if is_dask(matrix):
@@ -72,9 +77,9 @@ def _grid(matrix: Any) -> list[tuple[slice, slice]]:
         row_cuts, bands = ([slice(*pair) for pair in pairwise(edge)] for edge in edges)
     elif getattr(matrix, "format", None) == "csc":
         row_cuts = [slice(0, n_rows)]
-        bands = list(chunks(n_columns, max(TILE_ENTRIES // n_rows, 1)))
+        bands = list(chunks(n_columns, max(entries // n_rows, 1)))
     else:
-        row_cuts = list(chunks(n_rows, max(TILE_ENTRIES // n_columns, 1)))
+        row_cuts = list(chunks(n_rows, max(entries // n_columns, 1)))
         bands = [slice(0, n_columns)]
     return list(product(row_cuts, bands))
 

@@ -38,10 +38,10 @@ class Replication:
     def of(cls, fit: Fit, layout: Layout, sides: dict[str, Array] | None = None) -> Replication:
         """Judge a layout. `sides` holds masks of the levels that are compared."""
         samples = layout.samples
-        if len(np.unique(samples.replicates)) == 1:
+        if fit.replicates is None or len(np.unique(samples.replicates)) == 1:
             return cls(None)
-        levels = layout.levels.iloc[samples.levels]
-        design = describe(samples.replicates, *levels[["time", "condition"]].to_numpy().T)
+        cells = np.unique(layout.weights.indices)
+        design = describe(fit.replicates[cells], fit.times[cells], fit.conditions[cells])
         for name, side in (sides or {}).items():
             if len(own := np.unique(samples.replicates[side[samples.levels]])) == 1:
                 return cls(
@@ -105,8 +105,7 @@ def dynamics(
         replication, strands = Replication.of(genes.fit, layout), layout.levels["strand"].to_numpy()
         times, places = np.unique(layout.levels["time"], return_inverse=True)
         contrasts = Contrasts(samples, strands, [strands, places], replicated=replication.holds)
-        masses = members(places[samples.levels]) * samples.masses
-        means = (masses @ samples.means) / masses.sum(axis=1)[:, None]
+        means = layout.mixture @ samples.means
         columns = {"effect": np.ptp(means, axis=0), "peak_time": times[means.argmax(axis=0)]}
         table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
         yield (

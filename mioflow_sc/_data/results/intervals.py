@@ -11,7 +11,6 @@ from ..._core.arrays import Array
 from ..._core.descent.curves import interpolate
 from ..._core.evidence.intervals import Errors, clustered_margin, unseen
 from ..._core.evidence.linear import LinearModel
-from ..._core.evidence.samples import Samples
 from .bundles import Bundle
 from .samples import Layout, measure
 from .trends import Genes, Trend
@@ -33,20 +32,11 @@ def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
             yield _of_paths(genes, trend.source)
             continue
         layout, samples = next(measured)
-        times = np.unique(layout.levels["time"])
-        knots, places = clock(times), clock(trend.times)
-        between = interpolate(knots, _at_samples(layout, samples, times), places)
+        knots, places = clock(np.unique(layout.levels["time"])), clock(trend.times)
+        model = LinearModel.plain(samples)
+        sampled = np.array([Errors.of(model, weights).margin for weights in layout.mixture])
+        between = interpolate(knots, sampled, places)
         yield np.hypot(between, unseen(knots, places, trend.mean)), layout.replicated
-
-
-def _at_samples(layout: Layout, samples: Samples, times: Array) -> Array:
-    """Weight the strands by their cells, as the trend does."""
-    parts = []
-    for strand in layout.strands:
-        sizes = np.interp(times, strand.times, strand.sizes, left=0, right=0)
-        parts += [sizes * np.interp(times, strand.times, row) for row in np.eye(len(strand.times))]
-    mix, model = np.transpose(parts / np.sum(parts, axis=0)), LinearModel.plain(samples)
-    return np.array([Errors.of(model, weights).margin for weights in mix @ samples.shares])
 
 
 def _of_paths(genes: Genes, bundle: Bundle) -> tuple[Array, bool]:

@@ -21,13 +21,15 @@ _CENTRED = 0.2
 _SIGNIFICANT = 3
 _DRAWS = 32
 _SLOPE_DRAWS = 12
+_REACH = 0.25
+"""The usual error in the length of a move, which extends a straight line, as a share of it."""
 _PEERS = (2000, 20_000)
 """The fewest and the most cells whose genes are held in memory, for many settings."""
 _HELD = 2**27
 _VALUES = 2**22
 _MOVES = 2**17
-"""So many moves of cells are shared among the settings, within the limits of `_TRIES`."""
 _TRIES = (16, 512)
+"""The fewest and the most cells that one setting moves."""
 _LIKE = (10, 400)
 """The fewest and the most genes of like expression that a gene is judged against."""
 _STRETCH = 10
@@ -78,13 +80,17 @@ class Knockouts:
         """Move every cell, given all cells × genes `values`.
 
         Return the chosen cells × fates before and after, and the variance of the mean change that
-        comes from the model: from the later cells' fates, and from the direction of the move.
+        comes from the model: from the later cells' fates, and from the move itself.
         """
         fit, chances = self.fit, np.nan_to_num(as_shares(self.masses))
         here, there = np.zeros((2, *self.masses.shape))
         draws = np.zeros((chances.shape[1], _DRAWS))
         errors = [
-            {own.chain.course.condition: own.draws(_DRAWS, biased=True)[1] for own in fate}
+            {
+                (own.chain.course.condition, k): own.open_shares(k) * error
+                for own in fate
+                for k, error in enumerate(own.draws(_DRAWS, biased=True))
+            }
             for fate in memberships(fit, self.query, chances)
         ]
         for own in self.departures:
@@ -95,7 +101,7 @@ class Knockouts:
             here[cells] += own.shares[:, None] * stay
             there[cells] += own.shares[:, None] * moved
             course = own.chain.course.condition
-            draws += [(end - start) @ fate[course][own.k + 1] for fate in errors]
+            draws += [(end - start) @ fate[course, own.k + 1] for fate in errors]
         # Only the difference is taken from the landing, so that a cell that stays keeps its fates.
         change = np.nan_to_num(as_shares(there[self.chosen])) - np.nan_to_num(
             as_shares(here[self.chosen])
@@ -141,23 +147,29 @@ class Knockouts:
             for (own, _), each in zip(self._sample[1], rows, strict=True)
         ]
 
-    def sampled(self, columns: Array, targets: Array, *, redraw: bool = False) -> Array:
+    def sampled(
+        self, columns: Array, targets: Array, *, moves: int = _MOVES, redraw: bool = False
+    ) -> Array:
         """Return settings × fates of mean changes, for settings × genes `columns` and `targets`.
 
-        Each setting moves a sample of the cells that it changes.
+        Each setting moves a sample of the cells that it changes, and they share about so many
+        `moves`. With `redraw`, each errs in its own way about their direction and length.
         """
         (peers, probes), fit = self._sample, self.fit
         changes = np.zeros((len(columns), self.masses.shape[1]))
-        tries = int(np.clip(_MOVES // max(len(columns), 1), *_TRIES))
+        tries = int(np.clip(moves // max(len(columns), 1), *_TRIES))
         rng = np.random.default_rng(0) if redraw else None
         for part in chunks(len(columns) * bool(probes), max(_VALUES // len(peers), 1)):
             values = self._values[:, columns[part].ravel()].toarray()
             values = values.reshape(len(peers), *columns[part].shape).swapaxes(0, 1)
             slopes, gaps, weights = [], [], []
+            reach = 1 if rng is None else rng.lognormal(0, _REACH, (len(values), 1, 1))
             for own, share in probes:
                 rows = fit.times[peers] == own.time
                 slopes.append(self._slopes(values[:, rows], peers[rows], columns[part], rng))
-                gaps.append(targets[part, None] - values[:, peers.searchsorted(own.cells)])
+                gaps.append(
+                    reach * (targets[part, None] - values[:, peers.searchsorted(own.cells)])
+                )
                 moves = np.abs(gaps[-1]) @ np.abs(slopes[-1]).sum(axis=2, keepdims=True)
                 weights.append(share * (moves[:, :, 0] > 0))
             borders = np.cumsum([len(share) for _, share in probes])[:-1]

@@ -74,6 +74,16 @@ class Layout:
         )
 
     @property
+    def mixture(self) -> Array:
+        """Sampled times × samples: the weights that give the trend of all strands together."""
+        times, parts = np.unique(self.levels["time"]), []
+        for strand in self.strands:
+            sizes = np.interp(times, strand.times, strand.sizes, left=0, right=0)
+            own = np.eye(len(strand.times))
+            parts += [sizes * np.interp(times, strand.times, level) for level in own]
+        return np.asarray(np.transpose(parts / np.sum(parts, axis=0)) @ self.samples.shares)
+
+    @property
     def replicated(self) -> bool:
         """Whether any level has several replicates."""
         return len(self.samples.levels) > len(self.levels)
@@ -138,7 +148,7 @@ class Doubts:
         for place, own in enumerate(memberships):
             if own is None:
                 continue
-            course, errors = own.chain.course, own.draws(count, biased=biased)[0]
+            course, errors = own.chain.course, own.draws(count, biased=biased)
             for time, census, table in zip(
                 course.times, own.chain.censuses, errors[:-1], strict=False
             ):

@@ -1,0 +1,84 @@
+"""The plots of tests and intervals hold the numbers of their tables."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import mioflow_sc as mf
+from experiments import Experiment
+from helpers import quick_fit
+
+
+@pytest.fixture(scope="module")
+def adata():
+    adata = Experiment(n_cells=20, n_genes=40, changed=0.2, effect=2).sample(0)
+    adata.var_names = [f"${name}_^$" for name in adata.var_names]
+    mf.tl.fates(quick_fit(adata, condition_key="arm", replicate_key="replicate"), "cell_type")
+    return adata
+
+
+def words(ax):
+    ax.figure.canvas.draw()
+    return " ".join(t.get_text() for t in ax.figure.findobj(plt.Text))
+
+
+@pytest.mark.parametrize(
+    ("band", "column", "said"),
+    [("auto", "ci_upper", "95% CI, from replicates"), ("spread", "upper", "middle 80% of cells")],
+)
+def test_a_trend_says_which_band_it_has(adata, band, column, said):
+    ax = mf.pl.gene_trends(adata, adata.var_names[0], band=band, show=False)
+    table = mf.get.gene_trends(adata, adata.var_names[0])
+    assert np.isin(table[column], ax.collections[0].get_paths()[0].vertices[:, 1]).all()
+    assert said in words(ax)
+
+
+def test_an_interval_from_cells_is_drawn_on_request_only(drift):
+    assert "middle 80%" in words(mf.pl.gene_trends(drift, "up", show=False))
+    assert "95% CI, from cells" in words(mf.pl.gene_trends(drift, "up", band="ci", show=False))
+    with pytest.raises(ValueError, match="band must be"):
+        mf.pl.gene_trends(drift, "up", band="sd")
+
+
+def test_ranked_genes_and_volcano(adata):
+    table = mf.tl.compare(adata, "arm", "treated", "control")
+    ax = mf.pl.ranked_genes(table, n_genes=15, show=False)
+    points = ax.collections[-1]
+    np.testing.assert_allclose(points.get_offsets()[:, 0], table["effect"][:15])
+    hollow = (points.get_facecolors() == 1).all(axis=1)
+    np.testing.assert_array_equal(hollow, table["pvalue_adj"][:15] >= 0.05)
+    assert 0 < hollow.sum() < 15
+    assert "treated − control" in words(ax)
+
+    ax = mf.pl.volcano(table, n_genes=3, show=False)
+    expected = np.c_[table["effect"], -np.log10(table["pvalue"])]
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), expected)
+    assert len(ax.texts) == 3
+    assert "replicates are the units" in words(ax)
+
+
+def test_groups_and_fates_get_a_panel_each(adata):
+    for table in (mf.tl.drivers(adata), mf.tl.dynamic_genes(adata, groupby="cell_type")):
+        for plot in (mf.pl.ranked_genes, mf.pl.volcano):
+            assert [ax.get_title() for ax in plot(table, show=False)] == ["A", "B"]
+    assert "from correlation" in words(mf.pl.ranked_genes(mf.tl.screen(adata, "A"), show=False))
+
+
+def test_shares_are_drawn_with_their_intervals(adata):
+    def ends(lines):
+        return np.array(lines.get_segments())[:, :, 0]
+
+    table, (_, ax) = mf.tl.compare_fates(adata, "treated", "control"), plt.subplots()
+    assert mf.pl.compare_fates(table, ax=ax) is ax
+    np.testing.assert_allclose(ends(ax.collections[2]), table[["group_lower", "group_upper"]])
+    table = mf.tl.perturb(adata, {adata.var["fate"].idxmax(): 0})
+    ax = mf.pl.perturb(table, show=False)
+    expected = table[["lower", "upper"]].add(table["before"], axis=0)
+    np.testing.assert_allclose(ends(ax.collections[0]), expected)
+    assert "from correlation" in words(ax)
+
+
+@pytest.mark.parametrize("name", ["ranked_genes", "volcano", "compare_fates", "perturb"])
+def test_they_ask_for_the_table(adata, name):
+    with pytest.raises(TypeError, match=r"returned by mf\.tl\."):
+        getattr(mf.pl, name)(adata)
