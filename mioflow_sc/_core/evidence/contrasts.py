@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,16 +33,17 @@ class Estimates:
 class Contrasts:
     """Questions to one set of samples, under the null hypothesis that `alike` levels are equal.
 
-    `factors` say which levels a replicate may affect in the same way. Unless `replicated`, the
+    Each level is of one of the `series`, at one of the `places` in time. Unless `replicated`, the
     cells are the units.
     """
 
     def __init__(
-        self, samples: Samples, alike: Array, factors: Sequence[Array], *, replicated: bool
+        self, samples: Samples, alike: Array, series: Array, places: Array, *, replicated: bool
     ) -> None:
         self.samples, self.alike, self.replicated = samples, alike, replicated
+        self.places = places
         if replicated:
-            self.model = LinearModel.learned(samples, factors)
+            self.model = LinearModel.learned(samples, series, places)
         else:
             covariance = samples.overlaps + 1e-3 * np.diag(1 / samples.sizes)
             self.model = LinearModel(samples, covariance)
@@ -51,12 +51,12 @@ class Contrasts:
         sizes, own = members(alike) * samples.freedom, samples.cell_variances
         self._variances = np.maximum(own, ((sizes @ own) / sizes.sum(axis=1)[:, None])[alike])
 
-    def of_course(self, places: Array, signs: Array) -> Array:
+    def of_course(self, signs: Array) -> Array:
         """Return each feature's p-value of the hypothesis.
 
-        The alternative is a change over the levels' `places` in time, of the size `signs` in each.
+        The alternative is a change over time, which each level has by its entry in `signs`.
         """
-        n_times, model = places.max() + 1, self.model
+        places, n_times, model = self.places, self.places.max() + 1, self.model
         known = self._judge(model.best_weights(_shapes(n_times)[:, places] * signs, self.alike))
         if len(known.pvalues) == 1:
             return np.asarray(known.pvalues[0])

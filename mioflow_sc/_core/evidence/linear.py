@@ -7,7 +7,6 @@ correlated. This is the cluster-robust variance with the corrections of Bell and
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,17 +50,21 @@ class LinearModel:
         return cls(samples, np.diag(1 + np.median(samples.sizes) / samples.sizes))
 
     @classmethod
-    def learned(cls, samples: Samples, factors: Sequence[Array]) -> LinearModel:
+    def learned(cls, samples: Samples, series: Array, places: Array) -> LinearModel:
         """Return the model whose covariance the features share.
 
-        Samples of one replicate are alike, and more so if their levels agree in one of `factors`.
+        Each level has a place in time, and belongs to a series such as a condition. A replicate may
+        have an offset, a slope and a wandering course, in all series alike or in each by itself.
         """
         start = cls.plain(samples)
         if not start.freedom:
             return start
         same = samples.replicates[:, None] == samples.replicates
-        kernels = [np.eye(len(same)), samples.overlaps * np.median(samples.sizes), same]
-        kernels += [same & (f[samples.levels, None] == f[samples.levels]) for f in factors]
+        times, own = places[samples.levels] / max(places.max(), 1), series[samples.levels]
+        courses = [1, np.outer(times, times), np.minimum.outer(times, times)]
+        kernels = [np.eye(len(same)), samples.overlaps * np.median(samples.sizes)]
+        kernels += [same * course for course in (*courses, times[:, None] == times)]
+        kernels += [same * (own[:, None] == own) * course for course in courses]
         seen = np.array([(start.annihilator @ k @ start.annihilator.T).ravel() for k in kernels])
         lengths = np.linalg.norm(start.residuals, axis=0)
         varies = lengths > 1e-6 * np.abs(samples.means).max(axis=0)

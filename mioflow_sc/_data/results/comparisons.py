@@ -104,13 +104,13 @@ def dynamics(
     for layout, samples in zip(layouts, measured, strict=True):
         replication, strands = Replication.of(genes.fit, layout), layout.levels["strand"].to_numpy()
         times, places = np.unique(layout.levels["time"], return_inverse=True)
-        contrasts = Contrasts(samples, strands, [strands, places], replicated=replication.holds)
+        contrasts = Contrasts(samples, strands, strands, places, replicated=replication.holds)
         means = layout.mixture @ samples.means
         columns = {"effect": np.ptp(means, axis=0), "peak_time": times[means.argmax(axis=0)]}
         table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
         yield (
             replication,
-            replication.ranked(table, contrasts.of_course(places, np.ones(len(places)))),
+            replication.ranked(table, contrasts.of_course(np.ones(len(places)))),
         )
 
 
@@ -156,8 +156,8 @@ def differences(genes: Genes, sides: dict[str, Lineage], *, across: bool) -> pd.
     strands = layout.levels["strand"].to_numpy()
     times, places = np.unique(layout.levels["time"], return_inverse=True)
     alike = np.unique(strands // 2 * len(times) + places, return_inverse=True)[1]
-    contrasts = Contrasts(samples, alike, [strands, alike], replicated=replication.holds)
-    pvalues, signs = contrasts.of_course(places, first), members(places).toarray() * (2 * first - 1)
+    contrasts = Contrasts(samples, alike, strands, places, replicated=replication.holds)
+    pvalues, signs = contrasts.of_course(first), members(places).toarray() * (2 * first - 1)
     by_time = contrasts.of_levels(2 * signs / np.abs(signs).sum(axis=1, keepdims=True))
     largest = np.abs(by_time.values).argmax(axis=0)
     columns = {

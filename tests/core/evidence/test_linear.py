@@ -68,7 +68,7 @@ def test_replicates_with_courses_of_their_own_are_no_difference(design, n_replic
     means += effect(np.arange(len(arm))) / 2 + time[:, None]
     arms, times = np.divmod(np.arange(8), 4)
     own = samples(4 * arm + time, replicate, means)
-    pvalues = Contrasts(own, times, [arms, times], replicated=True).of_course(times, arms)
+    pvalues = Contrasts(own, times, arms, times, replicated=True).of_course(arms)
     assert 0.02 < np.mean(pvalues < 0.05) < 0.07
     assert np.mean(pvalues < 0.001) < 0.004
 
