@@ -58,8 +58,8 @@ def dynamic_genes(
         lineages = {name: own for name, own in found.items() if any(len(s.times) > 1 for s in own)}
         if not lineages:
             raise ValueError(
-                f"{listing(found)} has cells at one time only, so no gene can change. Pass the "
-                "whole AnnData, or name other groups."
+                f"The cells of {listing(found)} are of one time only, so no gene can change. Pass "
+                "the whole AnnData, or name other groups."
             )
         if len(lineages) < len(found):
             warn(f"{listing(n for n in found if n not in lineages)}: left out, with one time only.")

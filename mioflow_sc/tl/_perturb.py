@@ -184,6 +184,7 @@ def screen(
                 "All chosen cells are in an end state or at the last time, so no fate can change. "
                 "Choose earlier cells=."
             )
+        knockouts.require_finite(columns)
         changes, like = np.zeros(len(expression.var)), knockouts.like(columns)
         depths = knockouts.depths
 

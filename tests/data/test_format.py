@@ -111,12 +111,14 @@ def test_a_stored_fit_answers_every_verb(released, tmp_path):
         assert mf.get.gene_fit(released, "up", groupby=groupby)["reliable"].all()
         assert mf.pl.heatmap(released, groupby=groupby, show=False)
         assert mf.pl.trajectories(released, groupby=groupby, show=False)
-    assert mf.tl.screen(released, "left")["change"]["lateral"] < 0
-    with pytest.warns(UserWarning, match="these samples only"):
+    with pytest.warns(UserWarning, match="these samples only|compared at"):
         assert mf.tl.compare(released, "side", "left", "right").index[0] == "lateral"
     trends = mf.get.gene_trends(released, "up")
     assert (trends["ci_lower"] < trends["mean"]).all()
-    assert mf.tl.perturb(released, {"lateral": 0})["change"].sum() == pytest.approx(0)
+    change = mf.tl.perturb(released, {"lateral": 0})["change"]
+    assert change.sum() == pytest.approx(0)
+    screened = mf.tl.screen(released, "left")["change"]["lateral"]
+    assert screened == pytest.approx(change["left"], abs=0.02)
     assert mf.get.group_flows(released, "side")["sent"].sum() == pytest.approx(2)
     mf.tl.trace(released, {"day": 1})
     assert released.obs["mioflow_trace"].sum() == pytest.approx(3)

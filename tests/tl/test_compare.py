@@ -133,7 +133,7 @@ def test_without_replicates_genes_are_ranked_with_a_warning():
 
 def test_two_times_of_cells_give_a_t_test():
     adata = quick_fit(drifting(days=(0, 1)))
-    with pytest.warns(UserWarning, match="no replicates"):
+    with pytest.warns(UserWarning, match="Without replicates"):
         found = mf.tl.dynamic_genes(adata)["pvalue"]
     expected = stats.ttest_ind(*np.split(adata.to_df()[["noise", "lateral"]].to_numpy(), 2)).pvalue
     np.testing.assert_allclose(found[["noise", "lateral"]], expected, rtol=0.05)
@@ -182,6 +182,14 @@ def test_shared_first_cells_and_times_of_one_side_are_not_compared():
         assert set(mf.tl.compare(adata, *ARMS, **options)["time"]) == {1, 3, 5}
     assert mf.tl.dynamic_genes(adata)["pvalue"].notna().all()
     assert mf.tl.drivers(adata, "A", time=0)["pvalue"].notna().all()
+
+
+def test_a_comparison_that_misses_most_times_says_so():
+    adata = small()
+    adata.obs["day"] += 0.25 * adata.obs.eval("arm == 'treated' and day > 1")
+    with pytest.warns(UserWarning, match="compared at '0', '1' only"):
+        table = mf.tl.compare(quick_fit(adata, **KEYS), *ARMS)
+    assert set(table["time"]) == {0, 1}
 
 
 def test_a_gene_that_never_varies_is_no_find():

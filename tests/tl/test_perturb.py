@@ -69,6 +69,13 @@ def test_a_screen_that_cannot_be_made_says_why(everything, options, message):
         mf.tl.screen(everything, **options)
 
 
+def test_a_gap_in_a_gene_stops_only_a_screen_of_that_gene(everything):
+    everything.X[0, everything.var_names.get_loc("noise")] = np.nan
+    with pytest.raises(ValueError, match="NaN or infinite values in 1 of the genes"):
+        mf.tl.screen(everything, "left")
+    assert mf.tl.screen(everything, "left", genes="lateral")["change"].notna().all()
+
+
 def test_cells_that_have_ended_stay(everything):
     table = mf.tl.perturb(everything, {"lateral": 0}, cells={"day": 3})
     np.testing.assert_allclose(table[["change", "lower", "upper"]], 0, atol=1e-12)

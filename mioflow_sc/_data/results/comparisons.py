@@ -71,8 +71,8 @@ class Replication:
         """Warn of what the p-values cannot say."""
         if self.design is None:
             warn(
-                f"There are no replicates{where}, so cells are the units, and the p-values speak "
-                "of these samples only. Use them to rank. If you have replicates, name their "
+                f"Without replicates{where}, cells are the units, and the p-values speak of these "
+                "samples only. Use them to rank. If you have two or more replicates, name their "
                 "column in mf.tl.fit(replicate_key=)."
             )
         elif self.flaw:
@@ -146,6 +146,21 @@ def _sided(
     return layout, first, Replication.of(fit, layout, {names[0]: first, names[1]: ~first})
 
 
+def _report_times(fit: Fit, sides: dict[str, Lineage], compared: Array, *, across: bool) -> None:
+    """Log the times of a comparison, and warn if it leaves out most of both courses."""
+    labels = listing([fit.timeline.label(time) for time in compared])
+    sampled = [np.concatenate([strand.times for strand in side]) for side in sides.values()]
+    if all(len(np.unique(times)) > 2 * len(compared) for times in sampled):
+        why = (
+            "their other times differ. Give times that are close one label, and fit again."
+            if across
+            else "no condition has both at another time."
+        )
+        warn(f"{listing(sides)} are compared at {labels} only, as {why}")
+    else:
+        info(f"    at {labels}")
+
+
 def differences(genes: Genes, sides: dict[str, Lineage], *, across: bool) -> pd.DataFrame:
     """Test that two sides have the same means at all times."""
     pairs = matched(genes.fit, sides, across=across)
@@ -155,6 +170,7 @@ def differences(genes: Genes, sides: dict[str, Lineage], *, across: bool) -> pd.
     (samples,) = measure(genes.expression, genes.columns, [layout], biased=across)
     strands = layout.levels["strand"].to_numpy()
     times, places = np.unique(layout.levels["time"], return_inverse=True)
+    _report_times(genes.fit, sides, times, across=across)
     alike = np.unique(strands // 2 * len(times) + places, return_inverse=True)[1]
     contrasts = Contrasts(samples, alike, strands, places, replicated=replication.holds)
     pvalues, signs = contrasts.of_course(first), members(places).toarray() * (2 * first - 1)

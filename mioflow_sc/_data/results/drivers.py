@@ -14,7 +14,7 @@ from ..._core.evidence.contrasts import skewed, two_sided
 from ..._core.evidence.doubt import Membership
 from ..inputs.expression import Expression
 from ..store.fit import Fit
-from .samples import Doubts
+from .doubts import Doubts
 
 _DRAWS = 64
 

@@ -33,6 +33,7 @@ _TRIES = (16, 512)
 _LIKE = (10, 400)
 """The fewest and the most genes of like expression that a gene is judged against."""
 _STRETCH = 10
+"""The change of a gene of like expression is scaled up by this at most."""
 _NEGLIGIBLE = 0.002
 """A change that no gene stands out by, even where its like change nothing."""
 
@@ -133,11 +134,20 @@ class Knockouts:
         return np.unique(np.concatenate([*peers, *(own.cells for own, _ in probes)])), probes
 
     @cached_property
-    def _values(self) -> sparse.csc_matrix:
-        """Those cells × all genes, as a sparse matrix."""
+    def _read(self) -> tuple[sparse.csc_matrix, Array]:
+        """Those cells × all genes without any gaps, and each gene's sum with them."""
         values = self.expression.sparse_values(self._sample[0]).tocsc()
+        sums = np.ravel(values.sum(axis=0))
         values.data[~np.isfinite(values.data)] = 0
-        return values
+        return values, sums
+
+    @property
+    def _values(self) -> sparse.csc_matrix:
+        return self._read[0]
+
+    def require_finite(self, columns: Array) -> None:
+        """Refuse gaps in these genes. Genes that only serve as controls may have some."""
+        self.expression.require_finite(self._read[1][columns])
 
     @cached_property
     def _unmoved(self) -> list[Array]:
@@ -170,8 +180,8 @@ class Knockouts:
                 gaps.append(
                     reach * (targets[part, None] - values[:, peers.searchsorted(own.cells)])
                 )
-                moves = np.abs(gaps[-1]) @ np.abs(slopes[-1]).sum(axis=2, keepdims=True)
-                weights.append(share * (moves[:, :, 0] > 0))
+                lengths = np.abs(gaps[-1]) @ np.abs(slopes[-1]).sum(axis=2, keepdims=True)
+                weights.append(share * (lengths[:, :, 0] > 0))
             borders = np.cumsum([len(share) for _, share in probes])[:-1]
             for place, drawn in enumerate(np.hsplit(_thinned(np.hstack(weights), tries), borders)):
                 (own, _), (settings, rows) = probes[place], np.nonzero(drawn)

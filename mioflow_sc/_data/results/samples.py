@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.arrays import Array, members
-from ..._core.evidence.doubt import Membership
+from ..._core.arrays import Array
 from ..._core.evidence.samples import Samples
-from ..inputs.blend import Blend
 from ..inputs.expression import Expression
 from ..limits import require_memory
 from ..store.fit import Fit
+from .doubts import Doubts
 from .lineages import Strand
 
 _DRAWS = 32
 _VALUES = 2**26
 """Groups are measured together until they need so many values."""
+_BYTES_PER_PAIR = 320
+"""Of samples, while their covariance is learned."""
 _TRACE = 0.05
 """A replicate with less than this of a cell, and of its level, has no part in a lineage."""
 
@@ -40,38 +41,30 @@ class Layout:
     def of(cls, fit: Fit, strands: Sequence[Strand]) -> Layout:
         """Make a level of each strand at each of its times."""
         codes = np.zeros(fit.adata.n_obs, int) if fit.replicates is None else fit.replicates
-        levels: list[tuple[int, int, float]] = []
-        columns: list[tuple[int, int, float]] = []
-        parts = []
-        for place, strand in enumerate(strands):
-            for time, cells, chances in zip(
-                strand.times, strand.cells, strand.chances, strict=True
-            ):
-                masses = np.bincount(codes[cells], chances)
-                kept = np.flatnonzero(masses >= _TRACE * min(masses.max(), 1))
-                samples = pd.Index(kept).get_indexer(codes[cells])
-                parts.append((chances / masses[codes[cells]], cells, samples, len(columns)))
-                columns += [(len(levels), code, masses[code]) for code in kept.tolist()]
-                levels.append((place, strand.condition, time))
+        rows = [
+            (place, strand.condition, time)
+            for place, strand in enumerate(strands)
+            for time in strand.times
+        ]
+        parts = [
+            _by_replicate(codes, cells, chances)
+            for strand in strands
+            for cells, chances in zip(strand.cells, strand.chances, strict=True)
+        ]
+        replicates, masses, columns = zip(*parts, strict=True)
+        levels = np.arange(len(rows)).repeat([len(own) for own in replicates])
         require_memory(
-            160.0 * len(columns) ** 2,
-            f"A model of {len(columns):,} samples",
+            _BYTES_PER_PAIR * len(levels) ** 2,
+            f"A model of {len(levels):,} samples",
             "Choose fewer groups, or fit with a replicate_key that has fewer labels.",
         )
-        shares, cells, samples = (
-            np.concatenate(column)
-            for column in zip(
-                *((w[s >= 0], c[s >= 0], s[s >= 0] + first) for w, c, s, first in parts),
-                strict=True,
-            )
+        weights, empty = sparse.hstack(columns, "csc"), np.empty((len(levels), 0))
+        overlaps = (weights.T @ weights).toarray()
+        bare = Samples(
+            levels, np.concatenate(replicates), np.concatenate(masses), overlaps, empty, empty
         )
-        weights = sparse.csc_array((shares, (cells, samples)), (len(codes), len(columns)))
-        level, replicate, mass = map(np.array, zip(*columns, strict=True))
-        empty = np.empty((len(columns), 0))
-        bare = Samples(level, replicate, mass, (weights.T @ weights).toarray(), empty, empty)
-        return cls(
-            pd.DataFrame(levels, columns=["strand", "condition", "time"]), bare, weights, strands
-        )
+        table = pd.DataFrame(rows, columns=["strand", "condition", "time"])
+        return cls(table, bare, weights, strands)
 
     @property
     def mixture(self) -> Array:
@@ -87,6 +80,18 @@ class Layout:
     def replicated(self) -> bool:
         """Whether any level has several replicates."""
         return len(self.samples.levels) > len(self.levels)
+
+
+def _by_replicate(
+    codes: Array, cells: Array, chances: Array
+) -> tuple[Array, Array, sparse.csc_array]:
+    """Return the replicates of one level, their masses, and all cells × their weights."""
+    masses = np.bincount(codes[cells], chances)
+    kept = np.flatnonzero(masses >= _TRACE * min(masses.max(), 1))
+    columns = pd.Index(kept).get_indexer(codes[cells])
+    cells, chances, columns = (part[columns >= 0] for part in (cells, chances, columns))
+    shares = chances / masses[codes[cells]]
+    return kept, masses[kept], sparse.csc_array((shares, (cells, columns)), (len(codes), len(kept)))
 
 
 def measure(
@@ -126,44 +131,3 @@ def _together(
             samples = replace(samples, doubt=doubt)
         yield samples
         row, first = rows.stop, first + len(layout.strands)
-
-
-class Doubts:
-    """The draws of some memberships, as a blend with a block for each course and time."""
-
-    def __init__(
-        self,
-        memberships: Sequence[Membership | None],
-        count: int,
-        *,
-        biased: bool,
-        times: Sequence[float] | None = None,
-    ) -> None:
-        """Draw `count` times. `times` may name the one time that is needed of each membership."""
-        self.places: dict[tuple[int, float], tuple[int, slice]] = {}
-        """For a membership and a time: its block, and its sums there."""
-        blocks: dict[tuple[int, float, int], int] = {}
-        pools: list[sparse.csr_array] = []
-        tables: list[list[Array]] = []
-        for place, own in enumerate(memberships):
-            if own is None:
-                continue
-            course, errors = own.chain.course, own.draws(count, biased=biased)
-            for time, census, table in zip(
-                course.times, own.chain.censuses, errors[:-1], strict=False
-            ):
-                if times is not None and time != times[place]:
-                    continue
-                block = blocks.setdefault((course.condition, time, id(own.undecided)), len(blocks))
-                if block == len(pools):
-                    states = np.full(len(own.undecided), -1)
-                    states[census.cells] = np.where(own.undecided[census.cells], census.states, -1)
-                    pools.append(members(states, len(table)).T)
-                    tables.append([])
-                start = count * len(tables[block])
-                self.places[place, time] = block, slice(start, start + count)
-                tables[block].append(table)
-        joined = [np.hstack(block, dtype=np.float32) for block in tables]
-        self.pools, self.tables = pools, joined
-        self.totals = [p.sum(axis=0) @ table for p, table in zip(pools, joined, strict=True)]
-        self.blend = Blend(sparse.hstack(pools, "csr"), joined) if pools else None

@@ -1,0 +1,53 @@
+"""The doubt about many lineages' members, arranged for one pass over the matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from ..._core.arrays import Array, members
+from ..._core.evidence.doubt import Membership
+from ..inputs.blend import Blend
+
+
+class Doubts:
+    """The draws of some memberships, as a blend with a block for each course and time."""
+
+    def __init__(
+        self,
+        memberships: Sequence[Membership | None],
+        count: int,
+        *,
+        biased: bool,
+        times: Sequence[float] | None = None,
+    ) -> None:
+        """Draw `count` times. `times` may name the one time that is needed of each membership."""
+        self.places: dict[tuple[int, float], tuple[int, slice]] = {}
+        """For a membership and a time: its block, and its sums there."""
+        blocks: dict[tuple[int, float, int], int] = {}
+        pools: list[sparse.csr_array] = []
+        tables: list[list[Array]] = []
+        for place, own in enumerate(memberships):
+            if own is None:
+                continue
+            course, errors = own.chain.course, own.draws(count, biased=biased)
+            for time, census, table in zip(
+                course.times, own.chain.censuses, errors[:-1], strict=False
+            ):
+                if times is not None and time != times[place]:
+                    continue
+                block = blocks.setdefault((course.condition, time, id(own.undecided)), len(blocks))
+                if block == len(pools):
+                    states = np.full(len(own.undecided), -1)
+                    states[census.cells] = np.where(own.undecided[census.cells], census.states, -1)
+                    pools.append(members(states, len(table)).T)
+                    tables.append([])
+                start = count * len(tables[block])
+                self.places[place, time] = block, slice(start, start + count)
+                tables[block].append(table)
+        joined = [np.hstack(block, dtype=np.float32) for block in tables]
+        self.pools, self.tables = pools, joined
+        self.totals = [p.sum(axis=0) @ table for p, table in zip(pools, joined, strict=True)]
+        self.blend = Blend(sparse.hstack(pools, "csr"), joined) if pools else None
