@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array
+from ..arrays import Array, members
 from .linear import LinearModel
 
 _UPPER = 0.975
@@ -59,7 +59,6 @@ def clustered_margin(values: Array, shares: Array, units: Array) -> Array:
     count = len(np.unique(units[shares > 0]))
     if count < 2:
         return np.full(values.shape[1], np.nan)
-    scores = np.zeros((units.max() + 1, values.shape[1]))
-    np.add.at(scores, units, shares[:, None] * (values - shares @ values))
+    scores = members(units) @ (shares[:, None] * (values - shares @ values))
     variance = np.square(scores).sum(axis=0) * count / (count - 1)
     return np.asarray(stats.t.ppf(_UPPER, count - 1) * np.sqrt(variance))

@@ -31,7 +31,7 @@ class Layout:
     """The samples of some strands, before any gene is read."""
 
     levels: pd.DataFrame
-    """The `strand`, `condition` and `time` of each."""
+    """The `strand` and `time` of each."""
     samples: Samples
     weights: sparse.csc_array
     """Cells × samples. Columns sum to 1."""
@@ -41,11 +41,7 @@ class Layout:
     def of(cls, fit: Fit, strands: Sequence[Strand]) -> Layout:
         """Make a level of each strand at each of its times."""
         codes = np.zeros(fit.adata.n_obs, int) if fit.replicates is None else fit.replicates
-        rows = [
-            (place, strand.condition, time)
-            for place, strand in enumerate(strands)
-            for time in strand.times
-        ]
+        rows = [(place, time) for place, strand in enumerate(strands) for time in strand.times]
         parts = [
             _by_replicate(codes, cells, chances)
             for strand in strands
@@ -63,7 +59,7 @@ class Layout:
         bare = Samples(
             levels, np.concatenate(replicates), np.concatenate(masses), overlaps, empty, empty
         )
-        table = pd.DataFrame(rows, columns=["strand", "condition", "time"])
+        table = pd.DataFrame(rows, columns=["strand", "time"])
         return cls(table, bare, weights, strands)
 
     @property
@@ -121,7 +117,7 @@ def _together(
         if doubts.blend is not None:
             masses, centres = samples.members @ samples.masses, samples.shares @ samples.means
             doubt = np.zeros((len(masses), _DRAWS, means.shape[1]), dtype=np.float32)
-            for level, (place, _, time) in enumerate(layout.levels.itertuples(index=False)):
+            for level, (place, time) in enumerate(layout.levels.itertuples(index=False)):
                 if found := doubts.places.get((first + place, time)):
                     block, draws = found
                     moved = blended[block][draws] - np.outer(
