@@ -109,8 +109,8 @@ def time_ticks(timeline: Timeline, most: int = 12) -> tuple[NDArray[Any], list[s
 
 
 def label_ticks(ax: Axes, places: Any, labels: list[str], title: str) -> None:
-    """Label the x axis, at a slant if the labels are long."""
+    """Label the x axis, at a slant if the labels are long or close together."""
     slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    long = max(map(len, labels)) > 4 or sum(map(len, labels)) > 30
-    ax.set_xticks(places, labels, **(slant if long else {}))
+    longest, slots = max(map(len, labels)), 1 + np.ptp(places) / min(np.diff(places), default=1)
+    ax.set_xticks(places, labels, **(slant if longest > 4 or longest * slots > 30 else {}))
     ax.set_xlabel(text(title))

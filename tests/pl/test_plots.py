@@ -67,6 +67,14 @@ def test_a_poorly_carried_gene_is_marked(drift):
     assert poor.lines[0].get_linestyle() == "--"
 
 
+@pytest.mark.parametrize(("middle", "slant"), [(295, 40), (480, 0)])
+def test_times_that_lie_close_together_are_labelled_at_a_slant(middle, slant):
+    adata = drifting()
+    adata.obs["day"] = adata.obs["day"].map({0: 260, 1: middle, 3: 700})
+    labels = mf.pl.gene_trends(quick_fit(adata), "up", show=False).get_xticklabels()
+    assert [label.get_rotation() for label in labels] == [slant] * 3
+
+
 def test_the_users_labels_and_odd_names_are_drawn_as_text():
     adata, odd = drifting(), r"a$\b/c d$"
     adata.obs["day"] = adata.obs["day"].map({0: "Day 0", 1: "Day 1", 3: "Day 3"})
