@@ -36,11 +36,12 @@ def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
-def members(codes: Array, size: int | None = None) -> sparse.csc_array:
-    """Return codes × items, with a 1 where an item has a code. Negative codes are none."""
+def members(codes: Array, size: int | None = None, weights: Array | float = 1) -> sparse.csc_array:
+    """Return codes × items, with its weight where an item has a code. Negative codes are none."""
     coded = codes >= 0
-    entries = (np.ones(coded.sum()), codes[coded], np.r_[0, coded.cumsum()])
-    return sparse.csc_array(entries, shape=(size or codes.max() + 1, len(codes)))
+    values = np.broadcast_to(np.asarray(weights, dtype=float), len(codes))[coded]
+    entries = (values, codes[coded], np.r_[0, coded.cumsum()])
+    return sparse.csc_array(entries, shape=(size or int(codes.max()) + 1, len(codes)))
 
 
 def squared_distances(a: Array, b: Array) -> Array:

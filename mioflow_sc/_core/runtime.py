@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
 import numpy as np
 import torch
-from threadpoolctl import ThreadpoolController
 
 from .arrays import Array
+from .threads import single_threaded_blas
 
 CPU = torch.device("cpu")
 """Every new tensor names its device, as the user may have set another default."""
-_thread_pools = cache(ThreadpoolController)
 
 
 @contextmanager
@@ -27,7 +25,7 @@ def one_thread() -> Iterator[None]:
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        with _thread_pools().limit(limits=1):
+        with single_threaded_blas():
             yield
     finally:
         torch.set_num_threads(before)

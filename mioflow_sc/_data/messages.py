@@ -61,9 +61,9 @@ def shows_progress() -> bool:
 
 
 @contextmanager
-def progress(total: int, description: str) -> Iterator[Callable[[], object]]:
+def progress(total: int, description: str, *, shown: bool = True) -> Iterator[Callable[[], object]]:
     """Yield a function that advances a bar."""
-    if not shows_progress():
+    if not (shown and shows_progress()):
         yield lambda: None
         return
     with warnings.catch_warnings():

@@ -7,6 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.descent.lots import Lots
 from .._data import keys
 from .._data.inputs.columns import groups_of
 from .._data.inputs.genes import Names
@@ -76,9 +77,9 @@ def gene_trends(
     chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw), [], []
     trends = chosen.trends(groupby, groups)
     intervals = margins(chosen, list(trends.values()))
+    spreads = chosen.bands(list(trends.values()))
     for (group, trend), (margin, from_replicates) in zip(trends.items(), intervals, strict=True):
-        lower, upper = chosen.band(trend)
-        bands = {"lower": lower, "upper": upper}
+        bands = dict(zip(("lower", "upper"), next(spreads), strict=True))
         bands["ci_lower"] = np.maximum(trend.mean - margin, chosen.floors)
         bands["ci_upper"] = trend.mean + margin
         parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
@@ -119,16 +120,17 @@ def gene_means(
     codes, names = (
         (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
     )
-    cells = pd.DataFrame({"code": codes, "time": fit.times}).groupby(["code", "time"]).indices
-    cells = {label: part for label, part in cells.items() if label[0] >= 0}
-    if not cells:
+    lots = Lots.by([codes, fit.times])
+    codes, times = codes[lots.firsts], fit.times[lots.firsts]
+    order = np.lexsort((times, codes))
+    if not len(kept := order[((codes >= 0) & fit.timed[lots.firsts])[order]]):
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
-    means = chosen.means(list(cells.values()), [np.ones(len(part)) for part in cells.values()])[0]
+    means = chosen.means(lots, list(kept[:, None]))[0]
     parts = [
-        _tidy(chosen.names, names[code], np.array([time]), mean=mean[None]).assign(
-            n_cells=len(part)
+        _tidy(chosen.names, names[codes[lot]], times[[lot]], mean=mean[None]).assign(
+            n_cells=lots.sizes[lot]
         )
-        for ((code, time), part), mean in zip(cells.items(), means, strict=True)
+        for lot, mean in zip(kept, means, strict=True)
     ]
     return pd.concat(parts, ignore_index=True)
 

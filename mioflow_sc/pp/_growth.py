@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 from anndata import AnnData
+from scipy import sparse
 from scipy.special import expit
 
 from .._core.arrays import Array
+from .._data.inputs.blend import Weights
 from .._data.inputs.cells import as_list
 from .._data.inputs.expression import Expression
 from .._data.inputs.genes import Names, genes_among
@@ -118,9 +120,9 @@ def _found(expression: Expression, genes: list[str], name: str, gene_symbols: st
 def _scores(expression: Expression, lists: list[Array]) -> Array:
     """Return cells × lists. Unlike scanpy's `score_genes`, this reads counts, and from disk."""
     n_cells, n_genes = expression.matrix.shape
-    means = expression.moments(np.full((n_cells, 1), 1 / n_cells), np.ones(n_cells, bool), None)[0][
-        0
-    ]
+    everyone = Weights(sparse.csr_array([[1 / n_cells]]), np.zeros(n_cells, dtype=np.int8))
+    means = expression.sums(everyone, None)[0][0]
+    expression.require_finite(means)
     others = np.arange(n_genes) if expression.rna is None else expression.rna
     others, weights = np.setdiff1d(others, np.concatenate(lists)), np.zeros((n_genes, len(lists)))
     for column, genes in zip(weights.T, lists, strict=True):

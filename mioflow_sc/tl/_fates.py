@@ -1,4 +1,4 @@
-"""`tl.fates` and `tl.drivers`."""
+"""`tl.fates`."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._data import keys
 from .._data.messages import timed
-from .._data.results.fates import answer, as_shares, ask, discover
+from .._data.results.fates import answer_by_lot, as_shares, ask, discover
 from .._data.results.types import Types
 from .._data.store.fates import store_fates
 from .._data.store.fit import Fit
@@ -77,4 +77,5 @@ def fates(
             query, found = discover(fit, weighted, gene_symbols)
         else:
             query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
-        store_fates(fit, query, as_shares(answer(fit, query, ends=found)), found)
+        lots, values = answer_by_lot(fit, query, ends=found)
+        store_fates(fit, query, as_shares(values), lots.of_cells, found)

@@ -15,7 +15,7 @@ from anndata import AnnData
 from .._core.arrays import Array, Seed
 from .._core.flow.model import Flow
 from .._core.flow.recipe import Recipe
-from .._core.flow.survey import Survey, survey
+from .._core.flow.survey import Survey
 from .._core.flow.training import train
 from .._core.networks import History
 from .._core.options import Dynamics, Geometry, Training
@@ -32,7 +32,7 @@ from .._data.results import bundles
 from .._data.store import slots
 from .._data.store.fit import is_anchored, owned_slots
 from .._data.store.format import FORMAT, Model, dump, is_fit
-from .._data.store.memory import Known, remembered
+from .._data.store.memory import Known, remembered, surveyed
 from .._data.store.request import Request
 
 
@@ -162,7 +162,7 @@ def fit(
         expression = read_expression(adata, layer, normalize)
         points, use_rep, computed = representation(adata, use_rep, expression, used)
         rules = design.rules
-        surveys = [survey(points, course, rules) for course in design.courses]
+        surveys = surveyed(points, design.courses, rules)
         sized = _sized(recipe, surveys)
         with progress(sized.n_steps, "fitting") as advance:
             history = History(advance)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..flow.survey import Survey
 from ..geometry.census import Census
 from ..runtime import one_thread
 from ..snapshots import SHARED, Course
+from ..threads import in_threads
 from .hop import Hop, build_hop
 from .wander import variances
 
@@ -55,6 +57,7 @@ class Chain:
         """Sum the chances of hop `k` by the codes at both ends, weighting the earlier cells."""
         (leave, cross, arrive), cells = self.hops[k].factors, self.course.cells
         earlier, later = (members(codes[own], n_codes) for own in cells[k : k + 2])
+        weights = weights * self.censuses[k].counts
         return np.asarray(((earlier * weights) @ leave @ cross @ (arrive @ later.T)).toarray())
 
 
@@ -63,24 +66,34 @@ Descent = list[Chain]
 
 
 def build_descent(
-    flow: Flow, surveys: list[Survey], conditions: Array, clones: Array | None, chance: float
+    flow: Flow,
+    surveys: list[Survey],
+    conditions: Array,
+    clones: Array | None,
+    chance: float,
+    on_hop: Callable[[], object],
 ) -> Descent:
     """Link all time points. A cell that all conditions share takes each with equal chance.
 
     `clones` holds each cell's clone or −1, and `chance` scales how far cells stray.
     """
+
+    def link(survey: Survey, k: int, variance: float) -> Hop:
+        hop = build_hop(flow, survey, k, chance**2 * variance, clones)
+        on_hop()
+        return hop
+
     with one_thread():
-        return [
-            Chain(
-                survey,
-                [
-                    build_hop(flow, survey, k, chance**2 * variance, clones)
-                    for k, variance in enumerate(variances(survey))
-                ],
-                course_shares(survey.course, conditions, len(surveys)),
-            )
-            for survey in surveys
-        ]
+        legs = [(survey, *leg) for survey in surveys for leg in enumerate(variances(survey))]
+        hops = iter(in_threads(lambda leg: link(*leg), legs))
+    return [
+        Chain(
+            survey,
+            [next(hops) for _ in survey.gates],
+            course_shares(survey.course, conditions, len(surveys)),
+        )
+        for survey in surveys
+    ]
 
 
 def course_shares(course: Course, conditions: Array, n_courses: int) -> list[Array]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..arrays import Array, by_weight, squared_distances
 from .chain import Chain, Descent
+from .lots import Lots
 
 _KNOWN_CELLS = 10_000
 _VOTERS = 15
@@ -19,38 +22,54 @@ _SETTLING = 0.2
 """The chance, in each further interval, of taking the end state of the nearest cells."""
 
 
-def fates(descent: Descent, points: Array, ends: Array, absorbing: Array, weighted: bool) -> Array:
-    """Return cells × end states: the chance of ending in each, or the mass that does.
+def fates(
+    descent: Descent, points: Array, ends: Array, absorbing: Array, weighted: bool
+) -> tuple[Lots, Array]:
+    """Return lots of cells, and lots × end states: the chance of each, or the mass it gets.
 
     `ends` is each cell's end state or −1, and paths stay in those marked as `absorbing`.
     """
-    values, held = np.zeros((len(points), len(absorbing))), np.where(absorbing[ends], ends, -1)
-    for chain in descent:
-        final = _final(chain, points, ends, len(absorbing))
+    lots, known = Lots.by([ends, descent[0].survey.rules.kinds], descent), ends >= 0
+    witnesses = np.unique(by_weight(known, _KNOWN_CELLS))
+    ended = _Ended(
+        points[witnesses],
+        np.eye(len(absorbing))[ends[witnesses]],
+        np.bincount(ends[known], minlength=len(absorbing)),
+    )
+    kinds, ends = descent[0].survey.rules.kinds[lots.firsts], ends[lots.firsts]
+    values, held = np.zeros((len(ends), len(absorbing))), np.where(absorbing[ends], ends, -1)
+    for chain in lots.lump(descent):
+        final = _final(chain, ended, ends, kinds)
         reached = chain.outcomes(final, held, len(chain.hops), weighted=weighted)
-        for cells, shares, part in zip(chain.course.cells, chain.shares, reached, strict=True):
-            values[cells] += shares[:, None] * part
-    return values
+        for own, shares, part in zip(chain.course.cells, chain.shares, reached, strict=True):
+            values[own] += shares[:, None] * part
+    return lots, values
 
 
-def _final(chain: Chain, points: Array, ends: Array, n_states: int) -> Array:
+@dataclass(frozen=True)
+class _Ended:
+    """A sample of the cells that are in an end state, and how many each state has in all."""
+
+    points: Array
+    outcomes: Array
+    counts: Array
+
+
+def _final(chain: Chain, ended: _Ended, ends: Array, kinds: Array) -> Array:
     """Return the outcomes of the last cells. The undecided go on as the cells before them did."""
-    last, states = chain.censuses[-1], np.eye(n_states)
-    final, undecided = states[ends[last.cells]], ends[last.cells] < 0
+    last = chain.censuses[-1]
+    final, undecided = np.eye(len(ended.counts))[ends[last.cells]], ends[last.cells] < 0
     if not undecided.any():
         return final
-    known = np.unique(by_weight(ends >= 0, _KNOWN_CELLS))
-    voters = known[_nearest(last.places, points[known], _VOTERS)]
-    outcomes = votes = states[ends[voters]].mean(axis=1)
+    outcomes = votes = ended.outcomes[_nearest(last.places, ended.points, _VOTERS)].mean(axis=1)
     for hop in chain.hops[-1:]:
         settled, open_share = last.means(final * ~undecided[:, None]), last.means(1.0 * undecided)
         alike = _nearest(last.places, hop.earlier.places, _MODELS)
         for _ in range(_ROUNDS):
             onward = hop.chances @ (settled + open_share[:, None] * outcomes)
             outcomes = (1 - _SETTLING) * onward[alike].mean(axis=1) + _SETTLING * votes
-    counts = np.bincount(ends[ends >= 0], minlength=n_states)
-    outcomes = _evened(outcomes, last.sums(1.0 * undecided), counts)
-    final[undecided] = _permitted(chain, outcomes, ends)[last.states[undecided]]
+    outcomes = _evened(outcomes, last.sums(1.0 * undecided), ended.counts)
+    final[undecided] = _permitted(chain, outcomes, ends, kinds)[last.states[undecided]]
     return final
 
 
@@ -66,11 +85,11 @@ def _evened(outcomes: Array, weights: Array, counts: Array) -> Array:
     return np.asarray(outcomes * factors)
 
 
-def _permitted(chain: Chain, outcomes: Array, ends: Array) -> Array:
+def _permitted(chain: Chain, outcomes: Array, ends: Array, kinds: Array) -> Array:
     """Take from the last states the outcomes that the rules keep them from, if any is left."""
     rules, ended = chain.survey.rules, ends >= 0
     holds = np.zeros((len(rules.steps), outcomes.shape[1]), dtype=bool)
-    holds[rules.kinds[ended], ends[ended]] = True
+    holds[kinds[ended], ends[ended]] = True
     possible = ((rules.steps | rules.chains)[:, :-1] @ holds[:-1])[chain.censuses[-1].kinds]
     outcomes = (outcomes + 1e-12) * (possible | ~possible.any(axis=1, keepdims=True))
     return np.asarray(outcomes / outcomes.sum(axis=1, keepdims=True))

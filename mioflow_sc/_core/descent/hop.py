@@ -77,6 +77,7 @@ class Hop:
             leave = sparse.hstack([leave * (1 - trust), members(kin.earlier.of_cells).T * trust])
             cross = sparse.block_diag([cross, kin.chances])
             arrive = sparse.vstack([arrive, members(kin.later.of_cells)])
+        arrive = arrive * self.later.counts
         return leave.tocsr(), cross.tocsr(), (arrive / arrive.sum(axis=1)[:, None]).tocsr()
 
     def pull(self, values: Array) -> Array:

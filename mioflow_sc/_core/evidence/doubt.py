@@ -37,7 +37,8 @@ class Membership:
         """Summarise the chances of the cells, which are given up to the time of the outcome."""
         means, noise = [], []
         for census, own in zip(chain.censuses, chances, strict=False):
-            free, leads = 1.0 * undecided[census.cells], own - own.mean()
+            free = 1.0 * undecided[census.cells]
+            leads = own - census.sums(own).sum() / census.sizes.sum()
             means.append(census.sums(own * free) / census.sums(free).clip(1))
             spread = np.sqrt(census.sums(leads**2)) / census.sizes
             noise.append(np.copysign(spread, census.sums(leads)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -13,6 +14,7 @@ from ..geometry.census import Census, take_census
 from ..geometry.neighbours import averaged, neighbours
 from ..runtime import one_thread
 from ..snapshots import Course
+from ..threads import in_threads
 from .balance import Side, near_cost, potentials
 from .rules import Gate, Rules
 
@@ -42,7 +44,9 @@ class Survey:
     """Of missing a later group's share. It is infinite if sampling looks even."""
 
 
-def survey(points: Array, course: Course, rules: Rules) -> Survey:
+def survey(
+    points: Array, course: Course, rules: Rules, on_census: Callable[[], object] = lambda: None
+) -> Survey:
     """Match the groups of neighbouring times.
 
     First every later group gets its sampled share, from the earlier groups that are nearest. If
@@ -50,17 +54,23 @@ def survey(points: Array, course: Course, rules: Rules) -> Survey:
     splits off is as large as it looks. If not, the later shares are doubted too, and a group that
     lies far from all earlier cells is fed less.
     """
+
+    def count(cells: Array) -> Census:
+        census = take_census(points, cells, rules.kinds)
+        on_census()
+        return census
+
     with one_thread():
-        censuses = [take_census(points, cells, rules.kinds) for cells in course.cells]
+        censuses = in_threads(count, course.cells)
         pairs = [(a, b, rules.gate(a.kinds, b.kinds)) for a, b in pairwise(censuses)]
-        flows = [_group_flows(*pair, np.inf) for pair in pairs]
+        flows = in_threads(lambda pair: _group_flows(*pair, np.inf), pairs)
         misses = [_miss(*p[:2], f) for p, f in zip(pairs, flows, strict=True) if p[0].n_groups > 1]
         price = np.inf
         if misses and (uneven := float(np.median(misses)) / _UNEVEN) > 0.1:
             price = _RECEIVING_PRICE / min(uneven, 1) ** 2
             # Until the cells first part, there is no type that another could be mistaken for.
             whole = next(k for k, census in enumerate(censuses) if census.n_groups > 1)
-            flows[whole:] = [_group_flows(*pair, price) for pair in pairs[whole:]]
+            flows[whole:] = in_threads(lambda pair: _group_flows(*pair, price), pairs[whole:])
     # A lineage's share of the plan falls with its cost, which is no reason to count it less.
     received = [
         census.shares @ (flow / flow.sum(axis=1, keepdims=True))

@@ -37,6 +37,8 @@ class Census:
     """The group of each state."""
     kinds: Array
     """The kind of each state's cells, under the rules of transition."""
+    counts: Array | int = 1
+    """How many cells each of `cells` stands for: more than one once they are lumped."""
 
     @property
     def n_groups(self) -> int:
@@ -80,7 +82,7 @@ class Census:
 
     def sums(self, values: Array) -> Array:
         """Add up rows of the cells, state by state."""
-        return np.asarray(members(self.states, len(self.sizes)) @ values)
+        return np.asarray(members(self.states, len(self.sizes), self.counts) @ values)
 
     def means(self, values: Array) -> Array:
         """Average rows of the cells, state by state."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,11 +15,28 @@ from scipy import sparse
 from ..._core.arrays import Array
 from .. import keys
 from ..messages import NotFoundError, info, listing, suggest, warn
-from .blend import Blend
+from .blend import Weights
 from .features import are_peaks, feature_table, other_kinds
 from .storage import matrix_of
 from .tiles import Tile, dense, map_tiles
 from .units import Sample, row_sums
+
+
+@dataclass(frozen=True)
+class Centred:
+    """Points whose centre is taken off tile by tile, so that they are never copied whole."""
+
+    points: Array
+    centre: Array
+
+    def __getitem__(self, cells: slice) -> Centred:
+        return Centred(self.points[cells], self.centre)
+
+    def design(self, used: Array) -> Array:
+        """Return the `used` points, behind a column of ones."""
+        design = np.ones((used.sum(), len(self.centre) + 1))
+        np.subtract(self.points if used.all() else self.points[used], self.centre, design[:, 1:])
+        return design
 
 
 @dataclass
@@ -142,15 +159,22 @@ class Expression:
             result[rows] += part
         return result
 
-    def moments(self, design: Array, used: Array, columns: Array | None) -> tuple[Array, Array]:
-        """Return designᵀ X and each gene's sum of squares, both over the `used` cells."""
+    def moments(
+        self, points: Centred, used: Array, columns: Array | None
+    ) -> tuple[Array, Array, Array]:
+        """Return designᵀ X, each gene's sum of squares, and whether it is ever negative.
+
+        All three are over the `used` cells.
+        """
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
-        products, squares = np.zeros((design.shape[1], n_columns)), np.zeros(n_columns)
-        for _, places, (product, square) in self._map(_moments, columns, used, design):
+        products, squares = np.zeros((len(points.centre) + 1, n_columns)), np.zeros(n_columns)
+        negative = np.zeros(n_columns, dtype=bool)
+        for _, places, (product, square, below) in self._map(_moments, columns, used, points):
             products[:, places] += product
             squares[places] += square
+            negative[places] |= below
         self.require_finite(squares)
-        return products, squares
+        return products, squares, negative
 
     def require_finite(self, by_gene: Array) -> None:
         """Refuse the genes for which a sum is no number."""
@@ -160,20 +184,13 @@ class Expression:
                 "needed. Fill them in, or remove those genes or cells."
             )
 
-    def sums(self, weights: sparse.csr_array, columns: Array | None) -> tuple[Array, Array]:
-        """Return weightsᵀ X and weightsᵀ X², for cells × groups `weights`."""
-        return self.blended_sums(weights, None, columns)[:2]
-
-    def blended_sums(
-        self, weights: sparse.csr_array, blend: Blend | None, columns: Array | None
-    ) -> tuple[Array, Array, list[Array]]:
-        """Return those, and from the same pass the sums × genes of each block of a blend."""
+    def sums(self, weights: Weights, columns: Array | None) -> tuple[Array, Array, list[Array]]:
+        """Return each group's weighted sums of X and X², and those of each block of a blend."""
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
-        sums = np.zeros((2, weights.shape[1], n_columns))
-        blended = (
-            [np.zeros((t.shape[1], n_columns), order="F") for t in blend.tables] if blend else []
-        )
-        tiles = self._map(_sums, columns, weights, blend, stays_sparse=True)
+        sums = np.zeros((2, weights.table.shape[1], n_columns))
+        tables = weights.blend.tables if weights.blend else []
+        blended = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
+        tiles = self._map(_sums, columns, weights, stays_sparse=True)
         for _, places, (groups, part, blocks) in tiles:
             band = slice(None) if len(places) == n_columns else places
             for group, own in zip(groups, part.swapaxes(0, 1), strict=True):
@@ -181,14 +198,6 @@ class Expression:
             for block, own in blocks.items():
                 blended[block][:, band] += own
         return sums[0], sums[1], blended
-
-    def floors(self, used: Array, columns: Array | None) -> Array:
-        """Return the least value that each gene can take: 0 if no used cell has less, or −inf."""
-        floors = np.zeros(self.matrix.shape[1] if columns is None else len(columns))
-        if not self.is_unlogged:
-            for _, places, negative in self._map(_any_negative, columns, used):
-                floors[places[negative]] = -np.inf
-        return floors
 
     def loaded(self, columns: Array) -> Expression:
         """Return some genes in memory and in their final units, for several passes over them."""
@@ -231,13 +240,15 @@ def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -
 
 
 def _normalised(tile: Tile, factors: Array | None, chosen: Array | None = None) -> Tile:
+    if chosen is not None and not chosen.all():
+        tile, factors = tile[chosen], None if factors is None else factors[chosen]
     if factors is not None:
         factors = factors.astype(np.float32)
         if sparse.issparse(tile):
             tile.data = np.log1p(tile.data / np.repeat(factors, np.diff(tile.indptr)))
         else:
             tile = np.log1p(tile / factors[:, None])
-    return tile if chosen is None or chosen.all() else tile[chosen]
+    return tile
 
 
 def _dense_rows(tile: Tile, factors: Array | None, chosen: Array) -> Array:
@@ -253,26 +264,14 @@ def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
 
 
 def _sums(
-    tile: Tile, factors: Array | None, weights: sparse.csr_array, blend: Blend | None
+    tile: Tile, factors: Array | None, weights: Weights
 ) -> tuple[Array, Array, dict[int, Array]]:
-    tile, groups = _normalised(tile, factors), np.unique(weights.indices)
-    across, blocks = weights[:, groups].T.tocsr(), blend.of(tile) if blend else {}
-    tile = _with_data(tile, lambda values: values.astype(float))
-    sums = [dense(across @ part) for part in (tile, _with_data(tile, np.square))]
-    return groups, np.stack(sums), blocks
+    return weights.of(_normalised(tile, factors))
 
 
-def _with_data(tile: Tile, function: Callable[[Array], Array]) -> Tile:
-    """Change the values without copying the indices of a sparse tile."""
-    if not sparse.issparse(tile):
-        return function(tile)
-    return sparse.csr_array((function(tile.data), tile.indices, tile.indptr), tile.shape)
-
-
-def _any_negative(tile: Tile, factors: Array | None, used: Array) -> Array:
-    return np.asarray((tile[used] < 0).sum(axis=0) > 0)
-
-
-def _moments(tile: Tile, factors: Array | None, used: Array, design: Array) -> tuple[Array, Array]:
+def _moments(
+    tile: Tile, factors: Array | None, used: Array, points: Centred
+) -> tuple[Array, Array, Array]:
     tile = _normalised(tile, factors, used).astype(float)
-    return (tile.T @ design[used].astype(float)).T, (tile * tile).sum(axis=0)
+    negative = np.asarray((tile < 0).sum(axis=0) > 0)
+    return (tile.T @ points.design(used)).T, (tile * tile).sum(axis=0), negative

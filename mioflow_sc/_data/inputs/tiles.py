@@ -10,9 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array, chunks
+from ..._core.threads import in_threads, n_threads
+from ..messages import progress
 
 TILE_ENTRIES = 2**23
-_TILES_AT_ONCE = 32
+_DASK_TILES = 32
+"""So many tiles are handed to dask at once."""
 
 Tile = Any
 """A float32 array or CSR array that is the caller's to change."""
@@ -28,45 +31,51 @@ def map_tiles(
     function: Callable[..., Any],
     *,
     columns: Array | None = None,
-    by_row: Sequence[Array | None] = (),
+    by_row: Sequence[Any] = (),
     by_column: Sequence[Array] = (),
-    ahead: int = _TILES_AT_ONCE,
+    peeking: bool = False,
     stays_sparse: bool = False,
 ) -> Iterator[tuple[slice, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
     The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
-    array it runs where dask runs, on `ahead` tiles at a time, so only its results travel. If it
-    `stays_sparse`, the tiles of a sparse matrix are sized by their stored values, and are fewer.
+    array it runs where dask runs, so only its results travel. If it `stays_sparse`, the tiles of a
+    sparse matrix are sized by their stored values, and are fewer. For a caller who is `peeking`, no
+    tile is read before it is asked for.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
     # Taking a few columns first spares a pass over all the others.
     if sparse.issparse(matrix) and len(wanted) <= matrix.shape[1] / 2:
         matrix, wanted = matrix[:, wanted], np.arange(len(wanted))
-    tasks = []
     entries = TILE_ENTRIES
     if stays_sparse and sparse.issparse(matrix):
         entries = max(entries, int(entries / 4 * np.prod(matrix.shape) / (matrix.nnz + 1)))
-    for rows, band in _grid(matrix, entries):
-        places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
-        if len(places) and rows.stop > rows.start:
-            parts = [None if a is None else a[rows] for a in by_row]
-            tasks.append((rows, band, places, parts))
+    tasks = [
+        (rows, band, places)
+        for rows, band in _grid(matrix, entries)
+        if len(places := np.flatnonzero((wanted >= band.start) & (wanted < band.stop)))
+        and rows.stop > rows.start
+    ]
 
-    def arguments(rows: slice, band: slice, places: Array, parts: list[Any]) -> tuple[Any, ...]:
+    def arguments(rows: slice, band: slice, places: Array) -> tuple[Any, ...]:
         whole = band.stop - band.start == matrix.shape[1]
         tile = matrix[rows] if whole else matrix[rows, band]
-        return function, tile, wanted[places] - band.start, *parts, *(a[places] for a in by_column)
+        parts = [None if a is None else a[rows] for a in by_row] + [a[places] for a in by_column]
+        return function, tile, wanted[places] - band.start, *parts
 
-    for wave in chunks(len(tasks), ahead if is_dask(matrix) else 1):
-        if is_dask(matrix):
-            import dask
+    size = 1 if peeking else _DASK_TILES if is_dask(matrix) else n_threads()
+    with progress(len(tasks), "reading cells", shown=len(tasks) > 1 and not peeking) as advance:
+        for wave in chunks(len(tasks), size):
+            calls = (arguments(*task) for task in tasks[wave])
+            if is_dask(matrix):
+                import dask
 
-            results = dask.compute(*(dask.delayed(_run)(*arguments(*t)) for t in tasks[wave]))
-        else:
-            results = [_run(*arguments(*task)) for task in tasks[wave]]
-        for (rows, _, places, _), result in zip(tasks[wave], results, strict=True):
-            yield rows, places, result
+                results = dask.compute(*(dask.delayed(_run)(*call) for call in calls))
+            else:
+                results = in_threads(lambda call: _run(*call), calls)
+            for (rows, _, places), result in zip(tasks[wave], results, strict=True):
+                advance()
+                yield rows, places, result
 
 
 def _grid(matrix: Any, entries: int) -> list[tuple[slice, slice]]:

@@ -172,12 +172,13 @@ class Tracer:
 
 def lineage_paths(fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator) -> Bundle:
     """Draw histories that end in a lineage's last cells."""
-    allowed = np.zeros(fit.adata.n_obs, dtype=bool)
-    for strand in lineage:
-        allowed[np.concatenate(strand.cells)] = True
-    cells = np.concatenate([strand.cells[-1] for strand in lineage])
-    conditions = np.concatenate([np.full(len(s.cells[-1]), s.condition) for s in lineage])
+    lots = lineage[0].lots
+    allowed = np.isin(lots.of_cells, np.concatenate([own for s in lineage for own in s.members]))
+    last = np.concatenate([strand.members[-1] for strand in lineage])
+    conditions = np.concatenate([np.full(len(s.members[-1]), s.condition) for s in lineage])
     chances = np.concatenate([strand.chances[-1] for strand in lineage])
+    cells = lots.cells(last)
+    conditions, chances = (own.repeat(lots.sizes[last]) for own in (conditions, chances))
     rows = np.resize(np.argsort(rng.exponential(size=len(cells)) / chances), n_paths)
     grid = time_grid(fit.timeline.times)
     grid = grid[grid <= max(strand.times[-1] for strand in lineage)]

@@ -40,7 +40,7 @@ class Replication:
         samples = layout.samples
         if fit.replicates is None or len(np.unique(samples.replicates)) == 1:
             return cls(None)
-        cells = np.unique(layout.weights.indices)
+        cells = layout.lots.firsts[np.unique(layout.weights.indices)]
         design = describe(fit.replicates[cells], fit.times[cells], fit.conditions[cells])
         for name, side in (sides or {}).items():
             if len(own := np.unique(samples.replicates[side[samples.levels]])) == 1:
@@ -197,7 +197,7 @@ def share_differences(
     for time in np.unique(times):
         layout, _, replication = _sided(fit, [(a.at([time]), b.at([time]))], list(sides))
         values = np.nan_to_num(chances.loc[:, times == time].to_numpy())
-        means, squares = layout.weights.T @ values, layout.weights.T @ values**2
+        means, squares = (layout.weights.T @ layout.lots.sums(values**n) for n in (1, 2))
         found = _shares(replace(layout.samples, means=means, squares=squares), replication.holds)
         rows.append(pd.DataFrame(found | {"time": time}, chances.columns[times == time]))
         replications.append(replication)

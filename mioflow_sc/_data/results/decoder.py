@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays import Array, chunks
-from ..inputs.expression import Expression
+from ..._core.arrays import Array, by_weight, chunks
+from ..._core.threads import in_threads
+from ..inputs.expression import Centred, Expression
 from ..messages import warn
 from ..store.fit import Fit
 
@@ -27,6 +28,8 @@ class Decoder:
     explained: Array
     """The share of each gene's variance that the map carries, less what chance would give."""
     variance: Array
+    floors: Array
+    """The least value that each gene can take: 0 if no cell has less, or −inf."""
 
     def __call__(self, points: Array, genes: slice = slice(None)) -> Array:
         return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
@@ -43,24 +46,32 @@ def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> De
                 "gone. Call this on the whole AnnData, and choose cells with cells= or groups=."
             )
         warn(f"{fit.n_gone} of the fitted cells are gone, so genes are decoded from the rest.")
-    centre = points.mean(axis=0, where=used[:, None], dtype=float)
-    design = np.ones((len(points), n_dims + 1), dtype=np.float32)
-    gram = np.zeros((n_dims + 1, n_dims + 1))
-    for rows in chunks(len(points)):
-        design[rows, 1:] = points[rows] - centre
-        part = design[rows][used[rows]].astype(float)
-        gram += part.T @ part
-    products, squares = expression.moments(design, used, columns)
+    # The products are corrected for whatever a sample's mean misses of the true one.
+    centred = Centred(points, points[by_weight(used, 1000)].mean(axis=0, dtype=float))
+
+    def squared(rows: slice) -> Array:
+        design = centred[rows].design(used[rows])
+        return design.T @ design
+
+    gram = np.sum(in_threads(squared, chunks(len(points))), axis=0)
+    products, squares, negative = expression.moments(centred, used, columns)
+    offset = gram[1:, 0] / n_cells
+    scatter = gram[1:, 1:] - n_cells * np.outer(offset, offset)
     # Directions in which cells do not vary hold rounding errors, and must not be decoded.
-    inverse = np.linalg.pinv(gram[1:, 1:], rcond=1e-9, hermitian=True)
+    inverse = np.linalg.pinv(scatter, rcond=1e-9, hermitian=True)
     mean = products[0] / n_cells
     covariance = products[1:] - gram[1:, :1] * mean
     loadings = inverse @ covariance
     total = squares - n_cells * mean**2
     varies = total > 1e-10 * squares
     left = 1 - (loadings * covariance).sum(axis=0) / np.where(varies, total, 1)
-    rank = round(np.trace(inverse @ gram[1:, 1:]))
+    rank = round(np.trace(inverse @ scatter))
     explained = 1 - left * (n_cells - 1) / max(n_cells - 1 - rank, 1)
     return Decoder(
-        centre, mean, loadings, np.where(varies, explained.clip(0, 1), 0), total.clip(0) / n_cells
+        centred.centre + offset,
+        mean,
+        loadings,
+        np.where(varies, explained.clip(0, 1), 0),
+        total.clip(0) / n_cells,
+        np.where(negative, -np.inf, 0),
     )

@@ -29,6 +29,7 @@ class Doubts:
         blocks: dict[tuple[int, float, int], int] = {}
         pools: list[sparse.csr_array] = []
         tables: list[list[Array]] = []
+        counts: list[Array] = []
         for place, own in enumerate(memberships):
             if own is None:
                 continue
@@ -44,10 +45,11 @@ class Doubts:
                     states[census.cells] = np.where(own.undecided[census.cells], census.states, -1)
                     pools.append(members(states, len(table)).T)
                     tables.append([])
+                    counts.append(census.sums(1.0 * own.undecided[census.cells]))
                 start = count * len(tables[block])
                 self.places[place, time] = block, slice(start, start + count)
                 tables[block].append(table)
         joined = [np.hstack(block, dtype=np.float32) for block in tables]
         self.pools, self.tables = pools, joined
-        self.totals = [p.sum(axis=0) @ table for p, table in zip(pools, joined, strict=True)]
+        self.totals = [own @ table for own, table in zip(counts, joined, strict=True)]
         self.blend = Blend(sparse.hstack(pools, "csr"), joined) if pools else None

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..._core.arrays import Array, members
 from ..._core.evidence.contrasts import skewed, two_sided
 from ..._core.evidence.doubt import Membership
+from ..inputs.blend import Weights
 from ..inputs.expression import Expression
 from ..store.fit import Fit
 from .doubts import Doubts
@@ -54,7 +55,7 @@ def correlate(
     both = [kind for _, own in pairs for kind in (own.unlinked(), own)]
     doubts = Doubts(both, _DRAWS, biased=False, times=[time for time, _ in pairs for _ in range(2)])
     parts = [q.strata * q.leads[:, None] ** power for q in questions for power in range(3)]
-    *sums, blended = expression.blended_sums(sparse.hstack(parts, "csr"), doubts.blend, None)
+    *sums, blended = expression.sums(Weights(sparse.hstack(parts, "csr"), blend=doubts.blend), None)
     expression.require_finite(sums[1].sum(axis=0))
     borders = np.cumsum([part.shape[1] for part in parts])[:-1]
     firsts, seconds = (iter(np.split(part, borders)) for part in sums)

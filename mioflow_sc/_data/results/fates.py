@@ -10,6 +10,7 @@ from ..._core.arrays import Array
 from ..._core.descent.chain import Descent
 from ..._core.descent.ends import find_ends
 from ..._core.descent.fates import fates
+from ..._core.descent.lots import Lots
 from ..._core.evidence.doubt import Membership
 from ..messages import info, listing, warn
 from ..store.fates import FateQuery
@@ -40,10 +41,16 @@ def discover(fit: Fit, weighted: bool, gene_symbols: str | None) -> tuple[FateQu
     return FateQuery(fit.keys.clusters[1], names, [True] * len(names), bool(weighted)), ends
 
 
-def answer(
+def answer(fit: Fit, query: FateQuery, *, descent: Descent | None = None) -> Array:
+    """Return cells × end states: chances, or masses if the query is weighted."""
+    lots, values = answer_by_lot(fit, query, descent=descent)
+    return np.asarray(values[lots.of_cells])
+
+
+def answer_by_lot(
     fit: Fit, query: FateQuery, *, ends: Array | None = None, descent: Descent | None = None
-) -> Array:
-    """Return cells × end states: chances, or masses if the query is weighted.
+) -> tuple[Lots, Array]:
+    """Return lots of cells that have the same answer, and lots × end states.
 
     `ends` and `descent` stand in for those of the stored labels and the fit.
     """

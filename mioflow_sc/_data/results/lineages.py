@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, by_weight, chunks
+from ..._core.arrays import Array, chunks
 from ..._core.descent.chain import Chain, course_shares
 from ..._core.descent.curves import Motion, follow
+from ..._core.descent.lots import Lots
 from ..._core.evidence.doubt import Membership
 from ..._core.snapshots import Course
 from ..inputs.cells import find_names
@@ -31,11 +33,13 @@ class Strand:
 
     condition: int
     times: Array
-    cells: list[Array]
+    lots: Lots
+    members: list[Array]
+    """The lots that have a part in it."""
     chances: list[Array]
-    """Of belonging to the lineage."""
+    """Of each of their cells, to belong to the lineage."""
     sizes: Array
-    """Their sums, in which a cell that conditions share counts by its share."""
+    """The sums over those cells, in which a cell that conditions share counts by its share."""
     skipped: tuple[float, ...]
     """The course's times in between, at which the lineage was missed."""
     membership: Membership | None
@@ -44,9 +48,9 @@ class Strand:
     def at(self, times: ArrayLike) -> Strand:
         """Keep some of the times."""
         kept = np.flatnonzero(np.isin(self.times, times))
-        cells, chances = ([own[k] for k in kept] for own in (self.cells, self.chances))
+        members, chances = ([own[k] for k in kept] for own in (self.members, self.chances))
         return replace(
-            self, times=self.times[kept], cells=cells, chances=chances, sizes=self.sizes[kept]
+            self, times=self.times[kept], members=members, chances=chances, sizes=self.sizes[kept]
         )
 
 
@@ -65,55 +69,69 @@ def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Linea
     types = Types(fit, groupby, keep=groups)
     chosen = types.ends("groups") if groups is None else types.find(groups)
     types.warn_of_forcing()
-    lineages = {}
-    for code in chosen:
-        strands = (_ancestors(types, code, chain) for chain in fit.descent)
-        lineages[types.names[code]] = [strand for strand in strands if strand]
-        if (n_cells := (types.codes == code).sum()) < FEWEST_CELLS:
-            warn(f"The lineage of {types.names[code]!r} rests on {n_cells} cells only.")
-    return lineages
+    counts, courses = (
+        np.bincount(types.codes),
+        [_ancestors(types, chosen, c) for c in types.descent],
+    )
+    for code in (code for code in chosen if counts[code] < FEWEST_CELLS):
+        warn(f"The lineage of {types.names[code]!r} rests on {counts[code]} cells only.")
+    return {types.names[code]: [own[code] for own in courses if code in own] for code in chosen}
 
 
 def population(fit: Fit) -> Lineage:
     """Return all cells, with a strand for each condition."""
-    return [
-        _strand(
-            course,
-            course_shares(course, fit.conditions, len(fit.courses)),
-            {k: np.ones(len(cells)) for k, cells in enumerate(course.cells)},
-        )
-        for course in fit.courses
-    ]
+    lots, strands = Lots.by([fit.times, fit.conditions, fit.replicates]), []
+    for cells in fit.courses:
+        course = replace(cells, cells=[lots.among(own) for own in cells.cells])
+        shares = course_shares(course, fit.conditions[lots.firsts], len(fit.courses))
+        chances = {k: np.ones(len(own)) for k, own in enumerate(course.cells)}
+        strands.append(_strand(lots, course, shares, chances))
+    return strands
 
 
-def _ancestors(types: Types, code: int, chain: Chain) -> Strand | None:
-    """Weight cells by their chance to end in a type, as its fate does."""
-    course, members = chain.course, types.codes == code
-    end = int(np.searchsorted(course.times, types.last_seen[code], "right")) - 1
-    # A path has two outcomes here: it ends in this type, or it does not.
-    held = np.where(types.undecided, -1, ~members)
-    final = np.c_[members, ~members][course.cells[end]].astype(float)
-    chances = [part[:, 0] for part in chain.outcomes(final, held, end, weighted=False)]
-    seen = np.cumsum([members[cells].any() for cells in course.cells]) > 0
-    # A sample that missed the type holds strangers only, so the curve passes over it.
-    kept = {k: part for k, part in enumerate(chances) if part.sum() > (0.5 if seen[k] else 1e-12)}
-    membership = Membership.of(chain, chances, types.undecided)
-    return _strand(course, chain.shares, kept, membership) if kept else None
+def _ancestors(types: Types, chosen: list[int], chain: Chain) -> dict[int, Strand]:
+    """Weight cells by their chance to end in each of some types, as its fate does."""
+    course, lots, strands = chain.course, types.lots, {}
+    codes = types.codes[lots.firsts]
+    ends = np.searchsorted(course.times, types.last_seen[chosen], "right") - 1
+    for end in np.unique(ends):
+        # A path ends in one of the types that were last seen at this time, or in none of them.
+        together = np.array(chosen)[ends == end]
+        outcomes = pd.Index(together).get_indexer(codes) % (len(together) + 1)
+        final = np.eye(len(together) + 1)[outcomes[course.cells[end]]]
+        held = np.where(types.undecided, -1, outcomes)
+        reached = chain.outcomes(final, held, end, weighted=False)
+        for column, code in enumerate(together):
+            chances = [part[:, column] for part in reached]
+            seen = np.cumsum([(codes[own] == code).any() for own in course.cells]) > 0
+            # A sample that missed the type holds strangers only, so the curve passes over it.
+            kept = {
+                k: part
+                for k, part in enumerate(chances)
+                if part @ lots.sizes[course.cells[k]] > (0.5 if seen[k] else 1e-12)
+            }
+            if kept:
+                membership = Membership.of(chain, chances, types.undecided)
+                strands[code] = _strand(lots, course, chain.shares, kept, membership)
+    return strands
 
 
 def _strand(
+    lots: Lots,
     course: Course,
     shares: list[Array],
     chances: dict[int, Array],
     membership: Membership | None = None,
 ) -> Strand:
     some = {k: np.flatnonzero(part > 1e-9 * part.max()) for k, part in chances.items()}
+    counts = {k: (shares[k] + 1e-9) * lots.sizes[course.cells[k]] for k in chances}
     return Strand(
         course.condition,
         course.times[list(chances)],
+        lots,
         [course.cells[k][rows] for k, rows in some.items()],
         [chances[k][rows] for k, rows in some.items()],
-        np.array([part @ (shares[k] + 1e-9) for k, part in chances.items()]),
+        np.array([part @ counts[k] for k, part in chances.items()]),
         tuple(course.times[k] for k in range(min(chances), max(chances)) if k not in chances),
         membership,
     )
@@ -121,13 +139,13 @@ def _strand(
 
 def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
     """Return how the flow moves the mean of each strand."""
-    alike, found = defaultdict(list), {}
+    alike, found, n_cells = defaultdict(list), {}, int(fit.timed.sum())
     for place, strand in enumerate(strands):
         alike[strand.condition, strand.skipped, *strand.times].append(place)
     for places in alike.values():
         first = strands[places[0]]
         for batch in (places[chunk] for chunk in chunks(len(places), _STRANDS_AT_ONCE)):
-            cells = [_typical_cells(strands[place], int(fit.timed.sum())) for place in batch]
+            cells = [_typical_cells(strands[place], n_cells) for place in batch]
             way = (first.times, first.condition, grid, np.random.default_rng(0), first.skipped)
             motion = follow(fit.flow, fit.points[np.concatenate(cells)], *way)
             for place, own, end in zip(batch, cells, np.cumsum(list(map(len, cells))), strict=True):
@@ -138,5 +156,5 @@ def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
 def _typical_cells(strand: Strand, n_cells: int) -> Array:
     """Return a sample × times of cells, whose size does not depend on what else was asked for."""
     size = int(np.clip(_FOLLOWED * strand.sizes.sum() / n_cells, 32, 256))
-    pairs = zip(strand.cells, strand.chances, strict=True)
-    return np.stack([cells[by_weight(chances, size)] for cells, chances in pairs], axis=1)
+    pairs = zip(strand.members, strand.chances, strict=True)
+    return np.stack([strand.lots.typical(*pair, size) for pair in pairs], axis=1)

@@ -8,6 +8,7 @@ from anndata.utils import make_index_unique
 from scipy import sparse
 
 from ..._core.arrays import Array, members
+from ..inputs.blend import Weights
 from ..inputs.expression import has_matrix
 from ..inputs.genes import gene_names
 from ..store.fit import Fit
@@ -28,7 +29,7 @@ def marker_names(fit: Fit, codes: Array, gene_symbols: str | None) -> list[str]:
     genes = gene_names(expression.var, gene_symbols)
     held = members(np.where(fit.timed & (codes < 0), 1, codes) if n_groups == 1 else codes)
     weights = sparse.csr_array((held / held.sum(axis=1)[:, None]).T)
-    means, squares = np.nan_to_num(expression.sums(weights, None))
+    means, squares = np.nan_to_num(expression.sums(Weights(weights), None)[:2])
     variances = (squares - means**2).clip(0)
     for code in range(n_groups):
         others = np.delete(means, code, axis=0)

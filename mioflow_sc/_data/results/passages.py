@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays import Array
+from ..._core.arrays import Array, members
 from ..._core.descent.chain import Chain
 
 _NEW = 0.25
@@ -56,8 +56,9 @@ def passages(
             chain.between(k, codes, n_types, weights * moving)
             for weights in (shares, shares * hop.gains[hop.earlier.states], hop.offspring)
         )
-        sent += np.diag(np.bincount(codes[cells], shares * (1 - moving), n_types))
-        counts = np.bincount(codes[hop.later.cells], minlength=n_types)
+        staying = shares * (1 - moving) * hop.earlier.counts
+        sent += np.diag(np.bincount(codes[cells], staying, n_types))
+        counts = members(codes[hop.later.cells], n_types, hop.later.counts).sum(axis=1)
         start, end = chain.course.times[k : k + 2]
         sampled = ancestry / (ancestry.sum(axis=0) + 1e-300) * counts
         found.append(Passage(start, end, sent, grown, sampled))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core.arrays import Array
+from ..._core.descent.lots import Lots
 from . import bundles
 from .lineages import FEWEST_CELLS
 from .trends import Genes, Measured
@@ -24,11 +25,12 @@ _SLIGHT = 0.25
 def of_population(genes: Genes) -> pd.DataFrame:
     """Compare the decoded means of all cells, or of plain paths, with the observed ones."""
     fit = genes.fit
-    times = np.unique(fit.times[fit.timed])
-    cells = [np.flatnonzero(fit.times == time) for time in times]
-    observed, errors = genes.means(cells, [np.ones(len(part)) for part in cells])
+    lots = Lots.by([fit.times])
+    times = fit.times[lots.firsts]
+    kept = times.argsort()[: np.isfinite(times).sum()]
+    observed, errors = genes.means(lots, list(kept[:, None]))
     if fit.anchored or fit.n_gone:
-        places = np.array([fit.points[part].mean(axis=0, dtype=float) for part in cells])
+        places = lots.sums(fit.points)[kept] / lots.sizes[kept, None]
     else:
         places = bundles.plain_means(fit)
     missed = np.square(genes.decoder(places) - observed).mean(axis=0)

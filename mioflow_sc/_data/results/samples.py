@@ -10,7 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from ..._core.arrays import Array
+from ..._core.descent.lots import Lots
 from ..._core.evidence.samples import Samples
+from ..inputs.blend import Weights
 from ..inputs.expression import Expression
 from ..limits import require_memory
 from ..store.fit import Fit
@@ -34,18 +36,19 @@ class Layout:
     """The `strand` and `time` of each."""
     samples: Samples
     weights: sparse.csc_array
-    """Cells × samples. Columns sum to 1."""
+    """Lots × samples: the share that each cell of a lot has in a sample."""
     strands: Sequence[Strand]
 
     @classmethod
     def of(cls, fit: Fit, strands: Sequence[Strand]) -> Layout:
         """Make a level of each strand at each of its times."""
-        codes = np.zeros(fit.adata.n_obs, int) if fit.replicates is None else fit.replicates
+        lots = strands[0].lots
+        codes = 0 * lots.sizes if fit.replicates is None else fit.replicates[lots.firsts]
         rows = [(place, time) for place, strand in enumerate(strands) for time in strand.times]
         parts = [
-            _by_replicate(codes, cells, chances)
+            _by_replicate(codes, lots.sizes, members, chances)
             for strand in strands
-            for cells, chances in zip(strand.cells, strand.chances, strict=True)
+            for members, chances in zip(strand.members, strand.chances, strict=True)
         ]
         replicates, masses, columns = zip(*parts, strict=True)
         levels = np.arange(len(rows)).repeat([len(own) for own in replicates])
@@ -55,12 +58,16 @@ class Layout:
             "Choose fewer groups, or fit with a replicate_key that has fewer labels.",
         )
         weights, empty = sparse.hstack(columns, "csc"), np.empty((len(levels), 0))
-        overlaps = (weights.T @ weights).toarray()
+        overlaps = (weights.T * lots.sizes @ weights).toarray()
         bare = Samples(
             levels, np.concatenate(replicates), np.concatenate(masses), overlaps, empty, empty
         )
         table = pd.DataFrame(rows, columns=["strand", "time"])
         return cls(table, bare, weights, strands)
+
+    @property
+    def lots(self) -> Lots:
+        return self.strands[0].lots
 
     @property
     def mixture(self) -> Array:
@@ -79,21 +86,21 @@ class Layout:
 
 
 def _by_replicate(
-    codes: Array, cells: Array, chances: Array
+    codes: Array, sizes: Array, lots: Array, chances: Array
 ) -> tuple[Array, Array, sparse.csc_array]:
-    """Return the replicates of one level, their masses, and all cells × their weights."""
-    masses = np.bincount(codes[cells], chances)
+    """Return the replicates of one level, their masses, and all lots × their weights."""
+    masses = np.bincount(codes[lots], chances * sizes[lots])
     kept = np.flatnonzero(masses >= _TRACE * min(masses.max(), 1))
-    columns = pd.Index(kept).get_indexer(codes[cells])
-    cells, chances, columns = (part[columns >= 0] for part in (cells, chances, columns))
-    shares = chances / masses[codes[cells]]
-    return kept, masses[kept], sparse.csc_array((shares, (cells, columns)), (len(codes), len(kept)))
+    columns = pd.Index(kept).get_indexer(codes[lots])
+    lots, chances, columns = (part[columns >= 0] for part in (lots, chances, columns))
+    shares = chances / masses[codes[lots]]
+    return kept, masses[kept], sparse.csc_array((shares, (lots, columns)), (len(codes), len(kept)))
 
 
 def measure(
     expression: Expression, columns: Array | None, layouts: Sequence[Layout], *, biased: bool
 ) -> Iterator[Samples]:
-    """Yield the samples of each layout. `biased` is as in `Membership.draws`."""
+    """Yield the samples of layouts on the same lots. `biased` is as in `Membership.draws`."""
     n_genes = len(expression.var) if columns is None else len(columns)
     sizes = [2 * len(each.samples.levels) + _DRAWS * len(each.levels) for each in layouts]
     batches = np.cumsum(sizes) * n_genes // _VALUES
@@ -105,10 +112,11 @@ def measure(
 def _together(
     expression: Expression, columns: Array | None, layouts: list[Layout], biased: bool
 ) -> Iterator[Samples]:
-    weights = sparse.hstack([layout.weights for layout in layouts], "csr")
+    table = sparse.hstack([layout.weights for layout in layouts], "csr")
     strands = [strand for layout in layouts for strand in layout.strands]
     doubts = Doubts([strand.membership for strand in strands], _DRAWS, biased=biased)
-    means, squares, blended = expression.blended_sums(weights, doubts.blend, columns)
+    weights = Weights(table, layouts[0].lots.of_cells, blend=doubts.blend)
+    means, squares, blended = expression.sums(weights, columns)
     expression.require_finite(squares.sum(axis=0))
     row, first = 0, 0
     for layout in layouts:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Array, by_weight, chunks
+from ..._core.arrays import Array, chunks
 from ..._core.descent.curves import Motion, interpolate
+from ..._core.descent.lots import Lots
+from ..._core.threads import in_threads
+from ..inputs.blend import Weights
 from ..inputs.genes import Names, find_genes, gene_names
 from ..store.fit import Fit
 from .bundles import Bundle, time_grid
@@ -63,10 +66,10 @@ class Genes:
     def decoder(self) -> Decoder:
         return learn_decoder(self.fit, self.expression, self.columns)
 
-    @cached_property
+    @property
     def floors(self) -> Array:
         """The least value that each gene can take."""
-        return self.expression.floors(self.fit.timed, self.columns)
+        return self.decoder.floors
 
     def _values(self, cells: Array, genes: slice) -> Array:
         """Return the measured values of an array of cells, with a last axis of genes."""
@@ -74,14 +77,19 @@ class Genes:
         distinct, places = np.unique(cells, return_inverse=True)
         return self.expression.values(distinct, columns[genes])[places.reshape(cells.shape)]
 
-    def means(self, cells: list[Array], weights: list[Array]) -> tuple[Array, Array]:
-        """Return the weighted means of some sets of cells, and their squared standard errors."""
-        shares = [part / part.sum() for part in weights]
-        sets = np.repeat(np.arange(len(cells)), list(map(len, cells)))
-        entries = (np.concatenate(shares), (np.concatenate(cells), sets))
-        table = sparse.csr_array(entries, (self.fit.adata.n_obs, len(cells)))
-        means, squares = self.expression.sums(table, self.columns)
-        inverse = np.array([part @ part for part in shares])[:, None]
+    def means(
+        self, lots: Lots, sets: list[Array], weights: list[Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Return the means of some sets of lots, and their squared standard errors.
+
+        `weights` are those of each lot's cells, and by default equal.
+        """
+        columns, rows = np.repeat(np.arange(len(sets)), list(map(len, sets))), np.concatenate(sets)
+        shares = np.ones(len(rows)) if weights is None else np.concatenate(weights)
+        shares = shares / np.bincount(columns, shares * lots.sizes[rows])[columns]
+        table = sparse.csr_array((shares, (rows, columns)), (len(lots.sizes), len(sets)))
+        means, squares, _ = self.expression.sums(Weights(table, lots.of_cells), self.columns)
+        inverse = np.bincount(columns, shares**2 * lots.sizes[rows])[:, None]
         return means, (squares - means**2).clip(0) * inverse / np.maximum(1 - inverse, 1e-9)
 
     def trends(self, groupby: str | None, groups: Names | None) -> dict[str, Trend]:
@@ -100,7 +108,8 @@ class Genes:
         """Take all strands' means in one pass over the matrix, and follow them by the flow."""
         strands = [strand for lineage in lineages.values() for strand in lineage]
         statistics = self.means(
-            [cells for strand in strands for cells in strand.cells],
+            strands[0].lots,
+            [own for strand in strands for own in strand.members],
             [chances for strand in strands for chances in strand.chances],
         )
         borders = np.cumsum([len(strand.times) for strand in strands])[:-1]
@@ -141,37 +150,54 @@ class Genes:
                 values[rows] += interpolate(ticks[columns], missed, ticks, axis=1)
             yield np.maximum(values, self.floors[genes])
 
-    def band(self, trend: Trend) -> tuple[Array, Array]:
-        """Return the edges of the middle 80% of a trend's cells, widened to hold its mean."""
-        if isinstance(trend.source, Bundle):
-            alive = trend.source.weights.any(axis=0)
-            weights = trend.source.weights[:, alive]
-            edges = [_quantiles(part[:, alive], weights) for part in self.along(trend.source)]
-            lower, upper = np.concatenate(edges, axis=2)
-        else:
-            lower, upper = trend.mean + self._spread(trend.source, trend.times)
-        return np.clip(lower, self.floors, trend.mean), np.maximum(upper, trend.mean)
+    def bands(self, trends: list[Trend]) -> Iterator[tuple[Array, Array]]:
+        """Yield the edges of the middle 80% of each trend's cells, widened to hold its mean."""
+        samples = [_sample(trend.source) for trend in trends if isinstance(trend.source, list)]
+        edges = iter(self._edges([cells for _, cells, _ in samples]) if samples else [])
+        clock, drawn = self.fit.flow.clock, iter(samples)
+        for trend in trends:
+            if isinstance(trend.source, Bundle):
+                alive = trend.source.weights.any(axis=0)
+                weights = trend.source.weights[:, alive]
+                parts = [_quantiles(part[:, alive], weights) for part in self.along(trend.source)]
+                lower, upper = np.concatenate(parts, axis=2)
+            else:
+                # Paths would narrow between samples, only because they average two cells' noise.
+                times, _, means = next(drawn)
+                spread = interpolate(clock(times), next(edges) - means, clock(trend.times), axis=1)
+                lower, upper = trend.mean + spread
+            yield np.clip(lower, self.floors, trend.mean), np.maximum(upper, trend.mean)
 
-    def _spread(self, measured: list[Measured], grid: Array) -> Array:
-        """Return how far the quantiles lie from the mean, carried between the sampled times.
+    def _edges(self, samples: list[Array]) -> list[Array]:
+        """Return both edges × times × genes, for each table of times × cells."""
+        cells, parts = np.concatenate(samples), []
+        distinct, places = np.unique(cells, return_inverse=True)
+        for genes in chunks(len(self.names), max(_VALUES // len(distinct), 1)):
+            values = np.ascontiguousarray(self._values(distinct, genes).T)
+            parts.append(in_threads(partial(_band_of, values), places.reshape(cells.shape)))
+        edges: Array = np.concatenate(parts, axis=2).swapaxes(0, 1)
+        return np.split(edges, np.cumsum(list(map(len, samples)))[:-1], axis=1)
 
-        Paths would narrow there, only because they average the noise of two cells.
-        """
-        times = np.unique(np.concatenate([m.strand.times for m in measured]))
-        cells, means = [], []
-        for time in times:
-            here = [(m, k) for m in measured for k in np.flatnonzero(m.strand.times == time)]
-            sizes = [m.strand.sizes[k] for m, k in here]
-            chances = [m.strand.chances[k] / m.strand.chances[k].sum() for m, k in here]
-            drawn = by_weight(np.concatenate(list(map(np.multiply, chances, sizes))), _BAND_CELLS)
-            cells.append(np.concatenate([m.strand.cells[k] for m, k in here])[drawn])
-            means.append(np.average([m.means[k] for m, k in here], axis=0, weights=sizes))
-        edges = [
-            np.quantile(self._values(np.array(cells), genes), _BAND, axis=1)
-            for genes in chunks(len(self.names), max(_VALUES // np.size(cells), 1))
-        ]
-        clock = self.fit.flow.clock
-        return interpolate(clock(times), np.concatenate(edges, axis=2) - means, clock(grid), axis=1)
+
+def _sample(measured: list[Measured]) -> tuple[Array, Array, Array]:
+    """Return the sampled times of a trend, and at each its typical cells and its means."""
+    times = np.unique(np.concatenate([m.strand.times for m in measured]))
+    lots, cells, means = measured[0].strand.lots, [], []
+    for time in times:
+        here = [(m, k) for m in measured for k in np.flatnonzero(m.strand.times == time)]
+        sizes = [m.strand.sizes[k] for m, k in here]
+        own = [(m.strand.members[k], m.strand.chances[k], m.strand.sizes[k]) for m, k in here]
+        weights = [part * size / (part @ lots.sizes[members]) for members, part, size in own]
+        members = np.concatenate([members for members, _, _ in own])
+        cells.append(lots.typical(members, np.concatenate(weights), _BAND_CELLS))
+        means.append(np.average([m.means[k] for m, k in here], axis=0, weights=sizes))
+    return times, np.array(cells), np.array(means)
+
+
+def _band_of(values: Array, cells: Array) -> Array:
+    """Return the band's quantiles of some columns of genes × cells. Sorting beats partitioning."""
+    ranks = np.round(np.multiply(_BAND, len(cells) - 1)).astype(int)
+    return np.sort(values.take(cells, axis=1))[:, ranks].T
 
 
 def _quantiles(values: Array, weights: Array) -> Array:

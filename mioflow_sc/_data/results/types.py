@@ -7,6 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ..._core.arrays import Array
+from ..._core.descent.chain import Descent
+from ..._core.descent.lots import Lots
 from ..inputs.cells import as_list, find_names
 from ..inputs.columns import groups_of
 from ..limits import require_memory
@@ -52,8 +54,19 @@ class Types:
         return np.bincount(self.codes[cells], minlength=self.size)
 
     @cached_property
+    def lots(self) -> Lots:
+        """The cells of one type and replicate that descent cannot tell apart."""
+        return Lots.by([self.codes, self.fit.replicates], self.fit.descent)
+
+    @cached_property
+    def descent(self) -> Descent:
+        """The fit's descent, among those lots."""
+        return self.lots.lump(self.fit.descent)
+
+    @cached_property
     def _courses(self) -> list[list[Passage]]:
-        return [passages(chain, self.codes, self.size) for chain in self.fit.descent if chain.hops]
+        codes = self.codes[self.lots.firsts]
+        return [passages(chain, codes, self.size) for chain in self.descent if chain.hops]
 
     def _is_source(self, given: list[list[Array]]) -> Array:
         """Say which types give others much, from a types × types table for each passage."""
@@ -80,10 +93,11 @@ class Types:
     def _lost(self) -> Array:
         """Return the types whose last cells lead nowhere, and that fed no others before."""
         lost, counts = np.zeros((2, self.size))
-        for hop in (hop for chain in self.fit.descent for hop in chain.hops):
-            codes = self.codes[hop.earlier.cells]
-            last = self.fit.times[hop.earlier.cells] == self.last_seen[codes]
-            lost += np.bincount(codes, last & hop.lost, self.size)
+        for hop in (hop for chain in self.descent for hop in chain.hops):
+            cells = self.lots.firsts[hop.earlier.cells]
+            codes = self.codes[cells]
+            last = (self.fit.times[cells] == self.last_seen[codes]) * hop.earlier.counts
+            lost += np.bincount(codes, last * hop.lost, self.size)
             counts += np.bincount(codes, last, self.size)
         fed = [[p.sampled / p.sampled.sum() for p in course] for course in self._courses]
         return np.asarray((lost > counts / 2) & ~self._is_source(fed))
@@ -122,8 +136,8 @@ class Types:
 
     @cached_property
     def undecided(self) -> Array:
-        """The mask of the cells that are of no mature type."""
-        return np.asarray(~self.mature[self.codes])
+        """The mask of the lots that are of no mature type."""
+        return np.asarray(~self.mature[self.codes[self.lots.firsts]])
 
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""

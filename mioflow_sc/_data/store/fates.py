@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass, fields
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,12 @@ from scipy.special import entr
 
 from ..._core.arrays import Array
 from ..inputs.columns import MISSING, categories
-from ..keys import colors, storable
+from ..keys import Keys, Slot, colors, storable
 from . import slots
 from .fit import Fit
+
+_LARGE = 2**25
+"""A table of more probabilities is held in single precision."""
 
 
 @dataclass(frozen=True)
@@ -40,23 +44,32 @@ class FateQuery:
         return json.dumps(asdict(self))
 
 
-def store_fates(fit: Fit, query: FateQuery, chances: Array, found: Array | None = None) -> None:
+def fate_slots(
+    names: Keys, cells: pd.Index, states: list[str], chances: Array, rows: Array | slice
+) -> dict[Slot, Any]:
+    """Return the slots of cells whose fates are the `rows` of `chances`."""
+    likeliest = np.where(np.isnan(chances[:, 0]), -1, chances.argmax(axis=1))
+    table = chances.astype(np.float32 if len(cells) * len(states) > _LARGE else float)[rows]
+    return {
+        names.fates: pd.DataFrame(table, cells, list(map(storable, states)), copy=False),
+        names.fate: pd.Categorical.from_codes(likeliest[rows], pd.Index(states, dtype=object)),
+        names.entropy: entr(chances).sum(axis=1)[rows],
+    }
+
+
+def store_fates(
+    fit: Fit, query: FateQuery, chances: Array, rows: Array, found: Array | None = None
+) -> None:
     """Write the answer, with a copy of the labels by which later verbs notice a change.
 
     `found` holds each cell's end state, if there were no labels.
     """
-    states, names = pd.Index(query.states, dtype=object), fit.keys
-    values = {
-        names.fates: pd.DataFrame(chances, fit.adata.obs_names, list(map(storable, states))),
-        names.fate: pd.Categorical.from_codes(
-            np.where(fit.timed, chances.argmax(axis=1), -1), states
-        ),
-        names.entropy: entr(chances).sum(axis=1),
-    }
+    names = fit.keys
+    values = fate_slots(names, fit.adata.obs_names, query.states, chances, rows)
     if found is None:
-        values[names.clusters] = pd.Categorical(_labels(fit, query.cluster_key))
+        values[names.clusters] = _labels(fit, query.cluster_key)
     else:
-        values[names.clusters] = pd.Categorical.from_codes(found, states)
+        values[names.clusters] = pd.Categorical.from_codes(found, values[names.fate].categories)
     values["uns", colors(names.fate[1])] = _colors(fit, query) if found is None else None
     fit.write(values, fates=query.dumps())
 
@@ -95,15 +108,18 @@ def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
     return query, pd.DataFrame(chances, fit.adata.obs_names, query.states)
 
 
-def _labels(fit: Fit, column: str) -> Array:
+def _labels(fit: Fit, column: str) -> pd.Categorical:
+    """Return a column as text, in a form that depends on the cells' labels alone."""
     codes, names = categories(fit.adata, column)
-    return np.asarray(np.array([*(None if n in MISSING else n for n in names), None])[codes])
+    used = np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 0
+    labels = [n if seen and n not in MISSING else None for n, seen in zip(names, used, strict=True)]
+    return pd.Categorical(np.array([*labels, None])).take(codes)
 
 
 def _relabelled(fit: Fit, query: FateQuery, chances: Array) -> bool:
     if slots.read(fit.adata, fit.keys.clusters) is not None:
         then = _labels(fit, fit.keys.clusters[1])
-        return not np.array_equal(then, _labels(fit, query.cluster_key))
+        return not then.equals(_labels(fit, query.cluster_key))
     # Older fits have no copy. Still, each end state had cells, and held them if it was absorbing.
     ends, held = query.ends(fit), np.flatnonzero(~query.undecided(fit))
     emptied = fit.n_gone == 0 and len(np.unique(ends[ends >= 0])) < len(query.states)

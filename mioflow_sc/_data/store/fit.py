@@ -12,9 +12,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.arrays import Array
-from ..._core.descent.chain import Descent, build_descent
+from ..._core.descent.chain import Descent
 from ..._core.flow.rules import Rules
-from ..._core.flow.survey import survey
 from ..._core.options import Dynamics
 from ..._core.snapshots import SHARED, Course, last_times, split_courses
 from ..inputs.cells import Cells, find_names, select
@@ -26,7 +25,7 @@ from ..keys import LOG, Keys, Slot
 from ..messages import NotFoundError, listing
 from . import slots
 from .format import check_format, damaged, load
-from .memory import Known, remembered
+from .memory import Known, linked, remembered, surveyed
 
 _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
 
@@ -154,13 +153,13 @@ class Fit:
             self.record["model"]["checksum"],
             self.flow,
             known,
-            lambda: [survey(points, course, rules) for course in self.courses],
+            lambda: surveyed(points, self.courses, rules),
         )
 
     def redone(self, clones: Array | None, chance: float) -> Descent:
         """Return the descent that other clones, or another level of chance, would give."""
         surveys = [chain.survey for chain in self.descent]
-        return build_descent(self.flow, surveys, self.conditions, clones, chance)
+        return linked(self.flow, surveys, self.conditions, clones, chance)
 
     @property
     def chance(self) -> float:

@@ -15,7 +15,9 @@ from ..._core.arrays import Array
 from ..._core.descent.chain import Descent, build_descent
 from ..._core.flow.model import Flow
 from ..._core.flow.rules import Rules
-from ..._core.flow.survey import Survey
+from ..._core.flow.survey import Survey, survey
+from ..._core.snapshots import Course
+from ..messages import progress
 
 _KEPT = 2
 _recent: dict[str, Descent] = {}
@@ -35,7 +37,24 @@ class Known:
     def digest(self) -> str:
         parts = [self.fingerprints, self.times, self.conditions, self.rules.kinds, self.rules.steps]
         parts += [np.array(self.chance, float), *([] if self.clones is None else [self.clones])]
-        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()
+        digest = hashlib.sha256()
+        for part in parts:
+            digest.update(np.ascontiguousarray(part).data)
+        return digest.hexdigest()
+
+
+def surveyed(points: Array, courses: list[Course], rules: Rules) -> list[Survey]:
+    """Survey all courses, with a progress bar."""
+    with progress(sum(len(course.times) for course in courses), "gathering cells") as advance:
+        return [survey(points, course, rules, advance) for course in courses]
+
+
+def linked(
+    flow: Flow, surveys: list[Survey], conditions: Array, clones: Array | None, chance: float
+) -> Descent:
+    """Build a model of descent, with a progress bar."""
+    with progress(sum(len(each.gates) for each in surveys), "linking times") as advance:
+        return build_descent(flow, surveys, conditions, clones, chance, advance)
 
 
 def remembered(
@@ -43,7 +62,7 @@ def remembered(
 ) -> Descent:
     """Return the descent of the flow with this checksum, building it if needed."""
     key = checksum + known.digest()
-    _recent[key] = descent = _recent.pop(key, None) or build_descent(
+    _recent[key] = descent = _recent.pop(key, None) or linked(
         flow, surveys(), known.conditions, known.clones, known.chance
     )
     for old in list(_recent)[:-_KEPT]:

@@ -1,0 +1,54 @@
+"""Independent pieces of work, side by side on the machine's cores."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from contextvars import copy_context
+from functools import cache
+from typing import TypeVar
+
+import joblib
+import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the pools are listed
+from threadpoolctl import ThreadpoolController
+
+_MOST_THREADS = 4
+"""Each holds a tile or a plan in memory, and beyond a few they wait for the interpreter."""
+_NAME = "mioflow"
+_pools = cache(ThreadpoolController)
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Keep the libraries of linear algebra to one thread each."""
+    limit: AbstractContextManager[object] = _pools().limit(limits=1)
+    return limit
+
+
+def n_threads() -> int:
+    """Return how many pieces run at once. `OMP_NUM_THREADS` limits it, as joblib and dask set."""
+    if threading.current_thread().name.startswith(_NAME):
+        return 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(int(asked) if asked.isdecimal() else _MOST_THREADS, _cores(), _MOST_THREADS), 1)
+
+
+@cache
+def _cores() -> int:
+    return int(joblib.cpu_count())
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Return the function of each item, in order. The calls must share no random generator."""
+    items = list(items)
+    with single_threaded_blas():
+        if (count := min(n_threads(), len(items))) < 2:
+            return [function(item) for item in items]
+        contexts = [copy_context() for _ in items]
+        with ThreadPoolExecutor(count, _NAME) as pool:
+            return list(pool.map(lambda own, item: own.run(function, item), contexts, items))
