@@ -16,6 +16,7 @@ from common import RESULTS, load, save, scorer
 
 REAL = [
     "chu2016",
+    "cite_pca50",
     "eb_pca5",
     "eb_pca100",
     "emt",

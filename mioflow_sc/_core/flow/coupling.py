@@ -10,9 +10,10 @@ import torch
 from ..arrays import Array, chunks, squared_distances
 from ..geometry.routes import Routes, find_routes
 from ..runtime import array, tensor
+from ..threads import in_threads
 from .balance import spread
 from .growth import find_growth
-from .guides import Coupled, cubics, quintics
+from .guides import Coupled, bent, cubics, quintics
 from .model import Flow, Space
 from .recipe import Recipe
 from .survey import Survey
@@ -62,7 +63,13 @@ def guide_paths(
             children[k, rows], parents[k, rows] = child + rows.start, parent + rows.start
         detours.append((routes.detours[starts, ends[children[k]]], routes.offsets))
     paths = cubics(points, flow.clock(course.times), Coupled(children, parents))
-    paths = np.stack([quintics(p, *d) for p, d in zip(paths, detours, strict=True)])
+
+    def finished(k: int) -> Array:
+        # A path that takes a detour is among the cells already.
+        families = groups[k] * len(survey.received[k]) + groups[k + 1][children[k]]
+        return bent(quintics(paths[k], *detours[k]), np.where(detours[k][0] < 0, families, -1))
+
+    paths = np.stack(in_threads(finished, range(len(paths))))
     return paths, np.stack([rates[:-1], np.take_along_axis(rates[1:], children, axis=1)], axis=2)
 
 

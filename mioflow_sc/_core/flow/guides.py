@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
 from ..arrays import Array
 from ..geometry.routes import STOPS
+from .bends import bends
 from .clock import natural_end
+
+_HUMP = np.array([0, 0, 16, -32, 16, 0], dtype=np.float32)
+"""16 u² (1 − u)², which is 1 midway, and flat at both ends."""
 
 
 @dataclass(frozen=True)
@@ -25,15 +28,15 @@ class Coupled:
 def cubics(states: Array, ticks: Array, coupled: Coupled) -> Array:
     """Join each cell to its child; return intervals × sample × 4 × dimensions coefficients.
 
-    The slope at a cell is the monotone one (PCHIP) through its parent and its child. A natural
-    spline would overshoot on uneven times. Coefficients are of 1, u, u², u³ for u in [0, 1].
+    Coefficients are of 1, u, u², u³ for u in [0, 1].
     """
     children, last = coupled.children, len(states) - 1
     slopes = {
-        k: PchipInterpolator(
-            ticks[k - 1 : k + 2],
-            [states[k - 1][coupled.parents[k - 1]], states[k], states[k + 1][children[k]]],
-        )(ticks[k], 1)
+        k: _slopes(
+            states[k] - states[k - 1][coupled.parents[k - 1]],
+            states[k + 1][children[k]] - states[k],
+            np.diff(ticks[k - 1 : k + 2]),
+        )
         for k in range(1, last)
     }
     result = np.empty((last, states.shape[1], 4, states.shape[2]), dtype=np.float32)
@@ -46,6 +49,25 @@ def cubics(states: Array, ticks: Array, coupled: Coupled) -> Array:
         terms = [states[k], out, 3 * chord - 2 * out - into, out + into - 2 * chord]
         result[k] = np.stack(terms, axis=1)
     return result
+
+
+def _slopes(before: Array, after: Array, spans: Array) -> Array:
+    """Return the slope from each cell's parent to its child, at most twice its slower step's.
+
+    Without that limit a path would overshoot where it comes to rest. A limit on each coordinate, as
+    in PCHIP, would depend on the axes, and flatten every turn.
+    """
+    slopes = (before + after) / spans.sum()
+    slower = np.minimum(*(np.linalg.norm([before, after], axis=2) / spans[:, None]))
+    return np.asarray(
+        slopes * (2 * slower / (np.linalg.norm(slopes, axis=1) + 1e-12)).clip(max=1)[:, None]
+    )
+
+
+def bent(paths: Array, families: Array) -> Array:
+    """Move the middles of quintics to where a population would be. Their ends stay as they are."""
+    starts, middles, ends = (u ** np.arange(6, dtype=np.float32) @ paths for u in (0, 0.5, 1))
+    return np.asarray(paths + _HUMP[:, None] * bends(starts, middles, ends, families)[:, None])
 
 
 def quintics(paths: Array, detours: Array, offsets: Array) -> Array:
