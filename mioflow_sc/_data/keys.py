@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 DEFAULT = "mioflow"
 PCA = "X_pca"
+LOADINGS = "PCs"
 GAE = "X_gae"
 PHATE = "X_phate"
 TRACE = "mioflow_trace"
@@ -33,6 +34,14 @@ class Keys:
     @property
     def time(self) -> Slot:
         return "obs", f"{self.key}_time"
+
+    @property
+    def cell_time(self) -> Slot:
+        return "obs", f"{self.key}_cell_time"
+
+    @property
+    def novelty(self) -> Slot:
+        return "obs", f"{self.key}_novelty"
 
     @property
     def size_factor(self) -> Slot:

@@ -5,6 +5,7 @@ from ._drivers import drivers
 from ._fates import fates
 from ._fit import fit
 from ._geometry import gae, geodesic_distances, phate
+from ._ingest import cell_time, ingest
 from ._paths import predict, trajectories
 from ._perturb import perturb, screen
 from ._trace import trace
@@ -12,6 +13,7 @@ from ._validate import validate
 from ._velocity import transition_matrix, velocity
 
 __all__ = [
+    "cell_time",
     "compare",
     "compare_fates",
     "drivers",
@@ -20,6 +22,7 @@ __all__ = [
     "fit",
     "gae",
     "geodesic_distances",
+    "ingest",
     "perturb",
     "phate",
     "predict",

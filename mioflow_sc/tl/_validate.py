@@ -49,7 +49,7 @@ def validate(
     *,
     hide: Time | Iterable[Time] | None = None,
     extrapolate: bool = False,
-    max_cells: int = 2500,
+    max_cells: int = 1000,
     mmd_scales: float | Iterable[float] | None = None,
     n_jobs: int | None = None,
     times: Mapping[Any, float] | None = None,
@@ -88,7 +88,8 @@ def validate(
     extrapolate
         Also hide the last time point.
     max_cells
-        Larger time points are subsampled for scoring, alike for all methods.
+        Larger time points are subsampled for scoring, alike for all methods. W1 falls as this
+        rises, and its cost grows faster than the square.
     mmd_scales
         Scales of the Gaussian kernel exp(−d²/scale). By default the median squared distance among
         the hidden cells.

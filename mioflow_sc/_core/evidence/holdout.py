@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -15,11 +16,12 @@ from ..flow.training import train
 from ..flow.transport import exact_plan
 from ..networks import History
 from ..snapshots import Course
-from .metrics import METRICS, compare, sampling_error
+from ..threads import in_threads
+from .metrics import METRICS, Observed, Score
 
 FLOW = "mioflow"
 MARGIN = "margin"
-"""The column with the energy distance that sampling alone accounts for."""
+"""The column with the standard error of a method's energy distance less the flow's."""
 
 
 @dataclass(frozen=True)
@@ -50,21 +52,51 @@ class Holdout:
             )
             start = course.times[k - 1]
             moved, masses = flow.move(before, course.condition, start, self.hidden, rng)
-            neighbours = [compare(x, np.ones(len(x)), truth, self.scales) for x in (before, *after)]
-            scores = {
-                FLOW: compare(moved, masses, truth, self.scales),
-                "previous": neighbours[0],
-                "paper_baseline": {m: float(np.mean([n[m] for n in neighbours])) for m in METRICS},
-            }
-            if after:
-                share = (self.hidden - start) / np.ptp(course.times[k - 1 : k + 2])
-                i, j, plan = exact_plan(squared_distances(before, after[0]))
-                between = (1 - share) * before[i] + share * after[0][j]
-                scores["ot"] = compare(between, plan, truth, self.scales)
-            labels = {
-                "time": self.hidden,
-                "condition": course.condition,
-                MARGIN: sampling_error(truth, len(before)),
-            }
+            share = (self.hidden - start) / np.ptp(course.times[k - 1 : k + 2])
+            scores = _scores(Observed(truth, self.scales), moved, masses, [before, *after], share)
+            labels = {"time": self.hidden, "condition": course.condition}
             rows += [{**labels, "method": method, **score} for method, score in scores.items()]
         return rows
+
+
+def _scores(
+    truth: Observed, moved: Array, masses: Array, neighbours: list[Array], share: float
+) -> dict[str, dict[str, float]]:
+    """Score the flow and the baselines. The hidden time lies this `share` between its neighbours.
+
+    All start from the same cells and are judged on the same, so much of their noise cancels. The
+    margin follows from what each of those cells adds to the difference.
+    """
+    sizes = [len(cells) for cells in (truth.points, *neighbours)]
+
+    def traced(score: Score, *sources: tuple[Array | slice, float]) -> tuple[Array, Array]:
+        """Return the metrics, and the part of each hidden cell and then each neighbour's."""
+        parts = [np.zeros(size) for size in sizes[1:]]
+        for part, (cells, weight) in zip(parts, sources, strict=False):
+            if weight:
+                np.add.at(part, cells, weight * score.of_predicted)
+        return np.array(list(score.metrics.values())), np.concatenate([score.of_observed, *parts])
+
+    def plain(points: Array, weights: Array, side: int) -> tuple[Array, Array]:
+        return traced(truth.score(points, weights), *((slice(None), s == side) for s in (0, 1)))
+
+    def straight() -> tuple[Array, Array]:
+        i, j, plan = exact_plan(squared_distances(*neighbours))
+        between = (1 - share) * neighbours[0][i] + share * neighbours[1][j]
+        return traced(truth.score(between, plan), (i, 1 - share), (j, share))
+
+    jobs = {"ot": straight} if len(neighbours) > 1 else {}
+    jobs[FLOW] = partial(plain, moved, masses, 0)
+    for side, (name, cells) in enumerate(zip(("previous", "next"), neighbours, strict=False)):
+        jobs[name] = partial(plain, cells, np.ones(len(cells)), side)
+    found = dict(zip(jobs, in_threads(lambda job: job(), jobs.values()), strict=True))
+    both = zip(found["previous"], found.pop("next", found["previous"]), strict=True)
+    metrics, parts = ((a + b) / 2 for a, b in both)
+    found["paper_baseline"] = metrics, parts
+    floor = truth.null_variance(len(moved))
+    return {
+        method: dict(zip(METRICS, found[method][0].tolist(), strict=True))
+        | {MARGIN: float(np.sqrt(np.square(found[method][1] - found[FLOW][1]).sum() + floor))}
+        for method in (FLOW, "previous", "paper_baseline", "ot")
+        if method in found
+    }

@@ -13,7 +13,7 @@ _BASELINES = {
     "ot": "straight-line transport",
 }
 _TIE = 0.05
-"""Scores this close tie, and so do those within two standard deviations of sampling."""
+"""Scores this close tie, and so do those within two standard errors of their difference."""
 
 
 def verdict(scores: pd.DataFrame) -> str:
@@ -25,7 +25,7 @@ def verdict(scores: pd.DataFrame) -> str:
     for method in (method for method in _BASELINES if method in table["energy"]):
         rows = table.dropna(subset=[("energy", method)])
         ours, theirs = rows["energy"][[FLOW, method]].mean()
-        margin = max(_TIE * abs(theirs), 2 * np.linalg.norm(rows[MARGIN][FLOW]) / len(rows))
+        margin = max(_TIE * abs(theirs), 2 * np.linalg.norm(rows[MARGIN][method]) / len(rows))
         kind = tied if abs(ours - theirs) <= margin else beaten if ours < theirs else ahead
         kind.append(f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})")
     clauses = [

@@ -38,7 +38,7 @@ def bends(starts: Array, middles: Array, ends: Array, families: Array) -> Array:
             if min(map(len, distinct)) >= _FEWEST_CELLS:
                 near = np.mean([near_cost(side, side) for side in distinct])
                 noise = np.mean([noise_level(side, np.zeros(len(side), int)) for side in distinct])
-                drawn = _drawn(middles[rows], *sides, float(near))
+                drawn = _drawn(middles[rows], sides[0], sides[1], float(near))
                 moves[rows] = _widened(drawn, sides, float(noise)) - middles[rows]
     return moves
 

@@ -60,6 +60,11 @@ class Census:
         return signal(self.places, self.noise)
 
     @cached_property
+    def lens(self) -> Array:
+        """A map after which distances count differences between cells more than their noise."""
+        return _lens(self.seeds)
+
+    @cached_property
     def _tree(self) -> Array:
         return np.asarray(hierarchy.ward(self.signal))
 

@@ -129,12 +129,24 @@ class Expression:
             return None
         if self.known_factors is not None:
             return self.known_factors
-        totals = np.zeros(self.matrix.shape[0])
-        for rows, _, part in map_tiles(self.matrix, row_sums, columns=self.rna):
-            totals[rows] += part
+        totals = self.totals(self.rna)
         filled = totals > 0
         totals[filled] /= np.median(totals[filled]) if filled.any() else 1
         return np.where(filled, totals, 1)
+
+    def totals(self, columns: Array | None) -> Array:
+        """Return each cell's sum over some columns, as they are stored."""
+        totals = np.zeros(self.matrix.shape[0])
+        for rows, _, part in map_tiles(self.matrix, row_sums, columns=columns):
+            totals[rows] += part
+        return totals
+
+    def distances(self, columns: Array, centre: Array) -> Array:
+        """Return each cell's squared distance from a point in the space of some columns."""
+        result = np.full(self.matrix.shape[0], centre @ centre)
+        for rows, _, part in self._map(_beyond, columns, by_column=[centre]):
+            result[rows] += part
+        return result
 
     def values(self, cells: Array, columns: Array | None = None) -> Array:
         """Return the dense values of some cells, given in rising order."""
@@ -261,6 +273,11 @@ def _sparse_rows(tile: Tile, factors: Array | None, chosen: Array) -> Tile:
 
 def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
     return np.asarray(_normalised(tile, factors).astype(float) @ weights)
+
+
+def _beyond(tile: Tile, factors: Array | None, centre: Array) -> Array:
+    tile = _normalised(tile, factors).astype(float)
+    return np.asarray((tile * tile).sum(axis=1) - 2 * (tile @ centre))
 
 
 def _sums(

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from anndata.utils import make_index_unique
 
 from ..._core.arrays import Array
 from ..messages import NotFoundError, info, listing, suggest
@@ -73,6 +74,24 @@ def genes_among(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tupl
     }
     columns = np.array(sorted(set().union(*matches.values())), dtype=int)
     return columns, [gene for gene, found in matches.items() if not found]
+
+
+def counterparts(var: pd.DataFrame, other: pd.DataFrame) -> Array:
+    """Return each gene's column in another table, or −1. Names match as in `find_genes`."""
+    names, theirs = (make_index_unique(gene_names(table, None)) for table in (var, other))
+    places = theirs.get_indexer(names)
+    if (places < 0).any():
+        mine, loose = _aliases(var, names), _aliases(other, theirs)
+        found: dict[int, set[int]] = defaultdict(set)
+        for form in mine.keys() & loose.keys():
+            if len(mine[form]) == len(loose[form]) == 1:
+                found[min(mine[form])] |= loose[form]
+        taken = set(places)
+        for gene, matches in found.items():
+            if places[gene] < 0 and len(matches) == 1 and not matches & taken:
+                places[gene] = min(matches)
+                taken |= matches
+    return np.asarray(places)
 
 
 def _forms(name: str) -> set[str]:

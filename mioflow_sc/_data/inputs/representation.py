@@ -21,7 +21,7 @@ from .tiles import dense
 
 N_COMPONENTS = 50
 N_VARIABLE_GENES = 2000
-_PCA_CELLS = 10_000
+PCA_CELLS = 10_000
 _R_PCA = re.compile("(x_)?pca", re.IGNORECASE)
 _LSI = re.compile("lsi|spectral", re.IGNORECASE)
 _CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|integrated|corrected|mnn", re.IGNORECASE)
@@ -110,12 +110,12 @@ def _principal_components(expression: Expression, cells: Array) -> Array:
     from sklearn.utils.extmath import randomized_svd
 
     info(f"    computing {keys.PCA!r} from {expression.name}")
-    cells = at_most(cells, _PCA_CELLS, np.random.default_rng(0))
+    cells = at_most(cells, PCA_CELLS, np.random.default_rng(0))
     sample = expression.sparse_values(cells)
     if not np.isfinite(sample.data).all():
         rows = np.searchsorted(sample.indptr, np.flatnonzero(~np.isfinite(sample.data)), "right")
         raise _not_finite(len(np.unique(rows)), expression.name)
-    columns = _variable_genes(expression, sample)
+    columns = variable_genes(expression, sample)
     values = sample[:, columns].toarray()
     mean = values.mean(axis=0, dtype=float)
     values -= mean
@@ -124,7 +124,8 @@ def _principal_components(expression: Expression, cells: Array) -> Array:
     return np.asarray(expression.project(columns, axes) - (mean @ axes).astype(np.float32))
 
 
-def _variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
+def variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
+    """Return the columns that are marked as highly variable, or that a sample shows to be."""
     rna = np.arange(sample.shape[1]) if expression.rna is None else expression.rna
     marked = expression.var.get("highly_variable")
     if marked is not None and marked.dtype == bool and marked.iloc[rna].any():

@@ -139,6 +139,23 @@ def read_times(
     return cell_times, Timeline([label for _, label in order], np.array([v for v, _ in order]))
 
 
+def times_on(timeline: Timeline, adata: AnnData, time_key: str) -> Array:
+    """Return the times of other cells in a fit's unit, and NaN where they have none."""
+    codes, uniques = pd.factorize(time_column(adata, time_key))
+    try:
+        times = [
+            np.nan
+            if (label := _text(value)).lower() in _NO_TIME
+            else timeline.resolve(label if label in timeline.labels else value)
+            for value in uniques
+        ]
+    except NotFoundError as error:
+        raise NotFoundError(
+            f"In query.obs[{time_key!r}]: {error} Or place the cells with use_times=False."
+        ) from None
+    return np.asarray(np.array([*times, np.nan])[codes])
+
+
 def earlier_reading(
     adata: AnnData, time_key: str, timeline: Timeline, timed: Array
 ) -> dict[str, float] | None:

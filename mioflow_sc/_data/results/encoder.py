@@ -1,0 +1,151 @@
+"""The way from a new sample's genes into a fit's representation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from ..._core.arrays import Array, at_most
+from ..._core.geometry.ridge import best_ridge
+from .. import keys
+from ..inputs.expression import Expression, has_matrix
+from ..inputs.genes import counterparts
+from ..inputs.representation import PCA_CELLS, variable_genes
+from ..inputs.storage import in_memory
+from ..messages import info, listing, warn
+from ..store.fit import Fit
+
+_FEWEST_GENES = 0.3
+"""The share of the needed genes that a query must have."""
+_MOST_GENES = 5000
+_FAITHFUL = 0.7
+"""The share of the representation's variance that genes should account for."""
+_FLOOR = 0.01
+"""What genes leave of the representation counts once it reaches this share of their variance."""
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """New cells in the representation."""
+
+    points: Array
+    left: Array
+    """The squared length of what the points leave of each cell's expression."""
+    usual: Array
+    """The same for some cells of the fit."""
+
+
+def encode(query: AnnData, fit: Fit, layer: str | None) -> Encoded:
+    """Regress the representation on the genes that both have, and apply that to the query.
+
+    Principal components are linear in their genes, so this gives them back. It also serves other
+    representations, and makes up for missing genes with those that go with them.
+    """
+    known, new = _matrices(query, fit, layer)
+    cells = at_most(np.flatnonzero(fit.timed), PCA_CELLS, np.random.default_rng(0))
+    sample, places = known.sparse_values(cells), counterparts(known.var, new.var)
+    columns = _shared(_needed(fit, known, sample), places, known.var)
+    new = _in_units_of(known, sample, new, places)
+    values, points = sample[:, columns].toarray().astype(float), fit.points[cells].astype(float)
+    mean, centre = values.mean(axis=0), points.mean(axis=0)
+    values, points = values - mean, points - centre
+    weights, explained = best_ridge(values, points)
+    info(f"    {len(columns):,} genes account for {explained:.0%} of {fit.use_rep!r}")
+    if explained < _FAITHFUL:
+        warn(
+            f"The genes account for only {explained:.0%} of {fit.use_rep!r}, so the query's "
+            "positions are rough. A reference that is fitted on 'X_pca' serves best."
+        )
+
+    # What is left is measured from the span of the loadings, through its orthonormal basis.
+    basis = np.linalg.qr(np.linalg.lstsq(points, values, rcond=1e-6)[0].T)[0]
+    maps = np.c_[weights, basis]
+    found = new.project(places[columns], maps) - (mean @ maps).astype(np.float32)
+    if broken := int((~np.isfinite(found).all(axis=1)).sum()):
+        raise ValueError(
+            f"{broken} cells of the query have NaN or infinite values in {new.name}. Remove these "
+            "cells, or fill the values in."
+        )
+    positions, seen = np.split(found, [weights.shape[1]], axis=1)
+    squares = np.square(values).sum(axis=1)
+    return Encoded(
+        positions + centre.astype(np.float32),
+        (new.distances(places[columns], mean) - np.square(seen).sum(axis=1)).clip(0),
+        squares - np.square(values @ basis).sum(axis=1) + _FLOOR * squares.mean(),
+    )
+
+
+def _matrices(query: AnnData, fit: Fit, layer: str | None) -> tuple[Expression, Expression]:
+    """Return the fitted matrix, and the query's. Values that were scaled give way to `raw`."""
+    known = fit.expression(use_raw=False)
+    use_raw = known.sample.negative and fit.adata.raw is not None and fit.use_rep != "X"
+    if use_raw:
+        known = fit.expression(use_raw=True)
+    if layer is None and not use_raw and fit.params.get("layer") in query.layers:
+        layer = fit.params["layer"]
+    has_raw = layer is None and query.raw is not None
+    if layer is None and not has_matrix(query) and not has_raw:
+        raise ValueError(
+            "The query has no expression in X, and cells are placed by their genes. Set query.X, "
+            "or name a layer with layer=."
+        )
+    if not (has_raw and (use_raw or not has_matrix(query))):
+        new = Expression.of(query, layer=layer)
+        if not has_raw or known.sample.negative or not new.sample.negative:
+            return known, new
+    return known, Expression.of(query, use_raw=True)
+
+
+def _needed(fit: Fit, known: Expression, sample: sparse.csr_matrix) -> Array:
+    """Return the columns that the representation was most likely computed from."""
+    if fit.use_rep == "X":
+        return np.arange(sample.shape[1])
+    if fit.use_rep == keys.PCA and keys.LOADINGS in fit.adata.varm:
+        used = np.asarray(in_memory(fit.adata.varm[keys.LOADINGS])).any(axis=1)
+        columns = np.flatnonzero(known.var.index.isin(fit.adata.var_names[used]))
+        if 0 < len(columns) <= _MOST_GENES:
+            return columns
+    return variable_genes(known, sample)
+
+
+def _shared(needed: Array, places: Array, var: pd.DataFrame) -> Array:
+    missing = needed[places[needed] < 0]
+    counted = f"{len(missing):,} of the {len(needed):,} genes by which cells are placed"
+    if len(missing) > (1 - _FEWEST_GENES) * len(needed):
+        raise ValueError(
+            f"The query lacks {counted}, such as {listing(var.index[missing], 5)}. Too few are "
+            "left. Give both the same kind of gene names, or fit the reference on the shared genes."
+        )
+    if len(missing):
+        warn(f"The query lacks {counted}: {listing(var.index[missing], 5)}. The others are used.")
+    return np.asarray(needed[places[needed] >= 0])
+
+
+def _in_units_of(
+    known: Expression, sample: sparse.csr_matrix, new: Expression, places: Array
+) -> Expression:
+    """Return the query's expression, with any counts normalised to the reference's depth."""
+    as_it_is = known.normalize is False or (not known.is_unlogged and not new.is_unlogged)
+    if as_it_is:
+        return replace(new, normalize=False)
+    logs = known.is_unlogged or not (known.sample.negative or known.transformed or known.log_base)
+    counts = new.is_unlogged or not (
+        new.sample.negative or known.sample.whole or not known.normalize
+    )
+    if not (logs and counts):
+        ours, theirs = ("counts", "transformed values")[:: 1 if known.is_unlogged else -1]
+        raise ValueError(
+            f"The reference's {known.name} holds {ours}, and the query's {new.name} {theirs}. "
+            "Preprocess both alike, or name the query's matching layer with layer=."
+        )
+    shared = np.flatnonzero(places >= 0)
+    shared = shared if known.rna is None else np.intersect1d(shared, known.rna)
+    depth = np.median(sample[:, shared].expm1().sum(axis=1).A1)
+    totals = new.totals(places[shared])
+    return replace(
+        new, normalize=True, known_factors=np.where(totals > 0, totals / (depth or 1), 1)
+    )
