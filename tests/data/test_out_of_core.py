@@ -78,6 +78,34 @@ def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, 
     assert workers_of(client, "_run")
 
 
+def test_both_workers_pass_over_the_genes_and_the_representation(tmp_path, client):
+    import dask.array as da
+
+    held = mf.datasets.tree(n_cells=1600, n_types=2, n_times=4, n_genes=8)
+    held.obsm["X_pca"], lazy = held.X.copy(), held.copy()
+    da.to_zarr(da.from_array(held.X, chunks=(100, 8)), tmp_path / "cells.zarr")
+    lazy.X = lazy.obsm["X_pca"] = da.from_zarr(tmp_path / "cells.zarr")
+    for verb in (
+        lambda adata: quick_fit(adata).obs,
+        lambda adata: mf.tl.fates(adata, "cell_type") or adata.obsm["mioflow_fates"],
+        lambda adata: mf.get.gene_trends(adata, adata.var_names, groupby="cell_type"),
+        lambda adata: mf.tl.compare(adata, "cell_type", "type_1", "type_2").sort_index(),
+    ):
+        client.run(lambda dask_worker: dask_worker.state.log.clear())
+        pd.testing.assert_frame_equal(verb(lazy), verb(held), atol=1e-4)
+        assert len(workers_of(client, "_run")) == 2
+    assert tiles.is_dask(lazy.obsm["X_pca"])
+
+
+def test_long_steps_show_their_progress(monkeypatch, capsys, log):
+    monkeypatch.setattr(tiles, "TILE_ENTRIES", 500)
+    adata = quick_fit(counts())
+    shown = capsys.readouterr().err
+    assert all(step in shown for step in ("gathering cells", "fitting", "linking times"))
+    mf.tl.dynamic_genes(adata)
+    assert "reading cells" in capsys.readouterr().err
+
+
 def test_validate_spreads_its_refits_over_the_workers(client):
     adata = drifting(days=range(5), n=30)
     spread = mf.tl.validate(adata, "day", **QUICK)

@@ -10,7 +10,7 @@ import torch
 import mioflow_sc as mf
 from helpers import QUICK, cells, drifting, quick_fit
 from mioflow_sc._core.evidence import holdout
-from mioflow_sc._core.evidence.metrics import compare, sampling_error
+from mioflow_sc._core.evidence.metrics import Observed
 
 
 def validate(adata, **options):
@@ -65,8 +65,8 @@ def test_two_time_points_are_too_few():
 
 
 def test_all_methods_get_the_same_subsample(monkeypatch):
-    seen, compare = [], holdout.compare
-    monkeypatch.setattr(holdout, "compare", lambda *a: seen.append(a[2]) or compare(*a))
+    seen, score = [], Observed.score
+    monkeypatch.setattr(Observed, "score", lambda *a: seen.append(a[0].points) or score(*a))
     validate(drifting(), max_cells=25)
     assert np.shape(seen) == (4, 25, 3)
     assert (np.array(seen) == seen[0]).all()
@@ -120,9 +120,22 @@ def test_a_tie_is_called_a_tie(seed):
 @pytest.mark.parametrize("n_dims", [1, 20])
 def test_the_margin_of_a_tie_is_the_spread_between_like_samples(n_dims):
     draws = np.random.default_rng(0).normal(size=(1000, 2, 40, n_dims))
-    energies = [compare(a, np.ones(40), b, None)["energy"] for a, b in draws]
-    expected = np.mean([sampling_error(b, 40) for _, b in draws])
-    assert np.std(energies) == pytest.approx(expected, rel=0.2)
+    energies = [Observed(b, None).score(a, np.ones(40)).metrics["energy"] for a, b in draws]
+    expected = np.mean([Observed(b, None).null_variance(40) for _, b in draws])
+    assert np.std(energies) == pytest.approx(expected**0.5, rel=0.2)
+
+
+def test_where_all_methods_miss_the_margin_is_the_spread_of_their_difference():
+    rng, rows = np.random.default_rng(0), []
+    for _ in range(150):
+        before, truth, after = (
+            rng.normal(size=(3, 100, 2)) + np.array([[0, 0], [1, 1], [2, 0]])[:, None]
+        )
+        moved = before + np.array([1.8, 0.4])
+        scores = holdout._scores(Observed(truth, None), moved, np.ones(100), [before, after], 0.5)
+        rows.append(pd.DataFrame(scores).T.eval(f"lead = energy - {scores['mioflow']['energy']}"))
+    table = pd.concat(rows).drop("mioflow").groupby(level=0)
+    np.testing.assert_allclose(table["margin"].mean(), table["lead"].std(), rtol=0.25)
 
 
 def test_times_that_changed_since_the_fit_are_read_as_they_are_now():

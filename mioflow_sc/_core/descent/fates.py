@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,16 +24,21 @@ _SETTLING = 0.2
 
 
 def fates(
-    descent: Descent, points: Array, ends: Array, absorbing: Array, weighted: bool
+    descent: Descent,
+    locate: Callable[[Array], Array],
+    ends: Array,
+    absorbing: Array,
+    weighted: bool,
 ) -> tuple[Lots, Array]:
     """Return lots of cells, and lots × end states: the chance of each, or the mass it gets.
 
     `ends` is each cell's end state or −1, and paths stay in those marked as `absorbing`.
+    `locate` gives the points of some cells.
     """
     lots, known = Lots.by([ends, descent[0].survey.rules.kinds], descent), ends >= 0
     witnesses = np.unique(by_weight(known, _KNOWN_CELLS))
     ended = _Ended(
-        points[witnesses],
+        locate(witnesses),
         np.eye(len(absorbing))[ends[witnesses]],
         np.bincount(ends[known], minlength=len(absorbing)),
     )

@@ -69,7 +69,7 @@ def _scores(
     """
     sizes = [len(cells) for cells in (truth.points, *neighbours)]
 
-    def traced(score: Score, *sources: tuple[Array | slice, float]) -> tuple[Array, Array]:
+    def traced(score: Score, *sources: tuple[Array, float]) -> tuple[Array, Array]:
         """Return the metrics, and the part of each hidden cell and then each neighbour's."""
         parts = [np.zeros(size) for size in sizes[1:]]
         for part, (cells, weight) in zip(parts, sources, strict=False):
@@ -78,7 +78,8 @@ def _scores(
         return np.array(list(score.metrics.values())), np.concatenate([score.of_observed, *parts])
 
     def plain(points: Array, weights: Array, side: int) -> tuple[Array, Array]:
-        return traced(truth.score(points, weights), *((slice(None), s == side) for s in (0, 1)))
+        cells = np.arange(len(points))
+        return traced(truth.score(points, weights), (cells, 1 - side), (cells, side))
 
     def straight() -> tuple[Array, Array]:
         i, j, plan = exact_plan(squared_distances(*neighbours))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import pairwise
+from functools import partial
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from .guides import Coupled, bent, cubics, quintics
 from .model import Flow, Space
 from .recipe import Recipe
 from .survey import Survey
-from .transport import partners
+from .transport import Pairing
 
 _ROUTE_STATES = 384
 
@@ -46,21 +46,25 @@ def guide_paths(
             np.stack([values[row] for values, row in zip(part, places, strict=False)])
             for part in find_growth(survey, prior, recipe.training.growth_penalty)
         )
-    for k, (source, target) in enumerate(pairwise(measured)):
+    blocks = list(chunks(cells.shape[1], recipe.plan_size))
+
+    def pair(k: int, extra: Array, starts: Array, ends: Array, rows: slice) -> Pairing:
+        gate, before, after = survey.gates[k], kinds[k][rows], kinds[k + 1][rows]
+        return Pairing.of(
+            squared_distances(measured[k, rows], measured[k + 1, rows])
+            + extra[starts[rows]][:, ends[rows]]
+            + gate.toll(before, after),
+            # Chance in the groups' numbers within a block must not push cells across either.
+            spread(survey.sent[k], groups[k][rows], masses[k, rows] * gate.sends(before)),
+            spread(survey.received[k], groups[k + 1][rows], gate.receives(after)),
+        )
+
+    for k in range(len(children)):
         routes = _routes(flow.space, survey, k)
         starts, ends = map(routes.locate, points[k : k + 2])
-        for rows in chunks(len(source), recipe.plan_size):
-            gate, before, after = survey.gates[k], kinds[k][rows], kinds[k + 1][rows]
-            child, parent = partners(
-                squared_distances(source[rows], target[rows])
-                + routes.extra[starts[rows]][:, ends[rows]]
-                + gate.toll(before, after),
-                # Chance in the groups' numbers within a block must not push cells across either.
-                spread(survey.sent[k], groups[k][rows], masses[k, rows] * gate.sends(before)),
-                spread(survey.received[k], groups[k + 1][rows], gate.receives(after)),
-                rng,
-            )
-            children[k, rows], parents[k, rows] = child + rows.start, parent + rows.start
+        pairings = in_threads(partial(pair, k, routes.extra, starts, ends), blocks)
+        for rows, pairing in zip(blocks, pairings, strict=True):
+            children[k, rows], parents[k, rows] = np.add(pairing.draw(rng), rows.start)
         detours.append((routes.detours[starts, ends[children[k]]], routes.offsets))
     paths = cubics(points, flow.clock(course.times), Coupled(children, parents))
 

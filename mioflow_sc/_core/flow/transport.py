@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import ot
 from scipy.optimize import linear_sum_assignment
@@ -33,19 +35,33 @@ def exact_plan(
     return rows, columns, plan[rows, columns]
 
 
-def partners(
-    cost: Array, sent: Array, received: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Draw a child for each row and a parent for each column from the optimal plan.
+@dataclass(frozen=True)
+class Pairing:
+    """The links of an optimal plan, and each cell's cheapest partner."""
 
-    Where the plan cannot avoid a toll, the cell takes its cheapest partner.
-    """
-    marginals = (sent, received) if np.ptp(sent) or np.ptp(received) else ()
-    rows, columns, weights = exact_plan(cost, *marginals)
-    # The last entry written wins, and this order makes it win in proportion to its weight.
-    order = np.argsort(weights / rng.exponential(size=len(weights)))
-    order = order[cost[rows[order], columns[order]] < TOLL]
-    child, parent = cost.argmin(axis=1), cost.argmin(axis=0)
-    child[rows[order]] = columns[order]
-    parent[columns[order]] = rows[order]
-    return child, parent
+    rows: Array
+    columns: Array
+    weights: Array
+    free: Array
+    """The mask of the links that pay no toll."""
+    cheapest: tuple[Array, Array]
+
+    @classmethod
+    def of(cls, cost: Array, sent: Array, received: Array) -> Pairing:
+        marginals = (sent, received) if np.ptp(sent) or np.ptp(received) else ()
+        rows, columns, weights = exact_plan(cost, *marginals)
+        cheapest = cost.argmin(axis=1), cost.argmin(axis=0)
+        return cls(rows, columns, weights, cost[rows, columns] < TOLL, cheapest)
+
+    def draw(self, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draw a child for each row and a parent for each column.
+
+        Where the plan cannot avoid a toll, the cell takes its cheapest partner.
+        """
+        # The last entry written wins, and this order makes it win in proportion to its weight.
+        order = np.argsort(self.weights / rng.exponential(size=len(self.weights)))
+        order = order[self.free[order]]
+        child, parent = (partners.copy() for partners in self.cheapest)
+        child[self.rows[order]] = self.columns[order]
+        parent[self.columns[order]] = self.rows[order]
+        return child, parent

@@ -9,7 +9,8 @@ from torch import nn
 from ..arrays import Array, at_most, chunks
 from ..networks import History, Losses, mlp, optimise
 from ..options import Geometry
-from ..runtime import array, normal_like, tensor
+from ..runtime import array, normal_like, one_thread, tensor
+from ..threads import in_threads
 from .geodesic import geodesic
 
 _STEPS_PER_SAMPLE = 30
@@ -63,12 +64,15 @@ class Autoencoder(nn.Module):
     def decode(self, latent: torch.Tensor) -> torch.Tensor:
         return self.inputs.undo(self.decoder(self.outputs.undo(latent) @ self.axes.T))
 
-    @torch.no_grad()
     def embed(self, points: Array) -> Array:
         """Encode any number of points."""
         embedding = np.empty((len(points), self.geometry.n_latent), dtype=np.float32)
-        for rows in chunks(len(points), 4096):
+
+        def fill(rows: slice) -> None:
             embedding[rows] = array(self.encode(tensor(points[rows], self.inputs.centre.device)))
+
+        with one_thread():
+            in_threads(fill, chunks(len(points), 4096))
         return embedding
 
     def learn(

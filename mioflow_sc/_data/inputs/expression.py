@@ -26,7 +26,8 @@ from .units import Sample, row_sums
 class Centred:
     """Points whose centre is taken off tile by tile, so that they are never copied whole."""
 
-    points: Array
+    points: Any
+    """An array, or a dask array."""
     centre: Array
 
     def __getitem__(self, cells: slice) -> Centred:
@@ -34,8 +35,8 @@ class Centred:
 
     def design(self, used: Array) -> Array:
         """Return the `used` points, behind a column of ones."""
-        design = np.ones((used.sum(), len(self.centre) + 1))
-        np.subtract(self.points if used.all() else self.points[used], self.centre, design[:, 1:])
+        design, points = np.ones((used.sum(), len(self.centre) + 1)), np.asarray(self.points)
+        np.subtract(points if used.all() else points[used], self.centre, design[:, 1:])
         return design
 
 

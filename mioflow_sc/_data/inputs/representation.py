@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import warnings
+from operator import getitem
+from typing import Any
 
 import numpy as np
 from anndata import AnnData
@@ -17,26 +19,56 @@ from . import space_checks
 from .expression import Expression
 from .features import are_peaks
 from .storage import in_memory
-from .tiles import dense
+from .tiles import dense, is_dask, map_tiles
 
 N_COMPONENTS = 50
 N_VARIABLE_GENES = 2000
 PCA_CELLS = 10_000
+_TILES_HELD = 4
 _R_PCA = re.compile("(x_)?pca", re.IGNORECASE)
 _LSI = re.compile("lsi|spectral", re.IGNORECASE)
 _CORRECTED = re.compile("harmony|scvi|scanvi|scanorama|integrated|corrected|mnn", re.IGNORECASE)
 
+Points = Any
+"""Cells × dimensions in float32: an array, or a dask array of whole rows."""
+
 
 def stored(adata: AnnData, name: str) -> Array:
     """Return an entry of `obsm` as a float32 array, without a copy where it is one."""
+    return rows_of(opened(adata, name))
+
+
+def opened(adata: AnnData, name: str) -> Points:
+    """Return an entry of `obsm` as float32. A dask array is not read."""
     if name not in adata.obsm:
         raise NotFoundError(f"adata.obsm has no entry {name!r}. {suggest(name, adata.obsm)}")
-    values = in_memory(adata.obsm[name])
+    values = adata.obsm[name]
+    if is_dask(values) and getattr(values, "ndim", 0) == 2 and values.dtype.kind == "f":
+        return (
+            values.map_blocks(dense, meta=np.empty((0, 0), values.dtype))
+            .rechunk({1: -1})
+            .astype(np.float32)
+        )
+    values = in_memory(values)
     try:
         points = np.asarray(dense(values) if sparse.issparse(values) else values, dtype=np.float32)
     except (TypeError, ValueError) as error:
         raise ValueError(f"adata.obsm[{name!r}] must hold numbers only.") from error
     return points.reshape(len(points), -1)
+
+
+def rows_of(points: Points, cells: Array | None = None) -> Array:
+    """Return the points of an array of cells, by default all. dask would hold them all twice."""
+    if not is_dask(points):
+        return np.asarray(points if cells is None else points[cells])
+    wanted = np.full(len(points), cells is None)
+    if cells is not None:
+        wanted[cells] = True
+    found, filled = np.empty((wanted.sum(), points.shape[1]), dtype=np.float32), 0
+    for _, _, part in map_tiles(points, getitem, by_row=[wanted], most=_TILES_HELD):
+        found[filled : filled + len(part)] = part
+        filled += len(part)
+    return found if cells is None else found[np.flatnonzero(wanted).searchsorted(cells)]
 
 
 def whole_matrix(expression: Expression) -> Array:
@@ -146,8 +178,10 @@ def variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:
     return np.asarray(rna[holder.var["highly_variable"]])
 
 
-def fingerprints(points: Array) -> Array:
+def fingerprints(points: Points) -> Array:
     """Return a number for each row, by which it is known in any subset or order of the cells."""
+    if is_dask(points):
+        return np.concatenate([part for _, _, part in map_tiles(points, fingerprints)])
     factors = (2 * np.arange(points.shape[1], dtype=np.uint32) + 1) * np.uint32(2_654_435_761)
     bits = points.view(np.uint32)
     return np.concatenate([bits[rows] @ factors for rows in chunks(len(points))])

@@ -48,8 +48,13 @@ def in_memory(value: Any) -> Any:
 
 def obs_column(adata: AnnData, name: str) -> pd.Series:
     """Return a column that `obs` has."""
-    obs = adata.obs if isinstance(adata.obs, pd.DataFrame) else in_memory(adata.obs[[name]])
-    if isinstance(values := obs[name], pd.DataFrame):
+    values = adata.obs[name]
+    if not isinstance(adata.obs, pd.DataFrame):
+        # Without its coordinates, a lazy column does not read the names of all cells again.
+        read = values.drop_vars(list(values.coords)).to_dataframe(name)[name]
+        read = read.astype("string") if values.attrs.get("is_nullable_string") else read
+        return read.set_axis(adata.obs_names)
+    if isinstance(values, pd.DataFrame):
         raise ValueError(f"adata.obs has several columns {name!r}. Rename all but one.")
     return values
 

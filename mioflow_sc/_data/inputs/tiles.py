@@ -15,7 +15,6 @@ from ..messages import progress
 
 TILE_ENTRIES = 2**23
 _DASK_TILES = 32
-"""So many tiles are handed to dask at once."""
 
 Tile = Any
 """A float32 array or CSR array that is the caller's to change."""
@@ -33,15 +32,15 @@ def map_tiles(
     columns: Array | None = None,
     by_row: Sequence[Any] = (),
     by_column: Sequence[Array] = (),
-    peeking: bool = False,
+    most: int = _DASK_TILES,
     stays_sparse: bool = False,
 ) -> Iterator[tuple[slice, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
     The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
     array it runs where dask runs, so only its results travel. If it `stays_sparse`, the tiles of a
-    sparse matrix are sized by their stored values, and are fewer. For a caller who is `peeking`, no
-    tile is read before it is asked for.
+    sparse matrix are sized by their stored values, and are fewer. At `most` so many tiles are read
+    at once, and with 1 none before it is asked for.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
     # Taking a few columns first spares a pass over all the others.
@@ -63,8 +62,8 @@ def map_tiles(
         parts = [None if a is None else a[rows] for a in by_row] + [a[places] for a in by_column]
         return function, tile, wanted[places] - band.start, *parts
 
-    size = 1 if peeking else _DASK_TILES if is_dask(matrix) else n_threads()
-    with progress(len(tasks), "reading cells", shown=len(tasks) > 1 and not peeking) as advance:
+    size = most if is_dask(matrix) else min(n_threads(), most)
+    with progress(len(tasks), "reading cells", shown=len(tasks) > 1 and most > 1) as advance:
         for wave in chunks(len(tasks), size):
             calls = (arguments(*task) for task in tasks[wave])
             if is_dask(matrix):

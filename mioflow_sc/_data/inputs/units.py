@@ -33,7 +33,7 @@ class Sample:
     def of(cls, matrix: Any, columns: Array | None) -> Sample:
         n_columns = matrix.shape[1] if columns is None else len(columns)
         # A matrix may start with cells or genes that are empty.
-        for _, places, (values, totals) in map_tiles(matrix, _peek, columns=columns, peeking=True):
+        for _, places, (values, totals) in map_tiles(matrix, _peek, columns=columns, most=1):
             if len(values):
                 return cls(values, totals, len(places), n_columns)
         return cls(np.zeros(0), np.zeros(0), n_columns, n_columns)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from ..._core.arrays import Array, by_weight, chunks
-from ..._core.threads import in_threads
+from ..._core.arrays import Array
+from ..._core.runtime import array
 from ..inputs.expression import Centred, Expression
+from ..inputs.tiles import map_tiles
 from ..messages import warn
 from ..store.fit import Fit
 
@@ -35,9 +37,14 @@ class Decoder:
         return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
 
 
+def _gram(centre: Array, points: Array, used: Array) -> Array:
+    design = Centred(points, centre).design(used)
+    return design.T @ design
+
+
 def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> Decoder:
     """Regress genes on the representation, in one pass over the matrix."""
-    points, used = fit.points, fit.timed
+    points, used = fit.source, fit.timed
     n_cells, n_dims = int(used.sum()), points.shape[1]
     if fit.n_gone > 0:
         if n_cells < min(2 * n_dims + 2, fit.n_gone):
@@ -46,14 +53,10 @@ def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> De
                 "gone. Call this on the whole AnnData, and choose cells with cells= or groups=."
             )
         warn(f"{fit.n_gone} of the fitted cells are gone, so genes are decoded from the rest.")
-    # The products are corrected for whatever a sample's mean misses of the true one.
-    centred = Centred(points, points[by_weight(used, 1000)].mean(axis=0, dtype=float))
-
-    def squared(rows: slice) -> Array:
-        design = centred[rows].design(used[rows])
-        return design.T @ design
-
-    gram = np.sum(in_threads(squared, chunks(len(points))), axis=0)
+    # The products are corrected for whatever the fit's centre misses of these cells' mean.
+    centred = Centred(points, array(fit.flow.space.scaler.centre).astype(float))
+    tiles = map_tiles(points, partial(_gram, centred.centre), by_row=[used])
+    gram = np.sum([part for _, _, part in tiles], axis=0)
     products, squares, negative = expression.moments(centred, used, columns)
     offset = gram[1:, 0] / n_cells
     scatter = gram[1:, 1:] - n_cells * np.outer(offset, offset)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._core.descent.ends import find_ends
 from ..._core.descent.fates import fates
 from ..._core.descent.lots import Lots
 from ..._core.evidence.doubt import Membership
+from ..inputs.representation import rows_of
 from ..messages import info, listing, warn
 from ..store.fates import FateQuery
 from ..store.fit import Fit
@@ -56,7 +58,9 @@ def answer_by_lot(
     """
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     ends, absorbing = query.ends(fit) if ends is None else ends, np.array(query.absorbing)
-    return fates(descent or fit.descent, fit.points, ends, absorbing, query.weighted)
+    return fates(
+        descent or fit.descent, partial(rows_of, fit.source), ends, absorbing, query.weighted
+    )
 
 
 def memberships(fit: Fit, query: FateQuery, chances: Array) -> list[list[Membership]]:

@@ -17,6 +17,7 @@ from ..._core.descent.lots import Lots
 from ..._core.evidence.doubt import Membership
 from ..._core.snapshots import Course
 from ..inputs.cells import find_names
+from ..inputs.representation import rows_of
 from ..messages import warn
 from ..store.fit import Fit
 from .types import Types
@@ -142,13 +143,18 @@ def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
     alike, found, n_cells = defaultdict(list), {}, int(fit.timed.sum())
     for place, strand in enumerate(strands):
         alike[strand.condition, strand.skipped, *strand.times].append(place)
+    cells = [_typical_cells(strand, n_cells) for strand in strands]
+    points = rows_of(fit.source, np.concatenate(cells, axis=None))
+    anchors = np.split(points, np.cumsum([own.size for own in cells]))
     for places in alike.values():
         first = strands[places[0]]
         for batch in (places[chunk] for chunk in chunks(len(places), _STRANDS_AT_ONCE)):
-            cells = [_typical_cells(strands[place], n_cells) for place in batch]
+            starts = [anchors[place].reshape(*cells[place].shape, -1) for place in batch]
             way = (first.times, first.condition, grid, np.random.default_rng(0), first.skipped)
-            motion = follow(fit.flow, fit.points[np.concatenate(cells)], *way)
-            for place, own, end in zip(batch, cells, np.cumsum(list(map(len, cells))), strict=True):
+            motion = follow(fit.flow, np.concatenate(starts), *way)
+            for place, own, end in zip(
+                batch, starts, np.cumsum(list(map(len, starts))), strict=True
+            ):
                 found[place] = motion.mean(slice(end - len(own), end))
     return [found[place] for place in range(len(strands))]
 

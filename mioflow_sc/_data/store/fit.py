@@ -19,7 +19,7 @@ from ..._core.snapshots import SHARED, Course, last_times, split_courses
 from ..inputs.cells import Cells, find_names, select
 from ..inputs.design import condition_codes
 from ..inputs.expression import Expression
-from ..inputs.representation import fingerprints, stored, whole_matrix
+from ..inputs.representation import Points, fingerprints, opened, rows_of, whole_matrix
 from ..inputs.transitions import TypeRules
 from ..keys import LOG, Keys, Slot
 from ..messages import NotFoundError, listing
@@ -95,22 +95,33 @@ class Fit:
         return codes
 
     @cached_property
-    def points(self) -> Array:
-        """The representation, if it is still the one that was fitted."""
+    def _checked(self) -> tuple[Points, Array]:
+        """The representation and its fingerprints, if it is still the one that was fitted."""
         if self.use_rep == "X":
             points, name = whole_matrix(self.expression(use_raw=False)), "adata.X"
         else:
             name = f"adata.obsm[{self.use_rep!r}]"
             if self.use_rep not in self.adata.obsm:
                 raise ValueError(f"{name} is gone. Put it back, or refit with mf.tl.fit.")
-            points = stored(self.adata, self.use_rep)
-        known, found = self.model.fingerprints, np.sort(fingerprints(points)[self.timed])
+            points = opened(self.adata, self.use_rep)
+        known, prints = self.model.fingerprints, fingerprints(points)
+        found = np.sort(prints[self.timed])
         if not np.array_equal(known[np.searchsorted(known[:-1], found)], found):
             raise ValueError(
                 f"{name} has changed since the fit, so the flow no longer applies to it. "
                 "Refit with mf.tl.fit."
             )
-        return points
+        return points, prints
+
+    @property
+    def source(self) -> Points:
+        """The representation, wherever it is stored."""
+        return self._checked[0]
+
+    @cached_property
+    def points(self) -> Array:
+        """The representation in memory. Verbs that need few cells take them from `source`."""
+        return rows_of(self.source)
 
     @property
     def n_gone(self) -> int:
@@ -145,15 +156,12 @@ class Fit:
     @cached_property
     def descent(self) -> Descent:
         """Which cells come from which."""
-        points, rules = self.points, self._rules
-        known = Known(
-            fingerprints(points), self.times, self.conditions, rules, self.clones, self.chance
-        )
+        (source, prints), rules = self._checked, self._rules
         return remembered(
             self.record["model"]["checksum"],
             self.flow,
-            known,
-            lambda: surveyed(points, self.courses, rules),
+            Known(prints, self.times, self.conditions, rules, self.clones, self.chance),
+            lambda: surveyed(rows_of(source), self.courses, rules),
         )
 
     def redone(self, clones: Array | None, chance: float) -> Descent:

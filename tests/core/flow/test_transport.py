@@ -42,7 +42,9 @@ def test_guide_paths_join_their_cells_smoothly_and_never_overshoot():
 def test_metrics_of_two_points():
     points, truth = np.array([[0.0], [4.0]]), np.array([[1.0], [1.0]])
     near, far, apart = np.exp(-np.array([1, 9, 16]) / 2)
-    assert metrics.compare(points, np.ones(2), truth, np.array([2.0])) == pytest.approx(
+    assert metrics.Observed(truth, np.array([2.0])).score(
+        points, np.ones(2)
+    ).metrics == pytest.approx(
         {
             "w1": 2,
             "energy": 2 * 2 - 4 - 0,
@@ -57,8 +59,9 @@ def test_metrics_of_two_points():
 def test_a_weight_counts_like_a_repeated_cell():
     points, truth = np.random.default_rng(0).normal(size=(2, 20, 3))
     weights = 1 + np.arange(20) % 3
-    weighted = metrics.compare(points, weights, truth, None)
-    repeated = metrics.compare(points.repeat(weights, axis=0), np.ones(weights.sum()), truth, None)
+    score = metrics.Observed(truth, None).score
+    weighted = score(points, weights).metrics
+    repeated = score(points.repeat(weights, axis=0), np.ones(weights.sum())).metrics
     for name in set(metrics.METRICS) - {"energy"}:  # Its bias correction counts distinct cells.
         assert weighted[name] == pytest.approx(repeated[name])
 
