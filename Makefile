@@ -46,7 +46,7 @@ notebooks: .venv/.tools
 		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
 
 bench: .venv/.package benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
-	set -e; for name in accuracy speed manifold lineages calibration landscapes fates evidence paper; do \
+	set -e; for name in accuracy speed analysis atlas placing manifold lineages calibration landscapes fates evidence paper; do \
 		$(BIN)/python benchmarks/$$name.py; done
 
 # torch comes first and by itself, so that no other package chooses its build.

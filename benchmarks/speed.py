@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import resource
+import os
 import subprocess
 import sys
 import tempfile
@@ -19,15 +19,21 @@ from scipy import sparse
 
 import mioflow_sc as mf
 from common import load, save, scorer
+from mioflow_sc._data.store import memory
 
 Rows = list[tuple[str, float, str, float]]
 """What was measured and its value, then what it is compared with and that value."""
 
 
-def seconds(*calls: Callable[[], object], repeats: int = 3) -> list[float]:
-    """Run the calls in turn, and return the median time of each."""
+def seconds(*calls: Callable[[], object], repeats: int = 3, forget: bool = False) -> list[float]:
+    """Run the calls in turn, and return the median time of each.
+
+    A fit that is repeated would find its model of descent in memory, unless that is forgotten.
+    """
 
     def once(call: Callable[[], object]) -> float:
+        if forget:
+            memory._recent.clear()
         started = time.perf_counter()
         call()
         return time.perf_counter() - started
@@ -62,13 +68,15 @@ def against_otcfm() -> Rows:
     def fit(method: str, threads: int) -> Callable[[], None]:
         def call() -> None:
             torch.set_num_threads(threads)
+            os.environ["OMP_NUM_THREADS"] = str(threads)
             with threadpool_limits(threads):
                 methods[method](adata.copy(), 0)
 
         return call
 
     ours_1, theirs_1, ours_2, theirs_2 = seconds(
-        *(fit(method, threads) for threads in (1, 2) for method in ("mioflow_sc", "otcfm"))
+        *(fit(method, threads) for threads in (1, 2) for method in ("mioflow_sc", "otcfm")),
+        forget=True,
     )
     return [
         ("Fit of eb_pca5, one thread (s)", ours_1, "OT-CFM", theirs_1),
@@ -77,17 +85,22 @@ def against_otcfm() -> Rows:
     ]
 
 
-def with_size() -> Rows:
-    data = [synthetic(1_000_000), synthetic(100_000), synthetic(20_000, 40), synthetic(5000, 10)]
-    times = seconds(*(lambda adata=adata: mf.tl.fit(adata, "time") for adata in data))
-    unit = 2**30 if sys.platform == "darwin" else 2**20
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit
-    held = data[0].obsm["X_pca"].nbytes / 2**30
-    return [
-        ("Fit of 1,000,000 cells × 50 (s)", times[0], "100,000 cells", times[1]),
-        ("Peak of that process (GiB)", peak, "its components", held),
-        ("Fit of 40 time points (s)", times[2], "10 time points", times[3]),
-    ]
+def validating() -> Rows:
+    adata = load("eb_pca5")
+    times = adata.obs["time"].to_numpy()
+    parts = [adata[times != hidden].copy() for hidden in np.unique(times)[1:-1]]
+    whole, fits = seconds(
+        lambda: mf.tl.validate(adata, "time", use_rep="X_ref"),
+        lambda: [mf.tl.fit(part, "time", use_rep="X_ref") for part in parts],
+        forget=True,
+    )
+    return [("Validation of eb_pca5 (s)", whole, "its three fits", fits)]
+
+
+def with_times() -> Rows:
+    data = [synthetic(20_000, 40), synthetic(5000, 10)]
+    times = seconds(*(lambda adata=adata: mf.tl.fit(adata, "time") for adata in data), forget=True)
+    return [("Fit of 40 time points (s)", times[0], "10 time points", times[1])]
 
 
 def sparse_genes() -> ad.AnnData:
@@ -152,7 +165,7 @@ def importing() -> Rows:
 
 def main() -> None:
     rows: Rows = []
-    for part in (against_otcfm, with_size, with_genes, against_scanpy, importing):
+    for part in (against_otcfm, validating, with_times, with_genes, against_scanpy, importing):
         with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
             rows += pool.submit(part).result()
     table = pd.DataFrame(rows, columns=["Measure", "Value", "Compared with", "Its value"])

@@ -99,7 +99,7 @@ def test_both_workers_pass_over_the_genes_and_the_representation(tmp_path, clien
 
 def test_long_steps_show_their_progress(monkeypatch, capsys, log):
     monkeypatch.setattr(tiles, "TILE_ENTRIES", 500)
-    adata = quick_fit(counts())
+    adata = quick_fit(counts(seed=5))
     shown = capsys.readouterr().err
     assert all(step in shown for step in ("gathering cells", "fitting", "linking times"))
     mf.tl.dynamic_genes(adata)

@@ -155,7 +155,7 @@ def test_bad_queries_say_what_to_change(counted):
     with pytest.raises(ValueError, match="Preprocess both alike"):
         mf.tl.ingest(bare(counted, np.log1p(counted.X)), counted)
     with pytest.raises(ValueError, match="no expression"):
-        mf.tl.ingest(cells(counted.obsm["X_pca"], 0), counted)
+        mf.tl.ingest(cells(counted.obsm["X_pca"][:2], [0, 1]), counted)
     query = bare(counted)
     query.obs["day"] = "late"
     with pytest.raises(ValueError, match="use_times=False"):

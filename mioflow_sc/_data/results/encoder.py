@@ -61,21 +61,26 @@ def encode(query: AnnData, fit: Fit, layer: str | None) -> Encoded:
             "positions are rough. A reference that is fitted on 'X_pca' serves best."
         )
 
-    # What is left is measured from the span of the loadings, through its orthonormal basis.
-    basis = np.linalg.qr(np.linalg.lstsq(points, values, rcond=1e-6)[0].T)[0]
-    maps = np.c_[weights, basis]
+    loadings = np.linalg.lstsq(points, values, rcond=1e-6)[0]
+    maps = np.c_[weights, loadings.T]
     found = new.project(places[columns], maps) - (mean @ maps).astype(np.float32)
     if broken := int((~np.isfinite(found).all(axis=1)).sum()):
         raise ValueError(
             f"{broken} cells of the query have NaN or infinite values in {new.name}. Remove these "
             "cells, or fill the values in."
         )
-    positions, seen = np.split(found, [weights.shape[1]], axis=1)
+
+    def left(squares: Array, mapped: Array) -> Array:
+        """Return the squared distances of cells from what their positions decode to."""
+        positions, seen = np.split(mapped, 2, axis=1)
+        lost = (positions * (positions @ (loadings @ loadings.T) - 2 * seen)).sum(axis=1)
+        return np.asarray((squares + lost).clip(0))
+
     squares = np.square(values).sum(axis=1)
     return Encoded(
-        positions + centre.astype(np.float32),
-        (new.distances(places[columns], mean) - np.square(seen).sum(axis=1)).clip(0),
-        squares - np.square(values @ basis).sum(axis=1) + _FLOOR * squares.mean(),
+        found[:, : len(centre)] + centre.astype(np.float32),
+        left(new.distances(places[columns], mean), found),
+        left(squares, values @ maps) + _FLOOR * squares.mean(),
     )
 
 

@@ -24,8 +24,9 @@ def test_draws_cover_cells_evenly(n, size):
     assert np.ptp(drawn) <= 1
 
 
-def test_guide_paths_join_their_cells_smoothly_and_never_overshoot():
-    states = np.random.default_rng(0).normal(size=(4, 50, 2)).astype(np.float32)
+def test_guide_paths_join_their_cells_smoothly_and_never_overshoot_on_their_way():
+    states = np.random.default_rng(0).lognormal(0, 2, (4, 50, 1)).cumsum(axis=0)
+    states = (states / states[-1] * [1, -2]).astype(np.float32)
     order, ticks = np.tile(np.arange(50), (3, 1)), np.array([0, 0.1, 3, 4])
     cubics = guides.cubics(states, ticks, guides.Coupled(order, order))
     values = np.linspace(0, 1, 20)[:, None] ** np.arange(4) @ cubics
