@@ -18,7 +18,7 @@ from .._data.inputs.times import times_on
 from .._data.keys import Slot
 from .._data.messages import NotFoundError, info, timed, warn
 from .._data.results.encoder import encode
-from .._data.results.placement import Course
+from .._data.results.placement import Placer
 from .._data.store import slots
 from .._data.store.fates import fate_slots, stored_fates, stored_query
 from .._data.store.fit import Fit
@@ -48,7 +48,7 @@ def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
     """
     fit = Fit(adata, key)
     with timed("timing cells"):
-        fit.write({fit.keys.cell_time: Course(fit).own_times()})
+        fit.write({fit.keys.cell_time: Placer(fit).own_times()})
 
 
 def ingest(
@@ -110,10 +110,10 @@ def ingest(
                 results["obsm", fit.use_rep] = points
         else:
             points, unlike = _own_points(query, fit), np.zeros(query.n_obs)
-        course = Course(fit)
+        placer = Placer(fit)
         fates = np.empty((reference.n_obs, 0)) if table is None else table.to_numpy()
-        placed = course.place(points, times, conditions, fates)
-        away = placed.gaps / (np.quantile(course.usual_gaps(), _USUAL) or 1)
+        placed = placer.place(points, times, conditions, fates)
+        away = placed.gaps / (np.quantile(placer.usual_gaps(), _USUAL) or 1)
         novelty = np.sqrt(np.maximum(unlike, away))
         if (novel := (novelty > 1).sum()) > _MANY * query.n_obs + 2:
             warn(

@@ -134,13 +134,12 @@ def _in_units_of(
     known: Expression, sample: sparse.csr_matrix, new: Expression, places: Array
 ) -> Expression:
     """Return the query's expression, with any counts normalised to the reference's depth."""
-    as_it_is = known.normalize is False or (not known.is_unlogged and not new.is_unlogged)
-    if as_it_is:
+    if known.normalize is False or not (known.is_unlogged or new.is_unlogged):
         return replace(new, normalize=False)
     logs = known.is_unlogged or not (known.sample.negative or known.transformed or known.log_base)
-    counts = new.is_unlogged or not (
-        new.sample.negative or known.sample.whole or not known.normalize
-    )
+    # Fractions that the user called counts cannot be told from logged values, so the word holds.
+    declared = known.normalize and not known.sample.whole
+    counts = new.is_unlogged or (declared and not new.sample.negative)
     if not (logs and counts):
         ours, theirs = ("counts", "transformed values")[:: 1 if known.is_unlogged else -1]
         raise ValueError(

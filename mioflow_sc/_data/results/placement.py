@@ -43,7 +43,7 @@ class Placed:
     fates: Array
 
 
-class Course:
+class Placer:
     """The tracks of all of a fit's samples."""
 
     def __init__(self, fit: Fit) -> None:
