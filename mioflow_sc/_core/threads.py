@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
@@ -52,3 +52,17 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> lis
         contexts = [copy_context() for _ in items]
         with ThreadPoolExecutor(count, _NAME) as pool:
             return list(pool.map(lambda own, item: own.run(function, item), contexts, items))
+
+
+def one_ahead(function: Callable[[Item], Result], items: list[Item]) -> Iterator[Result]:
+    """Yield the function of each item, while another thread works on the next."""
+    if n_threads() < 2 or len(items) < 2:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(1, _NAME) as pool:
+        result = function(items[0])
+        for item in items[1:]:
+            following = pool.submit(function, item)
+            yield result
+            result = following.result()
+    yield result

@@ -66,9 +66,10 @@ def train(
             guide = Guide(flow, legs, paths, rates, noise, rng)
             warm = partial(run, rate=training.warm_start_rate, anneal=True)
             steps = training.warm_start_steps
-            warm(flow.field.drift, guide.velocity_losses, phase="warm start", steps=steps)
+            warm(flow.field.drift, guide.velocity_losses(steps), phase="warm start", steps=steps)
             if flow.growth is not None:
-                warm(flow.growth, guide.growth_losses, phase="growth", steps=GROWTH_STEPS)
+                losses = guide.growth_losses(GROWTH_STEPS)
+                warm(flow.growth, losses, phase="growth", steps=GROWTH_STEPS)
 
         marginals = Marginals(flow, points, surveys, legs, training, rng)
         refine = partial(

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from ..arrays import Array, squared_distances
+from ..arrays import Array, chunks, squared_distances
 from ..networks import Losses
-from ..runtime import normal_like
+from ..threads import one_ahead
 from .model import Flow
 
 _BATCH = 256
+_VALUES = 2**21
+"""So many coefficients of paths are gathered at once."""
 _JITTER = 0.6
 _LEAST_JITTER = 0.05
 
@@ -45,6 +50,18 @@ class Legs:
         return Legs(self.start[rows], self.end[rows], self.condition[rows], self.duration[rows])
 
 
+class _Batch(NamedTuple):
+    """Points of the paths, one a row."""
+
+    state: torch.Tensor
+    tick: torch.Tensor
+    condition: torch.Tensor
+    velocity: torch.Tensor
+    span: torch.Tensor
+    rate: torch.Tensor
+    duration: torch.Tensor
+
+
 @dataclass(frozen=True)
 class Guide:
     """The paths of all courses, as losses for the field and for the growth rate."""
@@ -56,34 +73,60 @@ class Guide:
     jitters: torch.Tensor
     rng: np.random.Generator
 
-    def _draw(self) -> tuple[Legs, torch.Tensor, torch.Tensor, torch.Tensor, torch.Tensor]:
-        """Return random points of the paths: their legs, states, ticks, velocities and rates."""
-        device = self.paths.device
+    def velocity_losses(self, steps: int) -> Callable[[int], Losses]:
+        """Return the field's loss for so many steps. Until the last, nothing else may use `rng`."""
+        batches, field = self._batches(steps), self.flow.field
+
+        def losses(step: int) -> Losses:
+            batch = next(batches)
+            drift = field.drift(field.augment(batch.state), batch.tick, batch.condition)
+            return {"matching": ((drift - field.augment(batch.velocity)).square() * batch.span).mean()}
+
+        return losses
+
+    def growth_losses(self, steps: int) -> Callable[[int], Losses]:
+        """Likewise for the growth rate."""
+        batches = self._batches(steps)
+
+        def losses(step: int) -> Losses:
+            batch = next(batches)
+            error = self.flow.rate(batch.state, batch.tick, batch.condition) - batch.rate
+            return {"growth": (error * batch.duration).square().mean()}
+
+        return losses
+
+    def _batches(self, steps: int) -> Iterator[_Batch]:
+        """Yield a batch for each step. Another thread draws the next few while these are used."""
         size = max(_BATCH, 32 * len(self.paths))
-        leg, row = (self.rng.integers(n, size=size) for n in self.paths.shape[:2])
-        u = self.rng.random((size, 1), dtype=np.float32)
+        at_once = max(_VALUES // (size * self.paths[0, 0].numel()), 1)
+        counts = [len(range(steps)[part]) for part in chunks(steps, at_once)]
+        for drawn in one_ahead(partial(self._draw, size), counts):
+            yield from map(_Batch, *(part.split(size) for part in drawn))
+
+    def _draw(self, size: int, count: int) -> _Batch:
+        """Draw `count` batches. The random numbers do not depend on how many are drawn together."""
+        n_legs, n_rows, n_powers, n_dims = self.paths.shape
+        draws = [
+            (
+                self.rng.integers(n_legs, size=size),
+                self.rng.integers(n_rows, size=size),
+                self.rng.random((size, 1), dtype=np.float32),
+                self.rng.standard_normal((size, n_dims), dtype=np.float32),
+            )
+            for _ in range(count)
+        ]
+        leg, row, u, normal = map(np.concatenate, zip(*draws, strict=True))
         # The powers of u, and their derivatives.
-        basis = np.zeros((size, 2, self.paths.shape[2]), dtype=np.float32)
-        basis[:, 0] = np.vander(u[:, 0], basis.shape[2], increasing=True)
-        basis[:, 1, 1:] = basis[:, 0, :-1] * np.arange(1, basis.shape[2], dtype=np.float32)
-        which, rows, share, weights = (
-            torch.from_numpy(part).to(device)
-            for part in (leg, leg * self.paths.shape[1] + row, u, basis)
+        basis = np.zeros((len(u), 2, n_powers), dtype=np.float32)
+        basis[:, 0] = np.vander(u[:, 0], n_powers, increasing=True)
+        basis[:, 1, 1:] = basis[:, 0, :-1] * np.arange(1, n_powers, dtype=np.float32)
+        which, rows, share, weights, noise = (
+            torch.from_numpy(part).to(self.paths.device)
+            for part in (leg, leg * n_rows + row, u, basis, normal)
         )
         state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
-        legs, noise = self.legs[which], self.jitters[which, None] * normal_like(state, self.rng)
+        legs, state = self.legs[which], state + self.jitters[which, None] * noise
         span = legs.end - legs.start
-        first, last = self.rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
-        rate = torch.lerp(first, last, share)
-        return legs, state + noise, legs.start + share * span, slope / span, rate
-
-    def velocity_losses(self, step: int) -> Losses:
-        legs, state, tick, velocity, _ = self._draw()
-        field = self.flow.field
-        error = field.drift(field.augment(state), tick, legs.condition) - field.augment(velocity)
-        return {"matching": (error.square() * (legs.end - legs.start)).mean()}
-
-    def growth_losses(self, step: int) -> Losses:
-        legs, state, tick, _, rate = self._draw()
-        error = self.flow.rate(state, tick, legs.condition) - rate
-        return {"growth": (error * legs.duration).square().mean()}
+        rate = torch.lerp(*self.rates.flatten(0, 1).index_select(0, rows).chunk(2, dim=1), share)
+        tick = legs.start + share * span
+        return _Batch(state, tick, legs.condition, slope / span, span, rate, legs.duration)
