@@ -2,6 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -m pip install --quiet --constraint constraints.txt
 PIP := $(BIN)/python $(INSTALL)
+BENCHMARKS := accuracy speed analysis atlas placing manifold lineages calibration landscapes fates \
+	evidence paper
 
 .PHONY: demo test test-lowest test-newest lint docs notebooks bench
 
@@ -43,11 +45,10 @@ docs: .venv/.tools
 notebooks: .venv/.tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS="ignore:IProgress" \
 		jupyter execute --inplace \
-		$(addprefix tutorials/,quick_start.ipynb validation.ipynb fates.ipynb)
+		$(addprefix tutorials/,$(addsuffix .ipynb,quick_start validation worm doses clones))
 
-bench: .venv/.package benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
-	set -e; for name in accuracy speed analysis atlas placing manifold lineages calibration landscapes fates evidence paper; do \
-		$(BIN)/python benchmarks/$$name.py; done
+bench: .venv/.tools benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
+	set -e; for name in $(BENCHMARKS) headline pictures; do $(BIN)/python benchmarks/$$name.py; done
 
 # torch comes first and by itself, so that no other package chooses its build.
 .venv/.package: pyproject.toml constraints.txt

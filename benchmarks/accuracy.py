@@ -1,7 +1,7 @@
 """Error and fit time on hidden time points, for mioflow-sc and its peers.
 
 The scores of every run are kept, so `--methods mioflow_sc` renews ours alone. The authors' package
-takes minutes per fit, and runs only if it is named.
+takes minutes per fit, and runs on eb_pca5 only.
 """
 
 from __future__ import annotations
@@ -12,7 +12,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from common import RESULTS, load, save, scorer
+from predictors import METHODS
+from scores import hidden_times
+from studies import available, load
+from tables import RESULTS, save
 
 REAL = [
     "chu2016",
@@ -41,8 +44,8 @@ RUNS = RESULTS / "accuracy_runs.csv"
 def run(method: str, data: list[str], seeds: int) -> None:
     rows = []
     for name in data:
-        for seed in range(1 if method in ("ot", "previous") else seeds):
-            means = scorer().score(load(name), method, seed).drop(columns="hidden").mean()
+        for seed in range(seeds if method in ("mioflow_sc", "otcfm") else 1):
+            means = hidden_times(load(name), METHODS[method], seed).mean()
             rows.append({"data": name, "method": method, "seed": seed, **means})
             print(*rows[-1].values(), flush=True)
     runs = pd.DataFrame(rows)
@@ -84,12 +87,14 @@ def plot(means: pd.DataFrame) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="*", choices=NAMES, default=USUAL)
+    parser.add_argument("--methods", nargs="*", choices=NAMES, default=list(NAMES))
     parser.add_argument("--data", nargs="+", choices=REAL, default=REAL)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
+    data = available(arguments.data)
     for method in arguments.methods:
-        run(method, arguments.data, arguments.seeds)
+        if chosen := [name for name in data if method in USUAL or name == "eb_pca5"]:
+            run(method, chosen, arguments.seeds)
     means = pd.read_csv(RUNS).drop(columns="seed").groupby(["data", "method"]).mean()
     tabulate(means)
     plot(means)

@@ -13,9 +13,12 @@ import numpy as np
 import pandas as pd
 
 import mioflow_sc as mf
-from common import HERE, load, save
+from studies import available, load
+from tables import HERE, save
 
 RANKS = {"moscot": -1, "moscot, rank 100": 100}
+PATIENCE = 300
+"""The seconds after which moscot is stopped, not counting its imports."""
 STEPS = ["Fit (s)", "Fates (s)", "Trends (s)"]
 
 
@@ -38,14 +41,18 @@ def moscot(adata: ad.AnnData, time_key: str, rank: int) -> float:
         ends = ends[:, ends[times == times.max()].any(axis=0)]
         np.savez(source, points=adata.obsm["X_ref"], genes=adata.X[:, :50], times=times, ends=ends)
         command = [HERE / ".moscot/bin/python", HERE / "peer_analysis.py", source, str(rank)]
-        return float(subprocess.check_output(command).split()[-1])
+        try:
+            return float(subprocess.check_output(command, timeout=PATIENCE + 30).split()[-1])
+        except subprocess.TimeoutExpired:
+            return np.nan
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
     tree = mf.datasets.tree()
     tree.obsm["X_ref"], rows = tree.X, []
-    for name, adata, key in (("larry_pca50", load("larry_pca50"), "time"), ("tree", tree, "day")):
+    real = [(name, load(name), "time") for name in available(["larry_pca50"])]
+    for name, adata, key in (*real, ("tree", tree, "day")):
         steps = np.median([ours(adata.copy(), key, "X_ref", seed) for seed in range(3)], axis=0)
         row = {"Data": name, **dict(zip(STEPS, steps, strict=True)), "All (s)": steps.sum()}
         for peer, rank in RANKS.items():

@@ -20,10 +20,11 @@ import zarr
 
 import mioflow_sc as mf
 from analysis import STEPS, ours
-from common import save
+from tables import save
 
 BLOCK = 125_000
 """Cells in a chunk of the store. Its cells recur in each, with new noise."""
+SIZES = (100_000, 1_000_000)
 ON_DISK = 10_000_000
 
 
@@ -50,7 +51,7 @@ def measure(source: int | Path) -> dict[str, Any]:
     steps, started = ours(adata, "day", "X_pca", 0), time.perf_counter()
     mf.tl.compare(adata, "cell_type", "type_01", "type_02")
     unit = 2**30 if sys.platform == "darwin" else 2**20
-    return {
+    row = {
         "Cells": f"{adata.n_obs:,}",
         "Data": where,
         **dict(zip(STEPS, steps, strict=True)),
@@ -58,6 +59,14 @@ def measure(source: int | Path) -> dict[str, Any]:
         "Comparison (s)": time.perf_counter() - started,
         "Peak (GiB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit,
     }
+    return row | (reported(adata) if source == SIZES[0] else {})
+
+
+def reported(adata: ad.AnnData) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        page, started = Path(folder, "report.html"), time.perf_counter()
+        mf.report(adata, page, validate=False)
+        return {"Report (s)": time.perf_counter() - started, "Page (MB)": page.stat().st_size / 1e6}
 
 
 def apart(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -69,7 +78,7 @@ def apart(function: Callable[[Any], Any], argument: Any) -> Any:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         apart(write_store, path := Path(folder, "atlas.zarr"))
-        table = pd.DataFrame([apart(measure, source) for source in (100_000, 1_000_000, path)])
+        table = pd.DataFrame([apart(measure, source) for source in (*SIZES, path)])
     together = table["Those three (s)"]
     table.insert(6, "Ratio to the first row", together / together[0])
     save(table, "atlas")

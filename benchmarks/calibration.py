@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import subprocess
 import tempfile
-import time
 import warnings
 from pathlib import Path
 
@@ -12,13 +11,15 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 
-from common import HERE, load, save, scorer
+import mioflow_sc as mf
+from scores import against_clones
+from studies import available, load
+from tables import HERE, save
 
 SEEDS = range(3)
 CELLS = 3000
 """Per time, in the sample of larry that the peers can hold."""
-MEASURES = {"skill": "Skill", "miscalibration": "Miscalibration", "r": "r", "seconds": "Seconds"}
-clones = scorer("clones")
+MEASURES = {"skill": "Skill", "miscalibration": "Miscalibration", "r": "r"}
 
 
 def sampled(adata: ad.AnnData) -> ad.AnnData:
@@ -29,8 +30,20 @@ def sampled(adata: ad.AnnData) -> ad.AnnData:
     return adata[adata.obs_names.isin(order.groupby("time").head(CELLS).index)].copy()
 
 
+def mature_types(adata: ad.AnnData) -> list[str]:
+    return list(adata.obsm["clone_fates"].columns.intersection(adata.obs["cell_type"].unique()))
+
+
+def own(adata: ad.AnnData, seed: int, clone_key: str | None) -> pd.DataFrame:
+    """Fit cells that lack the answer, `obsm["clone_fates"]`."""
+    cells = ad.AnnData(obs=adata.obs.copy(), obsm={"X_ref": adata.obsm["X_ref"]})
+    mf.tl.fit(cells, "time", use_rep="X_ref", clone_key=clone_key, rng=seed)
+    mf.tl.fates(cells, "cell_type", terminal=mature_types(adata))
+    return cells.obsm["mioflow_fates"]
+
+
 def peer(adata: ad.AnnData, method: str) -> pd.DataFrame:
-    mature = [name for name in adata.obsm["clone_fates"] if name in set(adata.obs["cell_type"])]
+    mature = mature_types(adata)
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "cells.npz"), Path(folder, "fates.npy")
         np.savez(
@@ -50,15 +63,16 @@ def scores(
 ) -> pd.Series:
     runs, ours = [], method == "mioflow-sc"
     for seed in SEEDS if ours else SEEDS[:1]:
-        started = time.perf_counter()
-        fates = clones.predict(adata, seed, clone_key) if ours else peer(adata, method.lower())
-        runs.append({"seconds": time.perf_counter() - started, **clones.score(fates, counts)})
+        fates = own(adata, seed, clone_key) if ours else peer(adata, method.lower())
+        runs.append(against_clones(fates, counts))
     print(method, clone_key, pd.DataFrame(runs).round(3), sep="\n", flush=True)
     return pd.DataFrame(runs).mean()[list(MEASURES)].rename(MEASURES)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
+    if len(available(["larry", "larry_pca50"])) < 2:
+        return
     larry, blind, guided = load("larry"), {}, {}
     studies = {"larry": larry, "larry, sampled": sampled(larry), "larry_pca50": load("larry_pca50")}
     for name, adata in studies.items():

@@ -13,8 +13,9 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import mioflow_sc as mf
-from common import load, save
 from experiments import ARMS, DESIGNS, EXPERIMENTS, KEPT_ASIDE, Experiment
+from studies import load
+from tables import save
 
 SEEDS = (0, 1, 2)
 REPLICATES = (2, 3, 6)

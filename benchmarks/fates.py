@@ -10,9 +10,10 @@ import ot
 import pandas as pd
 
 import mioflow_sc as mf
-from common import load, save
 from lineage_scores import WORM_ENDS, on_true_descendants
 from mioflow_sc.datasets._network import Network
+from studies import available, load
+from tables import save
 
 SEEDS = range(3)
 ADVANTAGE = 0.4
@@ -143,7 +144,7 @@ def conditions(seed: int) -> Figures:
 
 
 def main() -> None:
-    parts = (steady, growing, worm, toggle, conditions)
+    parts = (steady, growing, worm, *[toggle for _ in available(["growth_toggle"])], conditions)
     runs = [{k: v for part in parts for k, v in part(seed).items()} for seed in SEEDS]
     print(pd.DataFrame(runs).T.round(3).to_string())
     means = pd.DataFrame(runs).mean()

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import mioflow_sc as mf
-from common import save
+from tables import save
 from wells import KEPT_ASIDE, LANDSCAPES, Landscape
 
 SEEDS = (21, 22, 23)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import time
 import warnings
 
 import pandas as pd
 
 import lineage_scores as scores
 import mioflow_sc as mf
-from common import load, save
+from studies import load
+from tables import save
 
 SEEDS = (11, 12, 13)
 HIDDEN = (2, 4)
@@ -27,13 +27,8 @@ def tree(n_cells: int, uneven: float, seed: int) -> dict[str, float]:
     hidden = {
         f"Error with day {day} hidden": scores.hidden_time_ratio(adata, day, seed) for day in HIDDEN
     }
-    started = time.perf_counter()
     mf.tl.fit(adata, "day", rng=seed)
-    seconds, errors, record = (
-        time.perf_counter() - started,
-        scores.trend_errors(adata),
-        adata.uns["mioflow"],
-    )
+    errors, record = scores.trend_errors(adata), adata.uns["mioflow"]
     stored = [
         scores.off_the_cells(adata, record["trajectories"][:, record["times"] == day][:, 0], day)
         for day in range(6)
@@ -50,7 +45,6 @@ def tree(n_cells: int, uneven: float, seed: int) -> dict[str, float]:
         "Predictions off the cells": scores.off_the_cells(adata, moved, 5),
         "Probability on impossible fates": 1 - (fates * (truth > 0)).sum(axis=1).mean(),
         "Error in the fates' shares on day 0": first.mean().abs().sum() / 2,
-        "Fit (s)": seconds,
     }
 
 

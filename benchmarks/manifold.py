@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import mioflow_sc as mf
-from common import RESULTS, save
+from tables import RESULTS, save
 
 SEEDS = range(3)
 N_TIMES, N_CELLS = 4, 400

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 import mioflow_sc as mf
-from common import load, save
+from studies import available, load
+from tables import save
 
 SEEDS = range(3)
 FILES = {"petal": "petal", "dyngen": "dyngen", "eb": "eb_pca100"}
@@ -113,8 +114,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", nargs="+", choices=FILES, default=list(FILES))
     for study in parser.parse_args().studies:
-        holdout(study)
-        ablations(study)
+        if available([FILES[study]]):
+            holdout(study)
+            ablations(study)
 
 
 if __name__ == "__main__":

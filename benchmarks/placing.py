@@ -11,8 +11,9 @@ from scipy.special import softmax
 from scipy.stats import spearmanr
 
 import mioflow_sc as mf
-from common import load, save
 from mioflow_sc.datasets import _tree
+from studies import load
+from tables import save
 
 SEEDS = range(3)
 

@@ -18,8 +18,10 @@ import pandas as pd
 from scipy import sparse
 
 import mioflow_sc as mf
-from common import load, save, scorer
 from mioflow_sc._data.store import memory
+from predictors import METHODS
+from studies import load
+from tables import save
 
 Rows = list[tuple[str, float, str, float]]
 """What was measured and its value, then what it is compared with and that value."""
@@ -63,14 +65,14 @@ def against_otcfm() -> Rows:
     import torch
     from threadpoolctl import threadpool_limits
 
-    adata, methods = load("eb_pca5"), scorer().METHODS
+    adata = load("eb_pca5")
 
     def fit(method: str, threads: int) -> Callable[[], None]:
         def call() -> None:
             torch.set_num_threads(threads)
             os.environ["OMP_NUM_THREADS"] = str(threads)
             with threadpool_limits(threads):
-                methods[method](adata.copy(), 0)
+                METHODS[method](adata.copy(), 0)
 
         return call
 

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing files: whole or not at all, and tables that are safe in a spreadsheet."""
 
 from __future__ import annotations
 
@@ -8,6 +8,25 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def table_text(table: pd.DataFrame, **options: Any) -> str:
+    """Return a table as CSV, in which a spreadsheet takes no name for a formula."""
+
+    def literal(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
+
+    safe = table.rename(columns=literal)
+    for place, kind in enumerate(safe.dtypes):
+        if kind.kind not in "biuf":
+            safe.isetitem(place, safe.iloc[:, place].astype(object).map(literal))
+    return str(safe.to_csv(index=False, lineterminator="\n", **options))
 
 
 @contextmanager

@@ -23,12 +23,14 @@ QUICK = {
 }
 
 
+def unavailable(what):
+    (pytest.fail if os.environ.get("MIOFLOW_SC_SKIP_NOTHING") else pytest.skip)(f"needs {what}")
+
+
 def shared(*parts):
     """Return a path among the real data, which a user's clone does not have."""
-    path = SHARED.joinpath(*parts)
-    if not path.exists():
-        required = os.environ.get("MIOFLOW_SC_REQUIRE_SHARED")
-        (pytest.fail if required else pytest.skip)(f"needs the real data in {path}")
+    if not (path := SHARED.joinpath(*parts)).exists():
+        unavailable(f"the real data in {path}")
     return path
 
 

@@ -86,8 +86,8 @@ def run_notebook(name):
     assert len(plt.get_fignums()) >= 2
 
 
-@pytest.mark.parametrize("name", ["quick_start", "validation", "fates"])
-def test_notebooks_on_real_data(name, tmp_path):
+@pytest.mark.parametrize("name", ["quick_start", "validation", "worm", "doses", "clones"])
+def test_stored_notebooks(name, tmp_path):
     shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
     run_notebook(name)
     assert any("image/png" in out.get("data", {}) for c in code_cells(name) for out in c["outputs"])

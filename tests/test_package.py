@@ -1,10 +1,12 @@
 import inspect
+import re
 import subprocess
 import sys
 
 import pytest
 
 import mioflow_sc as mf
+from helpers import ROOT
 
 
 @pytest.mark.parametrize(
@@ -26,3 +28,8 @@ def test_every_argument_is_documented(module):
         verb = getattr(getattr(mf, module), name)
         listed = {word for line in inspect.getdoc(verb).splitlines() for word in line.split(", ")}
         assert set(inspect.signature(verb).parameters) <= listed, name
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {mf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == mf.__version__

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 DEFAULT = "mioflow"
 PCA = "X_pca"
-LOADINGS = "PCs"
+LOADINGS = {PCA: "PCs", "pca": "pca"}
+"""The entry of `varm` for the components of scanpy 1, and for those of scanpy 2."""
 GAE = "X_gae"
 PHATE = "X_phate"
 TRACE = "mioflow_trace"

@@ -8,11 +8,13 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 _WARNING, _INFO = 1, 2
 _PACKAGE = str(Path(__file__).parent.parent)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 def _verbosity() -> int:
@@ -44,10 +46,22 @@ def timed(message: str) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the user's line of code."""
+    if (noted := _noted.get()) is not None:
+        noted.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
+    token = _noted.set(noted := list[str]())
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
 
 
 def shows_progress() -> bool:

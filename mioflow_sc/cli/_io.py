@@ -1,10 +1,13 @@
-"""The files that commands read and write."""
+"""The files that commands read and write, and what they say of it."""
 
 from __future__ import annotations
 
 import os
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+from .._files import replacing, table_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,8 +16,7 @@ if TYPE_CHECKING:
 STORES = (".h5ad", ".zarr")
 TABLES = (".csv", ".tsv")
 FIGURES = (".png", ".pdf", ".svg")
-
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+PAGES = (".html", ".htm")
 
 
 def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> None:
@@ -31,6 +33,13 @@ def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> No
         raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
     if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_zarr(path)):
         raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
+
+
+def check_results(data: Path, table: Path | None, figure: Path | None) -> None:
+    """Check the names of a table and a figure, where they are given."""
+    for path, suffixes in ((table, TABLES), (figure, FIGURES)):
+        if path is not None:
+            check_output(path, suffixes, data)
 
 
 def read(
@@ -75,14 +84,19 @@ def read_store(path: Path, *, backed: bool) -> AnnData:
         ) from error
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write a table in which a spreadsheet takes no name for a formula."""
+def write_results(table: Any, output: Path | None, axes: Any, figure: Path | None) -> None:
+    """Draft both files before either takes its place."""
+    with ExitStack() as drafts:
+        if output is not None:
+            _write_table(table, drafts.enter_context(replacing(output)))
+        if figure is not None:
+            write_figure(axes, drafts.enter_context(replacing(figure)))
 
-    def literal(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
 
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a CSV, or a TSV if the name asks for one."""
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    table.map(literal).to_csv(path, sep=separator, index=False)
+    path.write_text(table_text(table, sep=separator), encoding="utf-8")
 
 
 def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
@@ -94,6 +108,21 @@ def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
         figure.suptitle(title)
     figure.savefig(path, dpi=150)
     plt.close(figure)
+
+
+def start_log(quiet: bool) -> None:
+    """Show the steps, unless told not to."""
+    if not quiet:
+        import scanpy
+
+        scanpy.settings.verbosity = scanpy.Verbosity.info
+
+
+def announce(quiet: bool, *paths: Path | None) -> None:
+    """Name the files that were written."""
+    for path in paths:
+        if path is not None and not quiet:
+            print(f"Wrote {path}")
 
 
 def _is_zarr(folder: Path) -> bool:

@@ -10,9 +10,25 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ._commands import app
+import typer
 
-_OPTIONS = "use_rep|groupby|groups|key|device|gene_symbols|condition_key|layer"
+from ._fitting import demo, fit, report, validate
+from ._results import compare, drivers, fates, info, trends
+
+_OPTIONS = (
+    "use_rep|groupby|groups|key|device|gene_symbols|layer|terminal|time|within|reference|chance|"
+    "(?:condition|replicate|clone|cluster)_key"
+)
+
+app = typer.Typer(
+    help="Continuous trajectories, fates and gene trends from a single-cell time course.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (report, info, fit, validate, trends, fates, drivers, compare, demo):
+    app.command()(command)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -45,6 +61,7 @@ def _as_options(message: str) -> str:
     message = re.sub(r"times=\{(.*)\}", times, message).replace("times=", "--times")
     message = message.replace("normalize=False", "--no-normalize")
     message = message.replace("normalize=True", "--normalize")
-    message = re.sub(r"mf\.tl\.fit(\(.*?\))?", "mioflow-sc fit", message)
+    message = re.sub(r"mf\.tl\.fit\((\w+=)\)", r"mf.tl.fit \1", message)
+    message = re.sub(r"mf\.tl\.(fit|fates)(\(.*?\))?", r"mioflow-sc \1", message)
     message = re.sub(rf"\b({_OPTIONS})=", lambda m: f"--{m[1].replace('_', '-')} ", message)
     return re.sub(r"(--[a-z-]+) (?=[ .,:])", r"\1", message)

@@ -1,6 +1,6 @@
 """Data: simulations that work offline, and public time courses."""
 
-from ._small import chu2016, embryoid_body_pcs, semrau2017
+from ._small import chu2016, dusp1, embryoid_body_pcs, packer2019, semrau2017
 from ._studies import aml, embryoid_body
 from ._synthetic import petal, simulated
 from ._tree import tree
@@ -8,8 +8,10 @@ from ._tree import tree
 __all__ = [
     "aml",
     "chu2016",
+    "dusp1",
     "embryoid_body",
     "embryoid_body_pcs",
+    "packer2019",
     "petal",
     "semrau2017",
     "simulated",

@@ -57,13 +57,19 @@ class Network:
         """Return the growth rate per day."""
         return np.asarray(self.advantage * expit(10 * (state[..., 0] - state[..., 1] - 0.4)))
 
-    def paths(self, n_cells: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return steps × cells × regulators, and the mass that each cell has reached."""
+    def paths(
+        self, n_cells: int, rng: np.random.Generator, n_founders: int = 0
+    ) -> tuple[Array, Array]:
+        """Return steps × cells × regulators, and the mass that each cell has reached.
+
+        With founders, cells whose places are equal modulo their number start from one state.
+        """
         states = np.zeros((_N_STEPS + 1, n_cells, len(REGULATORS)), dtype=np.float32)
         states[0, :, :2] = np.abs(rng.normal(0.3, 0.12, (n_cells, 2)))
         states[0, :, :2] *= [self.knockout != name for name in FATES]
         states[0, :, 4] = rng.normal(1.5, 0.1, n_cells)
         states[0, :, 7] = 0.5
+        states[0] = states[0, np.arange(n_cells) % (n_founders or n_cells)]
         for step in range(_N_STEPS):
             day, (a, b, late_a, late_b, stem, pulse, response, _) = step * STEP, states[step].T
             drift = [

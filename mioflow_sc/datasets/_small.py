@@ -1,12 +1,15 @@
-"""Three real time courses of a megabyte each."""
+"""Real time courses of a few megabytes each."""
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData, read_h5ad
+from scipy import sparse
 
 from .._data import keys
 from ._download import Remote, fetch
@@ -19,6 +22,10 @@ _FOLDERS = {
     "/experimental_datasets/Semrau/Data",
     "eb_pca5": "BasisResearch/wasserstein-residuals/70e098c7250e1f8ff2994bbce750a449d932bc25"
     "/data/RNA_PCA_5",
+    "packer2019": "cole-trapnell-lab/monocle3/1336cc97d053d46322148947a3375e2beb2f8652"
+    "/inst/extdata/worm_embryo",
+    "dusp1": "MunskyGroup/SSIT/d214ae13ec7c1bbd86c104f4c29570de87e9b74a"
+    "/WorkSpace/Dusp1Modeling_June2025/RonData062025",
 }
 _CHECKSUMS = {
     "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
@@ -27,6 +34,24 @@ _CHECKSUMS = {
     "semrau2017/data.h5ad": "08b35d35e0b1304163f49924f78d29cc3e3bf4c89dba96e6b29e4f243d59b807",
     "eb_pca5/data.npy": "3d7b48827a12689f29dc41bbc4673430c8ee26431250ce20010bab1903c686de",
     "eb_pca5/sample_labels.npy": "8e97086b3b69aae3add4d72e1d9f69fc6d73c433c10c988ac7e794a339d4b7c4",
+    "packer2019/worm_embryo_coldata.rds": (
+        "425ee0efdad1af38e18dee109e1a371b5ebefd85365abd5c81e6daa7b57fd6e3"
+    ),
+    "packer2019/worm_embryo_expression_matrix.rds": (
+        "79fef2d296a982a537ea925728b14e4b779bf162536d23f181fa6f711a5f198a"
+    ),
+    "packer2019/worm_embryo_rowdata.rds": (
+        "e93a2ff0f404b0b71a76e75b6c0c23d6deb5ddc196cca9fc333912a747b30950"
+    ),
+    "dusp1/ssit_gated_Jun19.csv": (
+        "fe9036932200af392fe1bb2f9eed009b575cc1adf4713e506438364ddcc843f2"
+    ),
+}
+_WORM_COLUMNS = ["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]
+_SPOTS = {
+    "num_nuc_spots": "DUSP1_nuclear",
+    "num_cyto_spots": "DUSP1_cytoplasmic",
+    "num_ts": "DUSP1_sites",
 }
 
 
@@ -77,3 +102,54 @@ def embryoid_body_pcs() -> AnnData:
     samples = np.load(_file("eb_pca5", "sample_labels.npy")).astype(int)
     days = pd.Categorical.from_codes(samples, list(EMBRYOID_DAYS.values()))
     return AnnData(obs=_cells({"day": days}), obsm={keys.PCA: components})
+
+
+def packer2019() -> AnnData:
+    """Load sensory neurons of *C. elegans* embryos, and their progenitors (Packer et al. 2019).
+
+    The files are those of Monocle 3. Reading them needs the package `rdata`.
+
+    Returns
+    -------
+    Raw counts of 10,000 genes in 1,805 cells. `obs["embryo.time.bin"]` holds the minutes of
+    development, which the authors estimated from expression, and `obs["cell.type"]` their labels.
+    """
+    matrix, cells, genes = map(_worm_part, ("expression_matrix", "coldata", "rowdata"))
+    counts = sparse.csr_matrix((matrix.x, matrix.i, matrix.p), matrix.Dim[::-1], np.float32)
+    obs = pd.DataFrame(cells.listData, list(map(str, cells.rownames)))[_WORM_COLUMNS]
+    for name in obs.columns.drop("embryo.time"):
+        labels = obs[name].astype("category").cat.remove_unused_categories()
+        obs[name] = labels.cat.rename_categories(str)
+    var = pd.DataFrame(genes.listData).astype(str).set_index("gene_short_name").rename_axis(None)
+    return AnnData(counts, obs=obs, var=var[["id"]])
+
+
+def _worm_part(name: str) -> Any:
+    try:
+        import rdata
+    except ImportError as error:
+        raise ImportError("These files are in R's format. Run: pip install rdata") from error
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Missing constructor for R class")
+        return rdata.read_rds(_file("packer2019", f"worm_embryo_{name}.rds"))
+
+
+def dusp1() -> AnnData:
+    """Load DUSP1 transcripts under four doses of dexamethasone, counted by smFISH (Munsky group).
+
+    Returns
+    -------
+    log(1 + x) of the spots in the nucleus and in the cytoplasm, and of the transcription sites, in
+    13,844 cells. `obs` has the `time` in minutes, the `dose` and the `replicate`. The cells of
+    "0 nM" are those of time 0, which start every dose.
+    """
+    table = pd.read_csv(_file("dusp1", "ssit_gated_Jun19.csv"))
+    # These three replicates were sampled at one time after the start only.
+    table = table[~table["replica"].isin(["G", "H", "I"])]
+    obs = {
+        "time": table["time"].to_numpy(float),
+        "dose": pd.Categorical(table["dex_conc"]).rename_categories("{:g} nM".format),
+        "replicate": pd.Categorical(table["replica"]),
+    }
+    values = np.log1p(table[list(_SPOTS)].to_numpy(np.float32))
+    return AnnData(values, obs=_cells(obs), var=pd.DataFrame(index=list(_SPOTS.values())))

@@ -14,7 +14,12 @@ _DECIDED = 0.8
 
 
 def simulated(
-    *, n_cells: int = 3000, growth: float = 0.0, treated: bool = False, rng: Seed = 0
+    *,
+    n_cells: int = 3000,
+    growth: float = 0.0,
+    treated: bool = False,
+    n_clones: int = 0,
+    rng: Seed = 0,
 ) -> AnnData:
     """Simulate raw counts of a differentiation in which progenitors become type A or type B.
 
@@ -31,6 +36,9 @@ def simulated(
         By how much faster, per day, cells grow once they have decided for A.
     treated
         Switch on the response genes from day 0.
+    n_clones
+        Let all cells descend from this many founders of day 0, named in `obs["clone"]`. Sisters
+        start alike, and then each goes its own way.
     rng
         Seed or generator.
 
@@ -45,10 +53,12 @@ def simulated(
     """
     if n_cells < len(DAYS):
         raise ValueError(f"n_cells must be at least {len(DAYS)}, one for each day.")
+    if n_clones < 0:
+        raise ValueError(f"n_clones must be at least 0, not {n_clones}.")
     generator, network = np.random.default_rng(rng), Network(growth, treated)
     days = DAYS[np.arange(n_cells) * len(DAYS) // n_cells]
     steps = np.round(days / STEP).astype(int)
-    paths, masses = network.paths(min(max(3 * n_cells, 2000), 30_000), generator)
+    paths, masses = network.paths(min(max(3 * n_cells, 2000), 30_000), generator, n_clones)
     chosen = [
         generator.choice(paths.shape[1], n, p=masses[step] / masses[step].sum(dtype=float))
         for step, n in zip(*np.unique(steps, return_counts=True), strict=True)
@@ -65,6 +75,8 @@ def simulated(
         },
         index=[f"sim_cell_{i}" for i in range(n_cells)],
     )
+    if n_clones:
+        obs["clone"] = pd.Categorical([f"clone_{i}" for i in np.concatenate(chosen) % n_clones])
     var = pd.DataFrame(
         {"programme": pd.Categorical.from_codes(PROGRAMMES, REGULATORS)}, index=GENES
     )

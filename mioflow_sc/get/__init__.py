@@ -1,11 +1,13 @@
 """Results as tables."""
 
+from ._design import design
 from ._fates import fate_fit, fate_range, fate_shares
 from ._flows import group_flows
 from ._paths import embedding, trajectories
 from ._trends import gene_fit, gene_means, gene_trends, heatmap
 
 __all__ = [
+    "design",
     "embedding",
     "fate_fit",
     "fate_range",

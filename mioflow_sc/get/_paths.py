@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._core.arrays import Array, Seed
 from .._data import keys
 from .._data.inputs.cells import as_list
-from .._data.inputs.genes import Names
+from .._data.inputs.genes import Names, find_genes
 from .._data.limits import require_memory
 from .._data.results.bundles import Bundle, lineage_paths
 from .._data.results.embeddings import Embedding
@@ -106,7 +106,12 @@ def trajectories(
 
 
 def embedding(
-    adata: AnnData, *, basis: str | None = None, velocity: bool = False, key: str = keys.DEFAULT
+    adata: AnnData,
+    *,
+    basis: str | None = None,
+    velocity: bool = False,
+    gene: str | None = None,
+    key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Return where plots put the cells.
 
@@ -118,13 +123,15 @@ def embedding(
         As in :func:`~mioflow_sc.pl.trajectories`.
     velocity
         Add each cell's velocity in that plane, per unit of time.
+    gene
+        Add each cell's value of this gene, in the unit of :func:`~mioflow_sc.get.gene_trends`.
     key
         Name of the fit.
 
     Returns
     -------
-    A row for each cell: `x`, `y` and `time`, and with `velocity` also `dx` and `dy`.
-    `attrs["basis"]` names the embedding.
+    A row for each cell: `x`, `y` and `time`; with `velocity` also `dx` and `dy`, and with `gene`
+    its `expression`. `attrs["basis"]` names the embedding.
     """
     fit = Fit(adata, key)
     found = Embedding(fit, basis)
@@ -132,6 +139,10 @@ def embedding(
     if velocity:
         arrows = found.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])
         columns |= {"dx": arrows[:, 0], "dy": arrows[:, 1]}
+    if gene is not None:
+        expression = fit.expression()
+        place = find_genes(expression.var, [gene], None)[0]
+        columns["expression"] = expression.values(np.arange(adata.n_obs), place)[:, 0]
     table = pd.DataFrame(columns, adata.obs_names)
     table.attrs["basis"] = found.key
     return table

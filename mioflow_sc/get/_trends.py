@@ -14,7 +14,7 @@ from .._data.inputs.genes import Names
 from .._data.results import quality
 from .._data.results.intervals import margins
 from .._data.results.lineages import find_lineages
-from .._data.results.trends import Genes
+from .._data.results.trends import Genes, side_by_side
 from .._data.store.fit import Fit
 
 
@@ -190,6 +190,7 @@ def heatmap(
     n_genes: int = 40,
     groupby: str | None = None,
     groups: Names | None = None,
+    shared: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     key: str = keys.DEFAULT,
@@ -206,6 +207,8 @@ def heatmap(
         How many genes to choose.
     groupby, groups, gene_symbols, use_raw, key
         As in :func:`~mioflow_sc.get.gene_trends`.
+    shared
+        Choose, order and scale the genes by their trends in all groups together.
 
     Returns
     -------
@@ -215,13 +218,12 @@ def heatmap(
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
     chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw), []
-    for group, trend in chosen.trends(groupby, groups).items():
-        rows = np.argsort(-np.ptp(trend.mean, axis=0), kind="stable")[
-            : n_genes if genes is None else None
-        ]
-        rows = rows[np.argsort(trend.mean[:, rows].argmax(axis=0), kind="stable")]
+    trends, most = chosen.trends(groupby, groups), n_genes if genes is None else None
+    common = _ordered(*side_by_side(trends), most) if shared else None
+    for group, trend in trends.items():
+        rows, lows, ranges = common or _ordered(*side_by_side({group: trend}), most)
         mean = trend.mean[:, rows]
-        scaled = (mean - mean.min(axis=0)) / (np.ptp(mean, axis=0) + 1e-12)
+        scaled = (mean - lows) / (ranges + 1e-12)
         if groupby is not None and isinstance(trend.source, list):
             judged = quality.of_lineage(chosen, trend.source)
         else:
@@ -230,3 +232,14 @@ def heatmap(
         names = [chosen.names[row] for row in rows]
         parts.append(_tidy(names, group, trend.times, mean=mean, scaled=scaled, reliable=reliable))
     return pd.concat(parts, ignore_index=True)
+
+
+def _ordered(
+    times: Array, groups: Array, means: Array, most: int | None
+) -> tuple[Array, Array, Array]:
+    """Return the genes that change most, in the order of their peaks, and their lows and ranges."""
+    ranges = np.ptp(means, axis=0)
+    rows = np.argsort(-ranges, kind="stable")[:most]
+    peaks = means[:, rows].argmax(axis=0)
+    rows = rows[np.lexsort((groups[peaks], times[peaks]))]
+    return rows, means[:, rows].min(axis=0), ranges[rows]

@@ -4,9 +4,10 @@ from ._diagnostics import losses, validation
 from ._evidence import compare_fates, perturb, ranked_genes, volcano
 from ._fate_summaries import fate_fit, fate_range, fate_shares
 from ._fates import fates, growth, trace
-from ._genes import gene_trends, heatmap
+from ._genes import gene_trends
 from ._motion import animate, stream, trajectories
 from ._sankey import sankey
+from ._shapes import gene_modules, heatmap
 
 __all__ = [
     "animate",
@@ -15,6 +16,7 @@ __all__ = [
     "fate_range",
     "fate_shares",
     "fates",
+    "gene_modules",
     "gene_trends",
     "growth",
     "heatmap",

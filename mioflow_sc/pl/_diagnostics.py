@@ -17,7 +17,8 @@ from .._data.inputs.times import Timeline
 from .._data.keys import Keys
 from .._data.store import slots
 from .._data.store.fit import Fit
-from ._style import PanelAxes, finish, label_ticks, legend, one_or_all, panels, text
+from ._legends import legend
+from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text
 
 _METHODS = {
     "mioflow": ("MIOFlow", "C0"),

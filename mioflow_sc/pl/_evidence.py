@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ._style import PanelAxes, dot, finish, legend, one_or_all, panels, text
+from ._legends import dot, legend
+from ._style import PanelAxes, finish, one_or_all, panels, text
 
 _UP, _DOWN, _NEITHER = "#c23b35", "#2f6ea8", "0.65"
 _LEVEL = 0.05

@@ -15,7 +15,9 @@ from .._data.inputs.cells import find_names
 from .._data.inputs.genes import Names
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ._style import PanelAxes, dot, finish, label_ticks, legend, one_or_all, palette, panels, text
+from ._colors import Palette, group_colors
+from ._legends import dot, legend
+from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text
 
 _STEPS = 50
 _FEW_CELLS = 10
@@ -26,6 +28,7 @@ def fate_shares(
     *,
     groupby: str | None = None,
     ncols: int = 4,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: PanelAxes = None,
     show: bool | None = None,
@@ -40,6 +43,8 @@ def fate_shares(
         Column of `obs` whose groups each get a panel.
     ncols
         Panels in a row.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -53,8 +58,10 @@ def fate_shares(
     """
     fit, table = Fit(adata, key), get.fate_shares(adata, groupby=groupby, key=key)
     query, times = stored_fates(fit)[0], np.unique(table["time"])
-    colors, present = palette(adata, query.cluster_key), set(table["group"])
-    groups = ["all"] if groupby is None else [g for g in palette(adata, groupby) if g in present]
+    colors, present = group_colors(adata, query.cluster_key, palette), set(table["group"])
+    groups = (
+        ["all"] if groupby is None else [g for g in group_colors(adata, groupby) if g in present]
+    )
     axes, places = panels(len(groups), ax, (3.6, 3.6), ncols), np.arange(len(times))
     every = -(-len(times) // 12)
     for panel, group in zip(axes, groups, strict=True):
@@ -78,6 +85,7 @@ def fate_range(
     *,
     chance: float | Iterable[float] = (0.5, 2),
     ncols: int = 4,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: PanelAxes = None,
     show: bool | None = None,
@@ -96,6 +104,8 @@ def fate_range(
         As in :func:`~mioflow_sc.get.fate_range`.
     ncols
         Panels in a row.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -117,7 +127,7 @@ def fate_range(
         raise ValueError("Every cell is in an end state already, so no fate can move.")
     bounds, colors = (
         get.fate_range(adata, chance=chance, key=key),
-        palette(adata, query.cluster_key),
+        group_colors(adata, query.cluster_key, palette),
     )
     axes = panels(len(states), ax, (3.2, 3.0), ncols)
     for panel, state in zip(axes, states, strict=True):
@@ -136,6 +146,7 @@ def fate_fit(
     adata: AnnData,
     clone_key: str | None = None,
     *,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -151,6 +162,8 @@ def fate_fit(
         An AnnData with :func:`~mioflow_sc.tl.fates`.
     clone_key
         As in :func:`~mioflow_sc.get.fate_fit`.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -163,7 +176,7 @@ def fate_fit(
     If not shown, the axes.
     """
     table = get.fate_fit(adata, clone_key, key=key)
-    colors = palette(adata, stored_fates(Fit(adata, key))[0].cluster_key)
+    colors = group_colors(adata, stored_fates(Fit(adata, key))[0].cluster_key, palette)
     (panel,), entries = panels(1, ax, (4.8, 4.2)), []
     panel.plot([0, 1], [0, 1], color="0.7", lw=1, ls="--", zorder=0)
     for state, rows in table.groupby("fate", observed=True):

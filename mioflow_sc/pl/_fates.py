@@ -15,8 +15,9 @@ from .._data.inputs.genes import Names
 from .._data.store import slots
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
+from ._colors import Palette, group_colors
 from ._scatter import MOST_CELLS, colorbar, scatter, time_bar
-from ._style import PanelAxes, finish, one_or_all, palette, panels, text
+from ._style import PanelAxes, finish, one_or_all, panels, text
 
 
 def fates(
@@ -25,6 +26,7 @@ def fates(
     *,
     basis: str | None = None,
     ncols: int = 4,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: PanelAxes = None,
     show: bool | None = None,
@@ -41,6 +43,8 @@ def fates(
         As in :func:`~mioflow_sc.pl.trajectories`.
     ncols
         Panels in a row.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -56,7 +60,7 @@ def fates(
     (query, table), places = stored_fates(fit), get.embedding(adata, basis=basis, key=key)
     if fates is not None:
         table = table.iloc[:, find_names(fates, query.states, "fate")]
-    colors = palette(adata, query.cluster_key)
+    colors = group_colors(adata, query.cluster_key, palette)
     axes = panels(table.shape[1], ax, (3.4, 3.0), ncols)
     for panel, (state, chances) in zip(axes, table.items(), strict=True):
         cmap = LinearSegmentedColormap.from_list(state, ["0.9", colors.get(state, "C0")])

@@ -1,16 +1,14 @@
-"""`pl.gene_trends` and `pl.heatmap`."""
+"""`pl.gene_trends`."""
 
 from __future__ import annotations
 
 import textwrap
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .. import get
@@ -18,22 +16,11 @@ from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
-from ._scatter import colorbar
-from ._style import (
-    PanelAxes,
-    dot,
-    finish,
-    label_ticks,
-    legend,
-    one_or_all,
-    palette,
-    panels,
-    text,
-    time_ticks,
-)
+from ._colors import Palette, group_colors
+from ._legends import dot, legend, line
+from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text, time_ticks
 
 _MOST_PANELS = 100
-_MOST_NAMES = 80
 _MOST_DOUBTS = 3
 _FEWEST_CELLS = 5
 _ALL_CELLS: dict[str, Any] = {"markerfacecolor": "white", "markersize": 5}
@@ -45,11 +32,13 @@ def gene_trends(
     *,
     groupby: str | None = None,
     groups: Names | None = None,
-    band: Literal["auto", "ci", "spread"] = "auto",
+    band: Literal["auto", "ci", "spread"] | bool | None = "auto",
+    points: bool = True,
     n_paths: int = 0,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     ncols: int = 4,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: PanelAxes = None,
     show: bool | None = None,
@@ -71,10 +60,16 @@ def gene_trends(
     band
         `"ci"` shades the 95% confidence interval of the mean, and `"spread"` the middle 80% of
         cells. By default the interval if it comes from replicates. The legend says which.
+        `False` or `None` shades nothing.
+    points
+        Draw the observed means.
     n_paths
         Also draw this many single cells' paths for each line.
     ncols
         Panels in a row.
+    palette
+        Colours of the groups: the name of a colour map, a list in the order of the column's
+        categories, or a dictionary of some groups. By default those that scanpy has stored.
     ax
         Axes to draw on, one for each gene.
     show
@@ -88,23 +83,23 @@ def gene_trends(
     genes = list(dict.fromkeys(map(str, as_list(genes))))
     if len(genes) > _MOST_PANELS:
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
-    if band not in ("auto", "ci", "spread"):
-        raise ValueError(f"band must be 'ci', 'spread' or 'auto', not {band!r}.")
+    if band not in ("auto", "ci", "spread", True, False, None):
+        raise ValueError(f"band must be 'ci', 'spread', 'auto' or False, not {band!r}.")
     options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
     lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
     table = get.gene_trends(adata, genes, **lineages)
     units = table.attrs["replication"]
-    if band == "ci" or (band == "auto" and units == "replicate"):
+    if band == "ci" or (band != "spread" and units == "replicate"):
         lower, upper, shaded = "ci_lower", "ci_upper", f"95% CI, from {units}s"
     else:
         lower, upper, shaded = "lower", "upper", "middle 80% of cells"
     quality = get.gene_fit(adata, genes, **lineages)
-    colors = {"all": "C0"} if groupby is None else palette(adata, groupby)
+    colors = group_colors(adata, groupby, palette)
     singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
     pooled, labelled = None, None
-    if groupby is None or groupby != fit.condition_key:
+    if points and (groupby is None or groupby != fit.condition_key):
         pooled = get.gene_means(adata, genes, **options)
-    if groupby is not None:
+    if points and groupby is not None:
         labelled = get.gene_means(adata, genes, groupby=groupby, **options)
         labelled = labelled[labelled["n_cells"] >= _FEWEST_CELLS]
 
@@ -113,14 +108,15 @@ def gene_trends(
     general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
     notes = _caveats(judged.iloc[0].where(general, ""), 80)
 
-    axes = panels(len(genes), ax, (3.0, 3.3 + 0.25 * len(notes)), ncols)
+    axes = panels(len(genes), ax, (3.0, 3.3), ncols)
     for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
         doubts = judged.loc[gene]
         for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
             color, times = colors[group], trend["time"].to_numpy()
             dashes = "--" if doubts[group] else "-"
             panel.plot(times, trend["mean"], dashes, color=color, lw=2, label=text(group))
-            panel.fill_between(times, trend[lower], trend[upper], color=color, alpha=0.12, lw=0)
+            if band:
+                panel.fill_between(times, trend[lower], trend[upper], color=color, alpha=0.12, lw=0)
             if singles is not None:
                 lines = _lines(singles, len(genes) - i, group if groupby else None)
                 panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
@@ -138,12 +134,12 @@ def gene_trends(
             panel.set_ylabel(table.attrs["unit"])
 
     entries: list[tuple[str, Any]] = [
-        (group if groupby else "trend", Line2D([], [], color=colors[group], lw=2))
-        for group in table["group"].unique()
+        (group if groupby else "trend", line(colors[group])) for group in table["group"].unique()
     ]
-    entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))
+    if band:
+        entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))
     if not quality["reliable"].all():
-        entries.append(("doubtful", Line2D([], [], color="grey", lw=2, ls="--")))
+        entries.append(("doubtful", line("grey", ls="--")))
     if pooled is not None:
         entries.append(("observed, all cells", dot("black", **_ALL_CELLS)))
     if labelled is not None:
@@ -157,7 +153,7 @@ def _lines(paths: pd.DataFrame, from_end: int, group: str | None) -> list[Any]:
     labels = paths.loc[:, ~paths.columns.duplicated()]
     shown = (labels["weight"] > 0) & (group is None or labels["group"] == group)
     points = pd.concat([labels["time"], paths.iloc[:, -from_end]], axis=1)[shown]
-    return [line.to_numpy() for _, line in points.groupby(labels["trajectory"])]
+    return [path.to_numpy() for _, path in points.groupby(labels["trajectory"])]
 
 
 def _caveats(doubts: pd.Series, width: int) -> list[str]:
@@ -168,65 +164,4 @@ def _caveats(doubts: pd.Series, width: int) -> list[str]:
         lines.append(doubt if len(part) == len(doubts) else f"{names}: {doubt}")
     if len(lines) > _MOST_DOUBTS:
         lines = [f"doubtful in {(doubts != '').sum()} groups"]
-    return [text(textwrap.fill(line, width)) for line in lines]
-
-
-def heatmap(
-    adata: AnnData,
-    genes: Names | None = None,
-    *,
-    n_genes: int = 40,
-    groupby: str | None = None,
-    groups: Names | None = None,
-    gene_symbols: str | None = None,
-    use_raw: bool | None = None,
-    cmap: str = "viridis",
-    key: str = keys.DEFAULT,
-    ax: PanelAxes = None,
-    show: bool | None = None,
-) -> Axes | list[Axes] | None:
-    """Plot trends as rows, each scaled from 0 to 1, in the order of the times at which they peak.
-
-    An asterisk marks a trend that :func:`~mioflow_sc.get.gene_fit` doubts. The numbers are those
-    of :func:`~mioflow_sc.get.heatmap`.
-
-    Parameters
-    ----------
-    adata
-        A fitted AnnData.
-    genes
-        By default the `n_genes` of all whose trends change most.
-    n_genes
-        How many genes to choose.
-    groupby, groups, gene_symbols, use_raw, key
-        As in :func:`~mioflow_sc.get.gene_trends`. Each group gets a panel with its own order.
-    cmap
-        Name of a colour map.
-    ax
-        Axes to draw on, one for each group.
-    show
-        Show the figure.
-
-    Returns
-    -------
-    If not shown, the axes: a list of them for several groups.
-    """
-    fit = Fit(adata, key)
-    options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
-    table = get.heatmap(adata, genes, n_genes=n_genes, groupby=groupby, groups=groups, **options)
-    grouped = table.groupby("group", sort=False)
-    n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
-    axes = panels(len(grouped), ax, (4.2, 1.5 + 0.14 * min(n_rows, _MOST_NAMES)))
-    for panel, (group, rows) in zip(axes, grouped, strict=True):
-        times, scaled = rows["time"].unique(), rows["scaled"].to_numpy().reshape(n_rows, -1)
-        edges = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
-        drawn = panel.pcolormesh(
-            edges, np.arange(n_rows + 1) - 0.5, scaled, cmap=cmap, vmin=0, vmax=1, rasterized=True
-        )
-        firsts = rows.iloc[:: len(times)] if n_rows <= _MOST_NAMES else rows.iloc[:0]
-        names = [text(row.gene) + ("" if row.reliable else " *") for row in firsts.itertuples()]
-        panel.set_yticks(range(len(names)), names, fontsize="x-small")
-        panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
-        label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
-    colorbar(axes[-1], drawn, "scaled expression")
-    return finish(one_or_all(axes), show, ax)
+    return [text(textwrap.fill(words, width)) for words in lines]

@@ -22,8 +22,10 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
 from .._files import replacing
+from ._colors import TIME_COLORS, Palette, group_colors
+from ._legends import legend, line
 from ._scatter import scatter, scatter_by
-from ._style import TIME_COLORS, finish, palette, panels, text
+from ._style import finish, panels, text
 
 _SIZE = (4.8, 4.2)
 _STREAM_GRID = 50
@@ -37,6 +39,7 @@ def trajectories(
     groupby: str | None = None,
     groups: Names | None = None,
     n_paths: int = 50,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -52,12 +55,14 @@ def trajectories(
         present of UMAP, PHATE, t-SNE, a force-directed layout and `use_rep`. In an embedding that
         is neither `use_rep` nor the autoencoder's, paths are placed by their nearest cells.
     color
-        Column of `obs` that colours the cells. By default `groupby`, or else time.
+        Column of `obs`, or gene, that colours the cells. By default `groupby`, or else time.
     groupby, groups
         Draw lineages or conditions, as in :func:`~mioflow_sc.get.gene_trends`, in place of the
         stored paths.
     n_paths
         Paths to draw, shared among the groups.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`: for `groupby` or, without that, for `color`.
     key
         Name of the fit.
     ax
@@ -74,11 +79,14 @@ def trajectories(
     options: dict[str, Any] = {"groupby": groupby, "groups": groups, "n_paths": max(n_paths, 1)}
     table = get.trajectories(adata, basis=places.attrs["basis"], key=key, **options)
     grouped = [("all", table)] if groupby is None else table.groupby("group", sort=False)
-    colors = {"all": "0.15"} if groupby is None else palette(adata, groupby)
+    colors = {"all": "0.15"} if groupby is None else group_colors(adata, groupby, palette)
     (panel,) = panels(1, ax, _SIZE)
-    scatter_by(panel, fit, places, color or groupby, alpha=0.5 if groupby is None else 0.25)
+    own = palette if groupby is None or color in (None, groupby) else None
+    scatter_by(panel, fit, places, color or groupby, own, 0.5 if groupby is None else 0.25)
     for group, rows in grouped:
         _draw_paths(panel, _tracks(rows)[: max(n_paths // len(grouped), 1)], colors[group])
+    if groupby is not None and color not in (None, groupby) and ax is None:
+        legend(panel, [(group, line(colors[group])) for group, _ in grouped], below=True)
     panel.autoscale_view()
     return finish(panel, show, ax)
 
@@ -95,8 +103,8 @@ def _draw_paths(ax: Axes, tracks: NDArray[Any], color: Any) -> None:
     lines = [path[:length] for path, length in zip(paths, lengths, strict=True)]
     ax.add_collection(LineCollection(lines, colors=color, lw=0.7, alpha=0.7))
     ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
-    ends = np.array([line[-1] for line in lines])
-    heading = ends - [line[-min(4, len(line))] for line in lines]
+    ends = np.array([path[-1] for path in lines])
+    heading = ends - [path[-min(4, len(path))] for path in lines]
     heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-30
     ax.quiver(
         *ends.T,
@@ -120,6 +128,7 @@ def stream(
     basis: str | None = None,
     color: str | None = None,
     density: float = 1.5,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -134,6 +143,8 @@ def stream(
         As in :func:`~mioflow_sc.pl.trajectories`.
     density
         How close the streamlines lie.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -158,7 +169,7 @@ def stream(
     cells = np.ma.masked_less(cells, 0.15 * len(places) / (cells > 1e-2).sum())
     x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
     (panel,) = panels(1, ax, _SIZE)
-    scatter_by(panel, fit, table, color, alpha=0.5)
+    scatter_by(panel, fit, table, color, palette, 0.5)
     limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
     panel.streamplot(x, y, u / cells, v / cells, density=density, color="0.15", linewidth=0.8)
     panel.set(**limits)

@@ -12,7 +12,9 @@ from .. import get
 from .._data import keys
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ._style import finish, label_ticks, legend, palette, panels, text
+from ._colors import Palette, group_colors
+from ._legends import legend
+from ._style import finish, label_ticks, panels, text
 
 _GAP = 0.02
 _HALF_BAR = 0.06
@@ -24,6 +26,7 @@ def sankey(
     *,
     condition: str | None = None,
     min_share: float = 0.005,
+    palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -46,6 +49,8 @@ def sankey(
         The condition to follow. By default all are pooled.
     min_share
         Thinner ribbons are not drawn.
+    palette
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     key
         Name of the fit.
     ax
@@ -62,7 +67,7 @@ def sankey(
         asked = stored_fates(fit)[0].cluster_key
         cluster_key = fit.keys.fate[1] if asked == fit.keys.clusters[1] else asked
     flows = get.group_flows(adata, cluster_key, condition=condition, key=key)
-    colors = palette(adata, cluster_key) | {keys.UNLABELLED: "lightgrey"}
+    colors = group_colors(adata, cluster_key, palette) | {keys.UNLABELLED: "lightgrey"}
     steps = [step for _, step in flows.groupby("time")]
     heights = [step.groupby("source")["sent"].sum() for step in steps]
     heights.append(steps[-1].groupby("target")["sampled"].sum().loc[lambda share: share > 0])

@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
 from numpy.typing import NDArray
 
-from .._data.inputs.columns import column, groups_of, numbers
+from .. import get
+from .._data.inputs.columns import column, find_column, groups_of, numbers
+from .._data.messages import NotFoundError, suggest
 from .._data.store.fit import Fit
-from ._style import TIME_COLORS, dot, legend, palette, text, time_ticks
+from ._colors import TIME_COLORS, Palette, group_colors
+from ._legends import dot, legend
+from ._style import text, time_ticks
 
 MOST_CELLS = 50_000
+_GENE_COLORS = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "gae": "GAE"}
 
 
@@ -50,17 +55,31 @@ def time_bar(ax: Axes, fit: Fit, cmap: str) -> None:
     colorbar(ax, colors, fit.time_key).set_ticks(ticks, labels=labels)
 
 
-def scatter_by(ax: Axes, fit: Fit, places: pd.DataFrame, color: str | None, alpha: float) -> None:
-    """Draw cells in the colours of a column of `obs`, by default of time."""
+def scatter_by(
+    ax: Axes, fit: Fit, places: pd.DataFrame, color: str | None, palette: Palette, alpha: float
+) -> None:
+    """Draw cells in the colours of a column of `obs` or of a gene, by default of time."""
     if color is None:
         limits = {"vmin": fit.timeline.times[0], "vmax": fit.timeline.times[-1]}
         scatter(ax, places, fit.times, cmap=TIME_COLORS, alpha=alpha, **limits)
         time_bar(ax, fit, TIME_COLORS)
+    elif not find_column(fit.adata, color):
+        colorbar(ax, scatter(ax, places, _expression(fit, color), cmap=_GENE_COLORS), color)
     elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
         colorbar(ax, scatter(ax, places, numbers(values), alpha=alpha), color)
     else:
-        (codes, names), known = groups_of(fit.adata, color), palette(fit.adata, color)
+        (codes, names), known = groups_of(fit.adata, color), group_colors(fit.adata, color, palette)
         colors = {name: known[name] for name in names}
         table = to_rgba_array([*colors.values(), "lightgrey"])
         scatter(ax, places, table[codes], alpha=alpha)
         legend(ax, [(name, dot(value)) for name, value in colors.items()])
+
+
+def _expression(fit: Fit, gene: str) -> NDArray[Any]:
+    try:
+        return np.asarray(get.embedding(fit.adata, gene=gene, key=fit.keys.key)["expression"])
+    except ValueError as error:
+        raise NotFoundError(
+            f"color= takes a column of adata.obs or a gene. There is no column {gene!r}. "
+            f"{suggest(gene, fit.adata.obs.columns)}\n{error}"
+        ) from None

@@ -1,4 +1,4 @@
-"""What all plots share: panels, colours, time axes and literal text."""
+"""What all plots share: panels, time axes and literal text."""
 
 from __future__ import annotations
 
@@ -8,22 +8,24 @@ from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
 import numpy as np
-from anndata import AnnData
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import is_color_like
-from matplotlib.lines import Line2D
+from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from .._data import keys
-from .._data.inputs.columns import categories
-from .._data.inputs.storage import in_memory
 from .._data.inputs.times import Timeline
 
-TIME_COLORS = "viridis"
 PanelAxes = Axes | Sequence[Axes] | None
 
 _Drawn = TypeVar("_Drawn")
+
+
+class TextFigure(Figure):
+    """A figure whose text stays text in PDF and SVG, without a change to the global settings."""
+
+    def savefig(self, *args: Any, **kwargs: Any) -> None:
+        """Save with TrueType fonts in PDF and PostScript, and with text elements in SVG."""
+        with plt.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}):
+            super().savefig(*args, **kwargs)
 
 
 def text(name: Any) -> str:
@@ -42,7 +44,8 @@ def panels(n: int, ax: PanelAxes, size: tuple[float, float], ncols: int = 4) -> 
         raise ValueError(f"ncols must be at least 1, not {ncols}.")
     ncols = min(n, ncols)
     nrows = -(-n // ncols)
-    figure = plt.figure(figsize=(size[0] * ncols + 0.8, size[1] * nrows), layout="constrained")
+    whole = (size[0] * ncols + 0.8, size[1] * nrows)
+    figure = plt.figure(figsize=whole, layout="constrained", FigureClass=TextFigure)
     axes = [figure.add_subplot(nrows, ncols, i + 1) for i in range(n)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -64,37 +67,6 @@ def finish(drawn: _Drawn, show: bool | None, ax: PanelAxes) -> _Drawn | None:
 def one_or_all(axes: list[Axes]) -> Axes | list[Axes]:
     """Return a single panel by itself, as scanpy does."""
     return axes[0] if len(axes) == 1 else axes
-
-
-def palette(adata: AnnData, column: str) -> dict[str, Any]:
-    """Return each group's colour: the stored one, or else one that is not written to `adata`."""
-    names = categories(adata, column)[1]
-    stored = list(in_memory(adata.uns.get(keys.colors(column), [])))
-    if len(stored) < len(names) or not all(map(is_color_like, stored)):
-        if len(names) <= 20:
-            stored = [colormaps["tab10" if len(names) <= 10 else "tab20"](i) for i in range(20)]
-        else:
-            stored = list(colormaps["turbo"](np.linspace(0, 1, len(names))))
-    return dict(zip(names, stored, strict=False))
-
-
-def legend(
-    ax: Axes, entries: list[tuple[str, Any]], *, below: bool = False, title: str | None = None
-) -> None:
-    """Put a legend beside the axes, or below all panels of a figure of our own."""
-    labels, handles = [text(label) for label, _ in entries], [handle for _, handle in entries]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "title": title}
-    options["title_fontsize"] = "small"
-    if below:
-        ncols = min(len(entries), max(int(ax.figure.bbox.width / ax.figure.dpi / 1.6), 1))
-        ax.figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **options)
-    else:
-        ax.legend(handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), **options)
-
-
-def dot(color: Any, **style: Any) -> Line2D:
-    """Return a legend entry for points."""
-    return Line2D([], [], marker="o", linestyle="", color=color, **style)
 
 
 def time_ticks(timeline: Timeline, most: int = 12) -> tuple[NDArray[Any], list[str]]:

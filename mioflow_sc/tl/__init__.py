@@ -6,6 +6,7 @@ from ._fates import fates
 from ._fit import fit
 from ._geometry import gae, geodesic_distances, phate
 from ._ingest import cell_time, ingest
+from ._modules import gene_modules
 from ._paths import predict, trajectories
 from ._perturb import perturb, screen
 from ._trace import trace
@@ -21,6 +22,7 @@ __all__ = [
     "fates",
     "fit",
     "gae",
+    "gene_modules",
     "geodesic_distances",
     "ingest",
     "perturb",

@@ -63,14 +63,14 @@ def dynamic_genes(
             )
         if len(lineages) < len(found):
             warn(f"{listing(n for n in found if n not in lineages)}: left out, with one time only.")
-        tables, judged = {}, defaultdict(list)
+        tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
         for name, (replication, table) in zip(
             lineages, comparisons.dynamics(genes, lineages), strict=True
         ):
-            tables[name] = table
+            tables[name] = table.set_axis(names[table.index])
             judged[replication].append(name)
-        for replication, names in judged.items():
-            replication.announce(f" in {listing(names)}" if len(judged) > 1 else "")
+        for replication, alike in judged.items():
+            replication.announce(f" in {listing(alike)}" if len(judged) > 1 else "")
     if pooled:
         return tables["all"]
     table = pd.concat(tables, names=["group"]).swaplevel().sort_values("pvalue", kind="stable")

@@ -74,7 +74,8 @@ def fit(
     times
         Numbers for labels that cannot be read.
     use_rep
-        Entry of `obsm` in which cells move, or `"X"`. By default `"X_pca"`, computed if missing.
+        Entry of `obsm` in which cells move, or `"X"`. By default `"X_pca"` or scanpy 2's `"pca"`;
+        if both are missing, `"X_pca"` is computed.
     layer
         Layer that holds the expression, in place of `X`.
     normalize

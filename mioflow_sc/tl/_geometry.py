@@ -16,7 +16,7 @@ from .._core.options import Geometry
 from .._core.runtime import array, one_thread, pick_device
 from .._data import keys
 from .._data.inputs.expression import read_expression
-from .._data.inputs.representation import representation
+from .._data.inputs.representation import named, representation
 from .._data.inputs.tiles import dense
 from .._data.limits import require_memory
 from .._data.messages import progress, timed
@@ -138,6 +138,6 @@ def phate(
 def _all_points(adata: AnnData, use_rep: str | None, normalize: bool | None) -> Array:
     if slots.writable(adata).n_obs < 4:
         raise ValueError(f"An embedding needs at least four cells, and adata has {adata.n_obs}.")
-    from_genes = use_rep == "X" or (use_rep or keys.PCA) not in adata.obsm
+    from_genes = use_rep == "X" or named(adata, use_rep) not in adata.obsm
     expression = read_expression(adata, None, normalize) if from_genes else None
     return representation(adata, use_rep, expression, np.ones(adata.n_obs, dtype=bool))[0]

@@ -7,7 +7,7 @@ import pytest
 import scanpy as sc
 
 import mioflow_sc as mf
-from helpers import counts, quick_fit, silence, trend
+from helpers import counts, drifting, quick_fit, silence, trend
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +117,15 @@ def test_atac_is_led_to_its_lsi_without_the_component_of_depth():
         quick_fit(adata, use_rep="X_lsi")
     opening = trend(adata, adata.var_names[change[-1].argmax()])
     assert opening[2] > 2 * opening[0]
+
+
+def test_the_embeddings_of_scanpy_2_are_found():
+    adata = drifting()
+    adata.obsm["pca"] = adata.obsm.pop("X_pca")
+    adata.obsm["X_tsne"], adata.obsm["umap"] = adata.obsm["pca"][:, :2], adata.obsm["pca"][:, 1:]
+    assert quick_fit(adata).uns["mioflow"]["params"]["use_rep"] == "pca"
+    assert "X_pca" not in adata.obsm
+    bases = [mf.get.embedding(adata, basis=basis).attrs["basis"] for basis in (None, "X_pca")]
+    assert bases == ["umap", "pca"]
+    assert "X_pca" in quick_fit(adata, use_rep="X_pca").obsm
+    assert quick_fit(adata).uns["mioflow"]["params"]["use_rep"] == "X_pca"

@@ -18,11 +18,13 @@ def seeded(server, monkeypatch, tmp_path):
 
 
 @pytest.mark.usefixtures("seeded")
-@pytest.mark.parametrize("name", ["chu2016", "semrau2017"])
-def test_studies_with_genes_load_from_the_cache(name):
+@pytest.mark.parametrize("name", ["chu2016", "dusp1", "packer2019", "semrau2017"])
+def test_studies_with_genes_load_from_the_cache(name, tmp_path):
     loaded, expected = getattr(mf.datasets, name)(), real(name)
     np.testing.assert_allclose(loaded.to_df(), expected.to_df(), rtol=1e-6)
-    np.testing.assert_array_equal(loaded.obs["time"], expected.obs["time"])
+    loaded.write_h5ad(tmp_path / "saved.h5ad")
+    for column in loaded.obs.columns.drop("lineage", errors="ignore"):
+        assert loaded.obs[column].tolist() == expected.obs[column].tolist()
     assert list(loaded.var_names) == list(expected.var_names)
 
 
@@ -39,6 +41,14 @@ def test_the_simulation_is_seeded_counts_with_made_up_names():
     assert adata.var_names.str.startswith("sim_").all()
     assert (adata.X.data % 1 == 0).all()
     assert len(set(np.diff(adata.obs["day"].unique()))) > 1
+
+
+def test_sisters_start_alike_and_share_their_fate_more_than_strangers():
+    adata = mf.datasets.simulated(n_cells=1200, n_clones=30)
+    obs = adata.obs.assign(a=adata.obsm["true_fates"]["A"])
+    first, last = (obs[obs["day"] == day].groupby("clone", observed=True)["a"] for day in (0, 7))
+    assert first.std().max() < 1e-6
+    assert first.mean().corr(last.mean()) > 0.5
 
 
 def test_true_fates_are_the_frequencies_of_the_simulated_ends():

@@ -80,7 +80,9 @@ class Guide:
         def losses(step: int) -> Losses:
             batch = next(batches)
             drift = field.drift(field.augment(batch.state), batch.tick, batch.condition)
-            return {"matching": ((drift - field.augment(batch.velocity)).square() * batch.span).mean()}
+            return {
+                "matching": ((drift - field.augment(batch.velocity)).square() * batch.span).mean()
+            }
 
         return losses
 
@@ -127,6 +129,6 @@ class Guide:
         state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
         legs, state = self.legs[which], state + self.jitters[which, None] * noise
         span = legs.end - legs.start
-        rate = torch.lerp(*self.rates.flatten(0, 1).index_select(0, rows).chunk(2, dim=1), share)
-        tick = legs.start + share * span
+        first, last = self.rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
+        tick, rate = legs.start + share * span, torch.lerp(first, last, share)
         return _Batch(state, tick, legs.condition, slope / span, span, rate, legs.duration)

@@ -82,6 +82,11 @@ def whole_matrix(expression: Expression) -> Array:
     return expression.values(np.arange(n_cells))
 
 
+def named(adata: AnnData, use_rep: str | None) -> str:
+    """Return the name of the representation: by default, that of the components in `obsm`."""
+    return use_rep or next((name for name in keys.LOADINGS if name in adata.obsm), keys.PCA)
+
+
 def representation(
     adata: AnnData, use_rep: str | None, expression: Expression | None, used: Array
 ) -> tuple[Array, str, bool]:
@@ -89,7 +94,7 @@ def representation(
 
     The `used` cells must be finite. Missing components are learned from them.
     """
-    name = use_rep or keys.PCA
+    name = named(adata, use_rep)
     computed = name == keys.PCA and name not in adata.obsm
     if name == "X":
         points = whole_matrix(expression or Expression.of(adata))
@@ -98,7 +103,7 @@ def representation(
     else:
         points = stored(adata, name)
     if use_rep is None:
-        _offer_others(adata, expression if computed else None)
+        _offer_others(adata, name, expression if computed else None)
     broken = sum(
         int((~np.isfinite(points[rows]).all(axis=1) & used[rows]).sum())
         for rows in chunks(len(points))
@@ -113,10 +118,10 @@ def representation(
     return points, name, computed
 
 
-def _offer_others(adata: AnnData, source: Expression | None) -> None:
-    """Name entries that may suit better than `X_pca`. `source` is what that was computed from."""
+def _offer_others(adata: AnnData, name: str, source: Expression | None) -> None:
+    """Name entries that may suit better than the default. `source` is what that was made from."""
     for other in filter(_CORRECTED.search, adata.obsm):
-        info(f"    using {keys.PCA!r}; for the corrected embedding pass use_rep={other!r}")
+        info(f"    using {name!r}; for the corrected embedding pass use_rep={other!r}")
     if source is None:
         return
     for other in filter(_R_PCA.fullmatch, adata.obsm):

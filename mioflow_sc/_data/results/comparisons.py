@@ -98,7 +98,7 @@ class Replication:
 def dynamics(
     genes: Genes, lineages: dict[str, Lineage]
 ) -> Iterator[tuple[Replication, pd.DataFrame]]:
-    """Test, in each lineage, that no strand's mean changes."""
+    """Test, in each lineage, that no strand's mean changes. Rows go by the genes' places."""
     layouts = [Layout.of(genes.fit, strands) for strands in lineages.values()]
     measured = measure(genes.expression, genes.columns, layouts, biased=False)
     for layout, samples in zip(layouts, measured, strict=True):
@@ -107,11 +107,8 @@ def dynamics(
         contrasts = Contrasts(samples, strands, strands, places, replicated=replication.holds)
         means = layout.mixture @ samples.means
         columns = {"effect": np.ptp(means, axis=0), "peak_time": times[means.argmax(axis=0)]}
-        table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
-        yield (
-            replication,
-            replication.ranked(table, contrasts.of_course(np.ones(len(places)))),
-        )
+        pvalues = contrasts.of_course(np.ones(len(places)))
+        yield replication, replication.ranked(pd.DataFrame(columns), pvalues)
 
 
 def matched(fit: Fit, sides: dict[str, Lineage], *, across: bool) -> list[tuple[Strand, Strand]]:

@@ -14,9 +14,18 @@ from ..inputs.representation import stored
 from ..messages import NotFoundError, suggest
 from ..store.fit import Fit
 
-_PREFERRED = ("X_umap", keys.PHATE, "X_tsne", "X_draw_graph_fa", "UMAP", "umap", "TSNE", "tsne")
+_PREFERRED = (
+    *("X_umap", "umap", keys.PHATE, "X_tsne", "tsne", "X_draw_graph_fa", "draw_graph_fa"),
+    *("UMAP", "TSNE"),
+)
 _REFERENCE_CELLS = 10_000
 _NEIGHBOURS = 20
+
+
+def _spellings(basis: str) -> list[str]:
+    """Return the names to look for: scanpy 1 puts "X_" before its own, and scanpy 2 does not."""
+    bare = basis.removeprefix("X_")
+    return [basis, bare, f"X_{bare}"]
 
 
 class Embedding:
@@ -25,7 +34,7 @@ class Embedding:
     def __init__(self, fit: Fit, basis: str | None) -> None:
         self.fit = fit
         known = [*fit.adata.obsm, fit.use_rep]
-        names = [*_PREFERRED, fit.use_rep] if basis is None else [basis, f"X_{basis}"]
+        names = [*_PREFERRED, fit.use_rep] if basis is None else _spellings(basis)
         if basis in ("gae", keys.GAE):
             names = [fit.keys.embedding[1]]
         found = next((name for name in names if name in known), None)

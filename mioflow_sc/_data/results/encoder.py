@@ -109,8 +109,8 @@ def _needed(fit: Fit, known: Expression, sample: sparse.csr_matrix) -> Array:
     """Return the columns that the representation was most likely computed from."""
     if fit.use_rep == "X":
         return np.arange(sample.shape[1])
-    if fit.use_rep == keys.PCA and keys.LOADINGS in fit.adata.varm:
-        used = np.asarray(in_memory(fit.adata.varm[keys.LOADINGS])).any(axis=1)
+    if (loadings := keys.LOADINGS.get(fit.use_rep)) and loadings in fit.adata.varm:
+        used = np.asarray(in_memory(fit.adata.varm[loadings])).any(axis=1)
         columns = np.flatnonzero(known.var.index.isin(fit.adata.var_names[used]))
         if 0 < len(columns) <= _MOST_GENES:
             return columns

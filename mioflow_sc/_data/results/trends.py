@@ -179,6 +179,13 @@ class Genes:
         return np.split(edges, np.cumsum(list(map(len, samples)))[:-1], axis=1)
 
 
+def side_by_side(trends: dict[str, Trend]) -> tuple[Array, Array, Array]:
+    """Return the points of all trends: their times, their groups' places, and points × genes."""
+    times = [trend.times for trend in trends.values()]
+    owners = np.repeat(np.arange(len(times)), list(map(len, times)))
+    return np.concatenate(times), owners, np.concatenate([own.mean for own in trends.values()])
+
+
 def _sample(measured: list[Measured]) -> tuple[Array, Array, Array]:
     """Return the sampled times of a trend, and at each its typical cells and its means."""
     times = np.unique(np.concatenate([m.strand.times for m in measured]))

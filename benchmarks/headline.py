@@ -1,0 +1,66 @@
+"""The README's figures, taken from the manual's tables."""
+
+from __future__ import annotations
+
+import textwrap
+
+from tables import read, write
+
+OURS = "mioflow-sc"
+
+
+def accuracy() -> str:
+    energy, w1 = (read(f"accuracy_{name}")["Ratio to best peer"] for name in ("energy", "w1"))
+    studies = energy.drop("Geometric mean")
+    return (
+        f"**Accuracy.** On hidden time points of {len(studies)} real studies, its energy distance "
+        f"is {energy['Geometric mean']:.2f} of the best peer's, and the lowest on "
+        f"{(studies < 1).sum()} of them. In W1 it ties with the best peer "
+        f"({w1['Geometric mean']:.2f})."
+    )
+
+
+def speed() -> str:
+    fit, whole, atlas = read("speed").iloc[0], read("analysis"), read("atlas").iloc[-1]
+    return (
+        f"**Speed.** A fit of 16,819 cells takes {fit['Value']:.0f} s, or {fit['Ratio']:.2f} of "
+        f"OT-CFM's time. Fit, fates and trends take at most {whole['Ratio to moscot'].max():.2f} "
+        f"of moscot's. Branches cost more than cells: {atlas.name} simulated cells of 32 types "
+        f"take {atlas['Those three (s)'] / 60:.0f} minutes, in {atlas['Peak (GiB)']:.1f} GiB."
+    )
+
+
+def lineages() -> str:
+    share = read("lineages_worm").loc["Progenitors' probability on true descendants", "Mean"]
+    return (
+        f"**Lineages.** In the worm, progenitors put {share:.2f} of their probability on their "
+        "true descendants."
+    )
+
+
+def fates() -> str:
+    skills = read("calibration").groupby("Method")["Skill"].agg(["min", "max"])
+    return (
+        "**Fates.** Against real clones of blood cells, the probabilities have a skill of "
+        f"{skills.loc[OURS, 'min']:.2f} to {skills.loc[OURS, 'max']:.2f}. Giving every cell the "
+        f"average has 0, and moscot at best {skills.loc['moscot', 'max']:.2f}."
+    )
+
+
+def tests() -> str:
+    false = read("evidence_null").loc["highest case", "conditions"]
+    cover = read("evidence_cover")[["population", "lineage"]].to_numpy()
+    return (
+        "**Tests.** In simulations with 2 to 6 replicates and no true difference between "
+        f"conditions, at most {false:.0%} of genes have p < 0.05. At the sampled times, 95% "
+        f"intervals cover the truth in {cover.min():.0%} to {cover.max():.0%} of cases."
+    )
+
+
+def text() -> str:
+    items = (item() for item in (accuracy, speed, lineages, fates, tests))
+    return "\n".join(textwrap.fill(f"- {item}", 100, subsequent_indent="  ") for item in items)
+
+
+if __name__ == "__main__":
+    write(text(), "headline")

@@ -1,0 +1,56 @@
+"""The picture of the report that the README and the manual open with."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from playwright.sync_api import Browser, sync_playwright
+
+import mioflow_sc as mf
+from studies import load
+from tables import DOCS
+
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-gpu",
+    "--disable-quic",
+    "--disable-sync",
+    "--no-first-run",
+]
+
+
+def find_browser() -> str | None:
+    names = [os.environ.get("CHROMIUM", ""), "chromium", "chromium-browser", "google-chrome"]
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+@contextmanager
+def browser() -> Iterator[Browser]:
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=find_browser(), args=FLAGS)
+
+
+def main() -> None:
+    if find_browser() is None:
+        print("Leaving the picture as it is: there is no Chromium on PATH, or in CHROMIUM.")
+        return
+    adata = load("packer2019")
+    mf.tl.fit(adata, "embryo.time.bin")
+    with tempfile.TemporaryDirectory() as folder, browser() as chromium:
+        path, title = Path(folder, "report.html"), "Neurons of C. elegans (Packer et al. 2019)"
+        mf.report(adata, path, cluster_key="cell.type", title=title)
+        page = chromium.new_page(viewport={"width": 1180, "height": 500}, device_scale_factor=1.5)
+        page.goto(path.as_uri())
+        summary = page.locator("#summary").bounding_box()
+        page.set_viewport_size({"width": 1180, "height": int(summary["y"] + summary["height"])})
+        page.screenshot(path=DOCS / "report.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,68 @@
+"""The real time courses, each with a float `obs["time"]` and the space of scores, `obsm["X_ref"]`.
+
+A study is read from `data/<name>.h5ad` in the folder that MIOFLOW_SC_SHARED names. Failing that,
+five can be downloaded. The manual's page of benchmarks says where the others come from.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import scanpy as sc
+
+import mioflow_sc as mf
+
+FOLDER = Path(os.environ.get("MIOFLOW_SC_SHARED", Path(__file__).resolve().parents[2] / "shared"))
+LOADERS = {
+    "chu2016": mf.datasets.chu2016,
+    "dusp1": mf.datasets.dusp1,
+    "eb_pca5": mf.datasets.embryoid_body_pcs,
+    "packer2019": mf.datasets.packer2019,
+    "semrau2017": mf.datasets.semrau2017,
+}
+N_COMPONENTS = 20
+
+
+def available(names: Iterable[str]) -> list[str]:
+    """Return the studies that can be had, and name the others."""
+    found = {name: name in LOADERS or _file(name).exists() for name in names}
+    for name in (name for name, is_there in found.items() if not is_there):
+        print(f"Leaving out {name}: it has no loader, and there is no {_file(name)}.", flush=True)
+    return [name for name, is_there in found.items() if is_there]
+
+
+def load(name: str) -> ad.AnnData:
+    return ad.read_h5ad(_file(name)) if _file(name).exists() else fetched(name)
+
+
+def fetched(name: str) -> ad.AnnData:
+    adata = LOADERS[name]()
+    if name == "eb_pca5":
+        adata.obs["time"] = mf.pp.parse_time(adata, "day")
+        adata.obsm["X_ref"] = adata.obsm.pop("X_pca")
+    elif name == "dusp1":
+        adata.obsm["X_ref"] = adata.X.copy()
+    else:
+        adata.obsm["X_ref"] = _components(adata.copy(), counts=name != "chu2016")
+    if name == "packer2019":
+        bins = adata.obs.groupby("embryo.time.bin", observed=True)
+        adata.obs["time"] = bins["embryo.time"].transform("median")
+    return adata
+
+
+def _components(adata: ad.AnnData, *, counts: bool) -> np.ndarray:
+    if counts:
+        sc.pp.normalize_total(adata)
+        sc.pp.log1p(adata)
+    if adata.n_vars > 2000:
+        sc.pp.highly_variable_genes(adata, n_top_genes=2000)
+    sc.pp.pca(adata, N_COMPONENTS, key_added="X_ref")
+    return adata.obsm["X_ref"]
+
+
+def _file(name: str) -> Path:
+    return FOLDER / "data" / f"{name}.h5ad"

@@ -1,0 +1,36 @@
+"""An AnnData that takes results in the place of the user's, and shares its matrices."""
+
+from __future__ import annotations
+
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+
+from .features import feature_table
+from .genes import gene_names
+from .storage import in_memory, matrix_of, require_anndata
+
+
+def working_copy(adata: AnnData, gene_symbols: str | None) -> AnnData:
+    """Return the copy, in which every gene has a name of its own."""
+    require_anndata(adata)
+    if adata.isbacked and adata.is_view:
+        adata = adata.to_memory()
+    raw = None
+    if adata.raw is not None:
+        var = feature_table(adata, use_raw=True)
+        raw = {"X": matrix_of(adata, use_raw=True), "var": _renamed(var, gene_symbols)}
+    return AnnData(
+        matrix_of(adata),
+        obs=in_memory(adata.obs).copy(),
+        var=_renamed(feature_table(adata, use_raw=False), gene_symbols),
+        uns=dict(adata.uns),
+        obsm=dict(adata.obsm),
+        layers=dict(adata.layers),
+        raw=raw,
+    )
+
+
+def _renamed(var: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
+    names = make_index_unique(gene_names(var, gene_symbols).rename(None))
+    return var.assign(original_name=var.index).set_axis(names)

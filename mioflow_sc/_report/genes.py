@@ -1,0 +1,169 @@
+"""The sections on genes that change, on drivers, and on conditions."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from .. import pl, tl
+from .blocks import Check, Figures, Picture, Section, Table, counted, in_words
+from .study import Study
+
+_LEVEL = 0.05
+_MOST_PANELS = 12
+_HEATMAP_GENES = 30
+_FEWEST_GROUPED = 6
+_FIRST = 4
+
+
+def changing(study: Study) -> Section:
+    """List the genes that change most in each lineage, and group them by shape."""
+    section, adata = Section("changing", "Genes that change"), study.adata
+    with section.unless_refused("the genes that change"):
+        tested = tl.dynamic_genes(adata, **study.by_lineage)
+        section.checks.append(_replication(tested.attrs))
+        found = tested[tested["pvalue_adj"] < _LEVEL].index.unique("gene")
+        words = (
+            f"{len(found):,} of {counted(study.facts['n_genes'], 'gene')} change over time in at "
+            f"least one lineage, at an adjusted p-value under {_LEVEL}."
+        )
+        if tested["pvalue"].isna().all():
+            words = "This design cannot be tested, so genes are ranked by how much they change."
+        section.findings.append(words)
+        section.say(
+            f"{words} A lineage is an end state with its ancestors, each weighted by its chance to "
+            "end there."
+        )
+        kept = tested[~(tested["pvalue_adj"] >= _LEVEL) & (tested["effect"] > 0)]
+        table = _first(kept.sort_values("effect", ascending=False), "group", study)
+        if len(table):
+            table = _shapes(study, section, table).rename(columns={"group": "lineage"})
+            caption = (
+                f"Of those, the {study.n_rows} that change most in each lineage, at most. The "
+                "effect is the highest mean of a sampled time less the lowest."
+            )
+            section.blocks.append(Table("changing_genes", caption, table, "gene"))
+    return section
+
+
+def _shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.DataFrame:
+    """Draw the listed genes, and return their table with their modules."""
+    ranks = table.groupby("group").cumcount()
+    genes = list(table["gene"].iloc[ranks.argsort(kind="stable")].unique())
+    largest = [name for name in study.lineages if name in study.shares.index[:_MOST_PANELS]]
+    drawn: dict[str, Any] = study.by_lineage | {"groups": largest}
+    section.show(
+        pl.heatmap(study.adata, genes[:_HEATMAP_GENES], shared=True, ncols=3, show=False, **drawn),
+        "Heatmaps of genes over time, one for each lineage",
+        "The first genes of each lineage, in one order and on one scale. An asterisk marks a "
+        "doubtful trend.",
+    )
+    if len(genes) < _FEWEST_GROUPED:
+        return table
+    modules = tl.gene_modules(study.adata, genes, **study.by_lineage)
+    section.show(
+        pl.gene_modules(study.adata, modules, band=len(study.lineages) <= 3, ncols=3, show=False),
+        "The mean trend of each module in each lineage",
+        f"The {len(genes):,} genes of the table below, grouped by the shape of their trends.",
+    )
+    return table.join(modules["module"], on="gene")
+
+
+def _replication(attrs: dict[str, Any]) -> Check:
+    subject = "Another experiment"
+    if attrs["replication"] == "replicate":
+        return Check(subject, "passed", f"Replicates are the units of tests: {attrs['design']}.")
+    if attrs["replication"] == "none":
+        return Check(subject, "caution", f"In at least one lineage, the design {attrs['design']}.")
+    return Check(
+        subject,
+        "not checked",
+        "Without replicates, cells are the units of tests. The p-values speak of these samples "
+        "only: use them to rank genes.",
+    )
+
+
+def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
+    """List the genes that foretell each fate. Also return the first of each that are clear."""
+    section, firsts = Section("drivers", "Drivers"), dict[str, tuple[str, ...]]()
+    if len(study.lineages) < 2:
+        section.say("All cells have the same fate, so no gene can foretell it.")
+        return section, firsts
+    with section.unless_refused("drivers"):
+        ranked = tl.drivers(study.adata, study.lineages, key=study.key)
+        section.say(
+            "A driver foretells a fate among the cells of one time. That is a correlation in these "
+            "samples: it cannot tell a gene that decides a fate from one that marks it."
+        )
+        table, pictures = _first(ranked[ranked["correlation"] > 0], "fate", study), []
+        labels = {fate: study.labels[time] for fate, time in ranked.attrs["time"].items()}
+        for fate, rows in table.groupby("fate", sort=False):
+            firsts[fate] = tuple(rows["gene"][rows["pvalue_adj"] < _LEVEL][:_FIRST])
+            if fate in study.shares.index[:_MOST_PANELS]:
+                rows = rows.set_index("gene")
+                rows.attrs = {"fate": f"{fate}, at {labels[fate]}"}
+                drawn = pl.ranked_genes(rows, n_genes=10, show=False)
+                pictures.append(Picture.of(drawn, f"The first drivers of {fate}"))
+        table.insert(1, "time", table["fate"].map(labels))
+        caption = (
+            f"The first {study.n_rows} drivers of each fate, at most. The effect is the expression "
+            "of a cell sure of this fate less that of one sure of another."
+        )
+        section.blocks += [
+            Figures(pictures, "The first drivers, among the cells of the most telling time."),
+            Table("drivers", caption, table, "gene"),
+        ]
+    return section, firsts
+
+
+def comparisons(study: Study) -> Section:
+    """Set each condition against the reference."""
+    section, reference = Section("comparisons", "Comparisons"), str(study.reference)
+    section.say(
+        f"Each condition is compared with {reference}, at the times that both were sampled."
+    )
+    others = [name for name in study.conditions if name != reference]
+    for place, name in enumerate(others, 1):
+        with section.unless_refused(f"the comparison of {name} with {reference}"):
+            _compare(study, section, name, place)
+    return section
+
+
+def _compare(study: Study, section: Section, name: str, place: int) -> None:
+    sides, pictures, tables, found = (name, str(study.reference)), [], [], []
+    title = "{} against {}".format(*sides)
+    if study.facts["n_genes"]:
+        column = study.options["condition_key"]
+        tested = tl.compare(study.adata, column, *sides, key=study.key)
+        found.append(_differing(tested, "gene"))
+        if tested["pvalue"].notna().any():
+            pictures.append((pl.volcano(tested, show=False), f"Genes: {title}"))
+        caption = f"{title}: the first genes. The effect is the difference where it is largest."
+        rows = tested.head(study.n_rows).reset_index()
+        tables.append(Table(f"comparison_{place}_genes", caption, rows, "gene"))
+    if len(study.shares) > 1:
+        tested = tl.compare_fates(study.adata, *sides, key=study.key)
+        found.append(_differing(tested, "fate"))
+        pictures.append((pl.compare_fates(tested, show=False), f"Fates: {title}"))
+        rows = tested[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]].reset_index()
+        tables.append(Table(f"comparison_{place}_fates", f"{title}: shares of the fates.", rows))
+    if not found:
+        return
+    words = f"{title}: {in_words(found)} differ, with {tested.attrs['replication']}s as the units."
+    if tested.attrs["replication"] == "none":
+        words = f"{title} {tested.attrs['design']}."
+    section.findings.append(words)
+    section.say(words)
+    drawn = [Picture.of(*picture) for picture in pictures[: 2 * (place <= _MOST_PANELS)]]
+    section.blocks += [Figures(drawn, f"{title}."), *tables]
+
+
+def _differing(tested: pd.DataFrame, noun: str) -> str:
+    return f"{(tested['pvalue_adj'] < _LEVEL).sum():,} of {counted(len(tested), noun)}"
+
+
+def _first(ranked: pd.DataFrame, level: str, study: Study) -> pd.DataFrame:
+    """Return the first rows of each lineage, with the lineages in their order."""
+    rows = ranked.groupby(level=level).head(study.n_rows).swaplevel().reset_index()
+    return rows.sort_values(level, key=lambda names: names.map(study.lineages.index), kind="stable")

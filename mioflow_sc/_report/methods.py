@@ -1,0 +1,77 @@
+"""A paragraph for the methods of a paper, with versions and citations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from importlib.metadata import version
+from typing import ClassVar
+
+from .. import Dynamics, Geometry, Training
+from .blocks import Section, in_words
+from .study import Study
+
+_PACKAGES = ("anndata", "scanpy", "POT", "torch", "numpy", "scipy")
+_DEFAULTS = {"geometry": Geometry(), "dynamics": Dynamics(), "training": Training(), "chance": 1}
+_CITED = (
+    "Huguet G, Magruder DS, Tong A, Fasina O, Kuchroo M, Wolf G, Krishnaswamy S (2022). Manifold "
+    "Interpolating Optimal-Transport Flows for Trajectory Inference. Advances in Neural "
+    "Information Processing Systems.",
+    "Wolf FA, Angerer P, Theis FJ (2018). SCANPY: large-scale single-cell gene expression data "
+    "analysis. Genome Biology. doi:10.1186/s13059-017-1382-0",
+    "Flamary R, Courty N, Gramfort A, et al. (2021). POT Python Optimal Transport library. Journal "
+    "of Machine Learning Research 22(78), 1–8.",
+)
+
+
+@dataclass(frozen=True)
+class References:
+    """A numbered list of papers."""
+
+    kind: ClassVar[str] = "references"
+    entries: tuple[str, ...]
+
+
+def methods(study: Study, *, validated: bool) -> Section:
+    """Describe what was done to these data, and nothing else."""
+    options, facts = study.options, study.facts
+    words = [
+        f"The time course was analysed with mioflow-sc {version('mioflow-sc')}, an independent "
+        "implementation and extension of MIOFlow [1] that builds on scanpy [2] and POT [3]."
+    ]
+    if facts["from_counts"]:
+        words.append("Counts were scaled to the median total, and transformed by log(1 + x).")
+    field = "SDE" if options["dynamics"].solver == "sde" else "ODE"
+    geometry = ", with a geodesic autoencoder" * (options["geometry"] is not None)
+    words.append(
+        f"A neural {field} was trained by optimal transport to carry the cells of each of "
+        f"{len(study.labels)} time points to the next, in {facts['n_dims']} dimensions "
+        f"({options['use_rep']}){geometry}."
+    )
+    extras = {
+        "condition_key": "a motion for each condition",
+        "growth": "relative growth rates",
+        "transitions": "known transitions between cell types",
+        "clone_key": "clonal barcodes",
+    }
+    if used := [what for name, what in extras.items() if options[name]]:
+        words.append(f"The model included {in_words(used)}.")
+    changed = [f"{n}={options[n]!r}" for n, default in _DEFAULTS.items() if options[n] != default]
+    words.append(f"Settings were the defaults{', except for ' * bool(changed)}{in_words(changed)}.")
+    words.append(
+        "Fate probabilities and lineages came from a Markov chain in which each cell strays, "
+        "follows the flow, and lands on a cell of the next time point."
+    )
+    if validated:
+        words.append("The flow was validated by refitting it without single time points.")
+    if facts["n_genes"]:
+        units = "cells" if facts["replicates"] is None else "replicates, where there were several,"
+        words.append(
+            f"Genes were tested by a linear model with {units} as the units, and p-values were "
+            "adjusted by the Benjamini-Hochberg method."
+        )
+    section = Section("methods", "Methods")
+    section.say(" ".join(words))
+    versions = in_words([f"{name} {version(name)}" for name in _PACKAGES])
+    section.say(f"This page was made with {versions}.")
+    section.blocks.append(References(_CITED))
+    return section

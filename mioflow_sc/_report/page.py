@@ -1,0 +1,108 @@
+"""`report`: gathers the sections, and writes the page."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+from anndata import AnnData
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from .._data import keys
+from .._data.inputs.genes import Names
+from .._data.messages import noting_warnings, timed
+from .._files import replacing
+from . import fates, flow, genes, lookup, methods
+from .blocks import Section, Table
+from .study import Study
+
+_FEW_GENES = 50
+"""A panel of at most so many genes is offered whole."""
+
+
+def report(
+    adata: AnnData,
+    path: str | os.PathLike[str],
+    *,
+    cluster_key: str | None = None,
+    genes: Names | None = None,
+    reference: str | None = None,
+    validate: bool = True,
+    title: str = "Time course report",
+    gene_symbols: str | None = None,
+    key: str = keys.DEFAULT,
+) -> None:
+    """Write what a fit found, and how far to trust it, as one HTML page that needs no network.
+
+    The page shows the design, the validation, paths, fates and flows, the genes that change,
+    drivers, comparisons between conditions, and a paragraph of methods. Its tables hold the first
+    genes of each lineage. The reader can save each table, and look up the trends of those genes.
+    A part that these data do not allow is left out, and the page says why.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData. It is not changed. Stored fates and a stored validation are used.
+    path
+        The file to write, ending in `.html`.
+    cluster_key
+        Column of `obs` with cell types or clusters, as in :func:`~mioflow_sc.tl.fates`. By default
+        that of the stored fates; without any, the end states are found.
+    genes
+        Genes whose trends the page should hold, ahead of those that it chooses.
+    reference
+        The condition that the others are compared with. By default one with a name such as
+        "control" or "WT", or else the first.
+    validate
+        If no validation is stored, run one. It takes a fit for each interior time point.
+    title
+        The heading of the page.
+    gene_symbols
+        Column of `var` with the names to show.
+    key
+        Name of the fit.
+    """
+    if Path(path).suffix.lower() not in (".html", ".htm") or Path(path).is_dir():
+        raise ValueError(f"path must name a file that ends in '.html', not {str(path)!r}.")
+    with replacing(path) as draft, timed("making the report"), noting_warnings() as warnings:
+        study = Study(adata, key, cluster_key, genes, gene_symbols, reference)
+        with plt.ioff(), plt.style.context("default"):
+            sections, overview = _sections(study, validate)
+        templates = Environment(
+            loader=PackageLoader(__package__),
+            autoescape=True,
+            undefined=StrictUndefined,
+            trim_blocks=True,
+            lstrip_blocks=True,
+        )
+        page = templates.get_template("page.html").render(
+            title=title, sections=sections, overview=overview, warnings=dict.fromkeys(warnings)
+        )
+        draft.write_text(page, encoding="utf-8")
+
+
+def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
+    """Return the sections, and the table of end states that opens the page."""
+    checked, has_genes = flow.validation(study, run=validate), study.facts["n_genes"] > 0
+    sections = [flow.design(study), checked, flow.paths(study), fates.fates(study)]
+    ends = pd.DataFrame(
+        {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
+    )
+    caption = "The share of all sampled cells that is in each end state, or bound for it."
+    if has_genes:
+        changing, (drivers, firsts) = genes.changing(study), genes.drivers(study)
+        sections += [changing, drivers]
+        ends["first drivers"] = [firsts.get(state, ()) for state in study.shares.index]
+    if len(study.conditions) > 1:
+        sections.append(genes.comparisons(study))
+    overview = Table("end_states", caption, ends, "first drivers")
+    if has_genes:
+        tables = [overview, *(b for part in sections for b in part.blocks if isinstance(b, Table))]
+        names = [*study.asked, *(gene for table in tables for gene in table.genes)]
+        if study.facts["n_genes"] <= _FEW_GENES or not names:
+            names += study.some_genes(_FEW_GENES)
+        sections.append(lookup.lookup(study, list(dict.fromkeys(names))))
+    sections.append(methods.methods(study, validated=checked.checks[0].outcome != "not checked"))
+    return sections, overview

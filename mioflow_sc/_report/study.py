@@ -1,0 +1,113 @@
+"""The data that a page reports on, and the choices that its sections share."""
+
+from __future__ import annotations
+
+import re
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .. import get, tl
+from .._data.inputs.cells import as_list, find_names
+from .._data.inputs.genes import Names
+from .._data.inputs.working_copy import working_copy
+from .._data.keys import Keys
+
+_MOST_LINEAGES = 40
+_VALUES = 360_000
+"""So many points of trends fit on a page, in about 4 MB."""
+_MOST_ROWS = 50
+_CONTROL = re.compile(r"control|ctrl|untreated|vehicle|dmso|mock|wt|wild.?type", re.IGNORECASE)
+
+
+class Study:
+    """A working copy of a fitted AnnData, which has fates."""
+
+    def __init__(
+        self,
+        adata: AnnData,
+        key: str,
+        cluster_key: str | None,
+        genes: Names | None,
+        gene_symbols: str | None,
+        reference: str | None,
+    ) -> None:
+        self.adata, self.key = working_copy(adata, gene_symbols), key
+        self.samples = get.design(self.adata, key=key)
+        self.facts, self.options = self.samples.attrs, self.samples.attrs["options"]
+        self.labels: dict[float, str] = self.samples.groupby("time")["label"].first().to_dict()
+        self.conditions: list[str] = []
+        if "condition" in self.samples:
+            self.conditions = list(self.samples["condition"].cat.categories)
+        self.reference = self._reference(reference)
+        self.asked = list(dict.fromkeys(map(str, [] if genes is None else as_list(genes))))
+        if self.asked:  # A wrong name should stop the report before its long steps.
+            get.gene_means(self.adata, self.asked, key=key)
+        if self.facts["cluster_key"] is None or cluster_key not in (
+            None,
+            self.facts["cluster_key"],
+        ):
+            tl.fates(self.adata, cluster_key, key=key)
+            self.facts = get.design(self.adata, key=key).attrs
+        self.cluster_key: str = self.facts["cluster_key"]
+
+    def _reference(self, name: str | None) -> str | None:
+        if name is None:
+            return next(
+                filter(_CONTROL.fullmatch, self.conditions), next(iter(self.conditions), None)
+            )
+        if not self.conditions:
+            raise ValueError("reference= names a condition, and this fit has no condition_key=.")
+        return self.conditions[find_names(name, self.conditions, "condition")[0]]
+
+    @cached_property
+    def fate_shares(self) -> pd.DataFrame:
+        """The share of each time's cells that is bound for each fate."""
+        return get.fate_shares(self.adata, key=self.key)
+
+    @cached_property
+    def shares(self) -> pd.Series:
+        """The share of all cells that is bound for each end state, the largest first."""
+        table = self.fate_shares
+        cells = (table["share"] * table["n_cells"]).groupby(table["fate"], sort=False).sum()
+        return (cells / cells.sum()).sort_values(ascending=False, kind="stable")
+
+    @cached_property
+    def lineages(self) -> list[str]:
+        """The end states whose lineages are reported, in the order of their column."""
+        largest = self.shares.index[:_MOST_LINEAGES]
+        return [state for state in self.facts["end_states"] if state in largest]
+
+    @property
+    def by_lineage(self) -> dict[str, Any]:
+        """The arguments that ask a verb for the lineages."""
+        return {"groupby": self.cluster_key, "groups": self.lineages, "key": self.key}
+
+    @property
+    def by_condition(self) -> dict[str, Any]:
+        """The arguments that ask a verb for the conditions."""
+        return {"groupby": self.options["condition_key"], "key": self.key}
+
+    @property
+    def n_points(self) -> int:
+        """About how many points a stored trend has."""
+        return int(np.clip(3 * len(self.labels) - 2, 21 if len(self.lineages) > 10 else 41, 61))
+
+    @property
+    def n_rows(self) -> int:
+        """How many genes each lineage, fate and comparison can list, if all are to have trends."""
+        curves = len(self.lineages) + len(self.conditions)
+        lists = 2 * len(self.lineages) + len(self.conditions)
+        return int(np.clip(_VALUES // (self.n_points * curves * lists), 1, _MOST_ROWS))
+
+    @property
+    def found_ends(self) -> bool:
+        """Whether the end states were found, and not taken from the user's clusters."""
+        return self.cluster_key == Keys(self.key).clusters[1]
+
+    def some_genes(self, n: int) -> list[str]:
+        """Return the `n` genes that change most."""
+        return list(get.heatmap(self.adata, n_genes=n, key=self.key)["gene"].unique())

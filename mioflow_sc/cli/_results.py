@@ -1,0 +1,194 @@
+"""The commands that ask a stored fit."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import mioflow_sc as mf
+
+from .._files import replacing
+from . import _io, _stores
+from ._options import ClusterKey, Figure, Fitted, GeneSymbols, Key, Quiet, Table, option
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+Terminal = Annotated[
+    list[str] | None, option("An end state among the cell types. Repeat for each.")
+]
+
+
+def trends(
+    data: Fitted,
+    genes: Annotated[list[str], typer.Argument(help="Names of genes.")],
+    output: Table,
+    figure: Annotated[
+        Path | None, option("The figure to write. By default a PNG beside the table.")
+    ] = None,
+    no_figure: Annotated[bool, option("Write only the table.", "--no-figure")] = False,
+    groupby: Annotated[str | None, option("A column of cell types or conditions.")] = None,
+    groups: Annotated[list[str] | None, option("A group to follow. Repeat for each.")] = None,
+    gene_symbols: GeneSymbols = None,
+    key: Key = "mioflow",
+    quiet: Quiet = False,
+) -> None:
+    """Write the trends of genes as a tidy table and as a figure."""
+    figure = None if no_figure else figure or output.with_suffix(".png")
+    adata = _open(data, output, figure, quiet)
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, key=key)
+    lineages: dict[str, Any] = dict(groupby=groupby, groups=groups or None)
+    table = mf.get.gene_trends(adata, genes, **lineages, **options)
+    reliable = mf.get.gene_fit(adata, genes, **lineages, **options)["reliable"]
+    table = table.join(reliable, on=reliable.index.names)
+    # Scripts may count on the places of the released columns.
+    table.insert(table.columns.get_loc("ci_lower"), "reliable", table.pop("reliable"))
+    axes = figure and mf.pl.gene_trends(adata, genes, show=False, **lineages, **options)
+    _io.write_results(table, output, axes, figure)
+    _io.announce(quiet, output, figure)
+
+
+def fates(
+    data: Fitted,
+    output: Annotated[
+        Path, option("A table of cells by fates, or an .h5ad or .zarr.", "--output", "-o")
+    ],
+    cluster_key: ClusterKey = None,
+    terminal: Terminal = None,
+    figure: Figure = None,
+    gene_symbols: GeneSymbols = None,
+    key: Key = "mioflow",
+    quiet: Quiet = False,
+) -> None:
+    """Write each cell's probability of ending in each end state."""
+    _io.check_output(output, _io.TABLES + _io.STORES, data)
+    whole = output.suffix.lower() in _io.STORES
+    adata = _open(data, None, figure, quiet, backed=not whole)
+    _settle_fates(adata, cluster_key, terminal, gene_symbols, key)
+    axes = figure and mf.pl.fates(adata, key=key, show=False)
+    if whole:
+        _stores.make_storable(adata)
+        with replacing(output) as draft:
+            _stores.write(adata, draft, like=data)
+            _io.write_results(None, None, axes, figure)
+    else:
+        states = mf.get.design(adata, key=key).attrs["end_states"]
+        table = adata.obsm[f"{key}_fates"].set_axis(states, axis=1)
+        table.insert(0, "cell", adata.obs_names, allow_duplicates=True)
+        for name in ("fate", "entropy"):
+            table.insert(table.shape[1], name, adata.obs[f"{key}_{name}"].array, True)
+        _io.write_results(table, output, axes, figure)
+    _io.announce(quiet, output, figure)
+
+
+def drivers(
+    data: Fitted,
+    output: Table,
+    fate: Annotated[list[str] | None, option("A fate. Repeat for each. By default all.")] = None,
+    time: Annotated[
+        str | None, option("The sampled time to look at. By default each fate's most telling.")
+    ] = None,
+    cluster_key: ClusterKey = None,
+    terminal: Terminal = None,
+    figure: Figure = None,
+    gene_symbols: GeneSymbols = None,
+    key: Key = "mioflow",
+    quiet: Quiet = False,
+) -> None:
+    """Rank genes by how well they foretell each fate."""
+    adata = _open(data, output, figure, quiet)
+    _settle_fates(adata, cluster_key, terminal, gene_symbols, key)
+    ranked = mf.tl.drivers(adata, fate or None, time=time, gene_symbols=gene_symbols, key=key)
+    table, times = ranked.reset_index(), ranked.attrs["time"]
+    if "fate" not in table:
+        table.insert(1, "fate", (fate or [""])[0])
+    table.insert(2, "time", table["fate"].map(times) if isinstance(times, dict) else times)
+    _io.write_results(table, output, figure and mf.pl.ranked_genes(ranked, show=False), figure)
+    _io.announce(quiet, output, figure)
+
+
+def compare(
+    data: Fitted,
+    group: Annotated[str, option("A condition or a cell type.")],
+    reference: Annotated[str, option("The one that it is compared with.")],
+    output: Table,
+    groupby: Annotated[
+        str | None, option("A column of cell types. By default the fit's column of conditions.")
+    ] = None,
+    within: Annotated[
+        str | None, option("Compare conditions inside this lineage.", metavar="COLUMN=TYPE")
+    ] = None,
+    figure: Figure = None,
+    gene_symbols: GeneSymbols = None,
+    key: Key = "mioflow",
+    quiet: Quiet = False,
+) -> None:
+    """Test which genes differ between two conditions, or between two lineages."""
+    column, separator, lineage = (within or "").partition("=")
+    if within is not None and not separator:
+        raise ValueError("--within takes COLUMN=TYPE, for example --within cell_type=A.")
+    adata = _open(data, output, figure, quiet)
+    groupby = groupby or mf.get.design(adata, key=key).attrs["options"]["condition_key"]
+    if groupby is None:
+        raise ValueError("This fit has no conditions. Name a column of cell types with --groupby.")
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, key=key)
+    inside = (column, lineage) if within else None
+    tested = mf.tl.compare(adata, groupby, group, reference, within=inside, **options)
+    plot = mf.pl.volcano if tested["pvalue"].notna().any() else mf.pl.ranked_genes
+    table = tested.reset_index().assign(replication=tested.attrs["replication"])
+    _io.write_results(table, output, figure and plot(tested, show=False), figure)
+    _io.announce(quiet, output, figure)
+
+
+def info(
+    data: Annotated[Path, typer.Argument(help="An h5ad file or a zarr store, fitted or not.")],
+    key: Key = "mioflow",
+) -> None:
+    """Say what a file holds: its columns, and how a fit in it read the experiment."""
+    adata = _io.read_store(data, backed=True)
+    print(f"{adata.n_obs:,} cells, {adata.n_vars:,} genes\n\nColumns of obs:")
+    for name, values in adata.obs.items():
+        distinct = values.dropna().unique()
+        examples = ", ".join(map(str, distinct[:4])) + ", ..." * (len(distinct) > 4)
+        print(f"  {name} ({len(distinct):,} distinct): {examples}")
+    print(f"Entries of obsm: {', '.join(adata.obsm) or 'none'}")
+    print(f"Layers: {', '.join(adata.layers) or 'none'}\n")
+    if key not in adata.uns:
+        print(f"There is no fit named {key!r}. Run mioflow-sc fit, or choose another with --key.")
+        return
+    samples = mf.get.design(adata, key=key)
+    facts, options = samples.attrs, samples.attrs["options"]
+    shown: dict[str, Any] = {
+        name: value for name, value in options.items() if isinstance(value, str | int | float)
+    }
+    shown |= {
+        "transitions": options["transitions"],
+        "cells without a time": facts["n_untimed"] or None,
+        "values": "counts, log-normalised as they are read" if facts["from_counts"] else None,
+        "replicates": facts["replicates"],
+        "end states": ", ".join(facts["end_states"] or ["not computed"]),
+        "validation": facts["verdict"] or "not run",
+    }
+    lines = [f"  {name}: {value}" for name, value in shown.items() if value is not None]
+    print(f"Fit {key!r}:", *lines, "", samples.to_string(index=False, na_rep="(all)"), sep="\n")
+
+
+def _open(
+    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
+) -> AnnData:
+    _io.check_results(data, table, figure)
+    _io.start_log(quiet)
+    return _io.read_store(data, backed=backed)
+
+
+def _settle_fates(
+    adata: AnnData, column: str | None, terminal: list[str] | None, symbols: str | None, key: str
+) -> None:
+    """Compute fates, unless some are stored and no option asks for others."""
+    stored = mf.get.design(adata, key=key).attrs["cluster_key"]
+    if column or terminal or stored is None:
+        mf.tl.fates(
+            adata, column or stored, terminal=terminal or None, gene_symbols=symbols, key=key
+        )

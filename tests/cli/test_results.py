@@ -1,0 +1,158 @@
+"""The commands that ask a fit, and the report."""
+
+from pathlib import Path
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+
+import mioflow_sc as mf
+from helpers import QUICK, cells, drifting, quick_fit
+from mioflow_sc.cli import main
+from pages import sections, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """Make fits quick, and list their arguments."""
+    calls, fit = [], mf.tl.fit
+
+    def quickly(adata, time_key, **options):
+        calls.append(options | {"time_key": time_key})
+        fit(adata, time_key, **options | QUICK)
+
+    monkeypatch.setattr(mf.tl, "fit", quickly)
+    return calls
+
+
+@pytest.fixture
+def arms(run):
+    adata = drifting()
+    adata.obs["arm"], adata.obs["dish"] = np.resize([*"ab"], 240), np.resize([*"xyz"], 240)
+    adata.obs["side"] = adata.obs["side"].cat.rename_categories({"left": "=l/r"})
+    adata.X[:, 3] += 3 * (adata.obs["arm"] == "b")
+    quick_fit(adata, condition_key="arm", replicate_key="dish").write_h5ad("fit.h5ad")
+    return adata
+
+
+def test_fates_and_drivers_are_those_of_python(run, arms):
+    mf.tl.fates(arms, "side")
+    assert (
+        run(
+            "fates",
+            "fit.h5ad",
+            "--cluster-key",
+            "side",
+            "-o",
+            "fates.zarr",
+            "--figure",
+            "fates.pdf",
+        )[0]
+        == 0
+    )
+    assert run("fates", "fates.zarr", "-o", "fates.csv")[0] == 0
+    fates = pd.read_csv("fates.csv", index_col="cell")
+    assert list(fates) == ["'=l/r", "right", "fate", "entropy"]
+    np.testing.assert_allclose(fates.iloc[:, :2].loc[arms.obs_names], arms.obsm["mioflow_fates"])
+    assert Path("fates.pdf").exists()
+    for options, n_rows in (("--fate right", 4), ("", 8)):
+        assert (
+            run(*f"drivers fates.zarr --time 1 {options} -o d.tsv --figure d.png".split())[0] == 0
+        )
+        found = pd.read_csv("d.tsv", sep="\t")
+        assert (len(found), set(found["time"])) == (n_rows, {1})
+        expected = mf.tl.drivers(arms, "right", time=1)
+        np.testing.assert_allclose(found.query("fate == 'right'")["effect"], expected["effect"])
+
+
+@pytest.mark.parametrize(
+    ("options", "first"),
+    [
+        ("--group b --reference a", "noise"),
+        ("--group b --reference a --within side=right", "noise"),
+        ("--groupby side --group =l/r --reference right", "lateral"),
+    ],
+)
+@pytest.mark.usefixtures("arms")
+def test_compare(run, options, first):
+    assert run(*f"compare fit.h5ad {options} -o c.csv --figure c.svg".split())[0] == 0
+    best = pd.read_csv("c.csv").iloc[0]
+    assert (best["gene"], best["replication"]) == (first, "replicate")
+    assert best["effect"] > 0
+
+
+@pytest.mark.usefixtures("arms")
+def test_info_describes_files_with_and_without_a_fit(capsys):
+    drifting().write_h5ad("cells.h5ad")
+    for name, said in (
+        ("cells", ["240 cells, 4 genes", "day (3 distinct): 0.0, 1.0, 3.0", "no fit"]),
+        ("fit", ["condition_key: arm", "3, paired across times", "validation: not run"]),
+    ):
+        with pytest.raises(SystemExit, match="0"):
+            main(["info", f"{name}.h5ad"])
+        printed = capsys.readouterr().out
+        assert [words for words in said if words not in printed] == []
+
+
+@pytest.mark.usefixtures("fits")
+def test_fit_takes_replicates_clones_transitions_and_chance_from_a_table(run):
+    source = drifting()
+    labels = {"dish": np.arange(240) % 3, "clone": np.arange(240) % 40}
+    source.to_df().join(source.obs.assign(**labels)).to_csv("cells.csv")
+    options = "--replicate-key dish --clone-key clone --chance 2 --type-key side "
+    options += "--transition left=right --transition right="
+    assert run(*f"fit cells.csv --time-key day -o fit.h5ad {options}".split())[0] == 0
+    facts = mf.get.design(ad.read_h5ad("fit.h5ad")).attrs
+    assert facts["n_genes"] == 4
+    assert facts["options"]["transitions"] == ("side", {"left": ["right"], "right": []})
+    assert [facts["options"][n] for n in ("replicate_key", "clone_key", "chance")] == [
+        "dish",
+        "clone",
+        2,
+    ]
+
+
+def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
+    points = np.random.default_rng(0).normal(0, 0.2, (200, 3))
+    points[100:, 0] += np.resize([-2, 2], 100)
+    cells(points, np.repeat(["day 0", "day 2"], 100)).write_h5ad("cells.h5ad")
+    before = Path("cells.h5ad").read_bytes()
+    assert run("report", "cells.h5ad", "--time-key", "day", "-o", "page.html")[0] == 0
+    page = Path("page.html").read_text("utf-8")
+    assert sections(page) == ["summary", "design", "validation", "paths", "fates", "methods"]
+    np.testing.assert_allclose(table(page, "end_states")["share of cells"], [0.5, 0.5], atol=0.05)
+    assert "The report lacks" not in page
+    assert (len(fits), Path("cells.h5ad").read_bytes()) == (1, before)
+
+
+@pytest.mark.usefixtures("arms")
+def test_report_refits_only_if_an_option_differs(run, fits, monkeypatch):
+    monkeypatch.setattr(mf, "report", lambda *arguments, **options: None)
+    for options in ("", "--time-key day --condition-key arm --seed 0", "--seed 1"):
+        assert run(*f"report fit.h5ad -o page.html {options}".split())[0] == 0
+    assert [(fit["rng"], fit["condition_key"]) for fit in fits] == [(1, "arm")]
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("report cells.h5ad -o page.html", "--time-key"),
+        ("report fit.h5ad -o page.pdf", ".html"),
+        ("report fit.h5ad -o page.html --reference c", "no condition"),
+        ("fates fit.h5ad -o fit.h5ad", "overwrite the input"),
+        ("fates fit.h5ad --terminal right -o f.csv", "--terminal names groups"),
+        ("drivers fit.h5ad --cluster-key side --time 2 -o d.csv", "No cells were sampled"),
+        ("compare fit.h5ad --group a --reference b --within side -o c.csv", "COLUMN=TYPE"),
+        ("fit cells.h5ad --time-key day --transition a=b -o out.h5ad", "--type-key"),
+    ],
+)
+def test_errors_write_nothing(run, drift, tmp_path, command, message):
+    drift.write_h5ad("fit.h5ad")
+    drifting().write_h5ad("cells.h5ad")
+    status, error = run(*command.split())
+    assert status == 1
+    assert message in error
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["cells.h5ad", "fit.h5ad"]

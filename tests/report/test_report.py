@@ -1,0 +1,140 @@
+"""What the page says. test_browser.py has what it does."""
+
+import re
+from base64 import b64decode
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+
+import mioflow_sc as mf
+from helpers import cells, contents, drifting, quick_fit
+from mioflow_sc._report import study
+from pages import outcomes, sections, table, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def page(tmp_path):
+    def page(adata, **options):
+        mf.report(adata, tmp_path / "report.html", **{"validate": False} | options)
+        return (tmp_path / "report.html").read_text("utf-8")
+
+    return page
+
+
+def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branching, page):
+    before = contents(branching)
+    text = page(branching, genes="sim_constant_07")
+    assert contents(branching) == before
+    assert not plt.get_fignums()
+    assert sections(text) == [
+        *("summary", "design", "validation", "paths", "fates"),
+        *("changing", "drivers", "trends", "methods"),
+    ]
+    assert "The report lacks" not in text
+    assert "3,000 cells were sampled at 6 times" in text
+    assert f"mioflow-sc {mf.__version__}" in text
+    assert '"genes": ["sim_constant_07"' in text
+    listed, drivers = table(text, "drivers").query("fate == 'A'"), mf.tl.drivers(branching, "A")
+    assert list(listed["gene"]) == list(drivers.index[: len(listed)])
+    np.testing.assert_allclose(listed["effect"], drivers["effect"][: len(listed)], rtol=1e-4)
+    ends = table(text, "end_states").set_index("end state")
+    shares = branching.obsm["mioflow_fates"].mean()
+    np.testing.assert_allclose(ends["share of cells"][shares.index], shares, rtol=1e-4)
+    assert all(gene.startswith("sim_B_") for gene in ends.loc["B", "first drivers"].split(", "))
+    assert not table(text, "changing_genes")["gene"].str.contains("constant").any()
+    assert outcomes(text) == {
+        "Hidden time points": "not checked",
+        "Fate probabilities": "not checked",
+        "Another experiment": "not checked",
+        "Gene trends": "passed",
+    }
+    assert "Without replicates, cells are the units, and" in text.partition("Warnings from")[2]
+
+
+@pytest.mark.parametrize(("middle", "outcome"), [(1, "passed"), (0, "caution")])
+def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
+    adata = drifting(days=(0, middle, 3))
+    adata.obs["day"] = np.repeat([0, 1, 3], 80)
+    adata = quick_fit(cells(adata.obsm["X_pca"], adata.obs["day"].to_numpy()))
+    text = page(adata, validate=True)
+    assert outcomes(text)["Hidden time points"] == outcome
+    assert set(table(text, "validation")["method"]) >= {"mioflow", "previous"}
+    assert "validated by refitting" in text
+    assert "mioflow_validation" not in adata.uns
+
+
+def test_conditions_replicates_and_clones(page):
+    runs = []
+    for seed, arm in enumerate(["drug", "Control"] * 3):
+        run = mf.datasets.simulated(n_cells=240, treated=arm == "drug", n_clones=20, rng=seed)
+        run.obs = run.obs.assign(
+            arm=arm, dish=str(seed), clone=run.obs["clone"].map(f"{seed}{{}}".format)
+        )
+        runs.append(run)
+    adata = ad.concat(runs, index_unique="_")
+    adata.obs["arm"] = pd.Categorical(adata.obs["arm"], ["drug", "Control"])
+    quick_fit(adata, condition_key="arm", replicate_key="dish", clone_key="clone")
+    text = page(adata, cluster_key="cell_type")
+    assert "The report lacks" not in text
+    first = table(text, "comparison_1_genes").head(10)
+    assert first["gene"].str.contains("response").all()
+    assert (first["effect"] > 0).all()
+    assert "drug against Control" in text
+    assert "unseen clones" in text
+    assert outcomes(text)["Another experiment"] == "passed"
+    assert (table(text, "samples").iloc[:, 2:] == 40).all(axis=None)
+    assert "mioflow_fates" not in adata.obsm
+
+
+def test_a_part_that_the_data_do_not_allow_is_named(page):
+    adata = drifting(days=(0, 1))
+    adata.obsm["X_pca"] = adata.obsm["X_pca"][:, :1]
+    with pytest.warns(UserWarning, match="lacks a picture of the paths"):
+        text = page(quick_fit(adata), cluster_key="side")
+    assert "has one dimension" in words(text)
+    assert "There are two time points" in text
+
+
+@pytest.mark.parametrize("kind", ["backed", "lazy"])
+def test_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
+    adata = drifting()
+    adata.var["symbol"] = ["twin", "twin", "x", "y"]
+    adata.raw = adata
+    quick_fit(adata).write_h5ad(path := tmp_path / "cells.h5ad")
+    opened = ad.read_h5ad(path, "r") if kind == "backed" else ad.experimental.read_lazy(path)
+    text = page(opened, cluster_key="side", gene_symbols="symbol")
+    assert {"twin", "twin-1"} <= set(table(text, "changing_genes")["gene"])
+    assert "mioflow_fates" not in opened.obsm
+
+
+def test_lists_shrink_until_their_trends_fit(branching, page, monkeypatch):
+    monkeypatch.setattr(study, "_VALUES", 1000)
+    text = page(branching)
+    assert table(text, "drivers")["fate"].value_counts().tolist() == [3, 3]
+    packed = re.findall(r'"values": "(.*?)"', text)
+    assert 0 < sum(len(b64decode(values)) for values in packed) <= 1000 * 4 * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("cells.h5ad", {}, "ends in '.html'"),
+        ("nowhere/report.html", {}, "no folder"),
+        ("report.html", {"genes": ["upp"]}, "Did you mean 'up'"),
+        ("report.html", {"cluster_key": "sides"}, "Did you mean 'side'"),
+        ("report.html", {"reference": "control"}, "no condition_key"),
+        ("report.html", {"key": "other"}, "There is no fit"),
+    ],
+)
+def test_bad_input_leaves_the_old_page(drift, tmp_path, name, options, message):
+    (tmp_path / "report.html").write_text("old")
+    with pytest.raises((ValueError, OSError), match=message):
+        mf.report(drift, tmp_path / name, **options)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [
+        ("report.html", "old")
+    ]
