@@ -47,18 +47,20 @@ def fetched(name: str) -> ad.AnnData:
     elif name == "dusp1":
         adata.obsm["X_ref"] = adata.X.copy()
     else:
-        adata.obsm["X_ref"] = _components(adata.copy(), counts=name != "chu2016")
+        adata.obsm["X_ref"] = _components(adata.copy(), name)
     if name == "packer2019":
         bins = adata.obs.groupby("embryo.time.bin", observed=True)
         adata.obs["time"] = bins["embryo.time"].transform("median")
     return adata
 
 
-def _components(adata: ad.AnnData, *, counts: bool) -> np.ndarray:
-    if counts:
+def _components(adata: ad.AnnData, name: str) -> np.ndarray:
+    """chu2016 is logged already, and the total of semrau2017's few genes is no measure of depth."""
+    if name == "semrau2017":
+        sc.pp.log1p(adata)
+    elif name == "packer2019":
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)
-    if adata.n_vars > 2000:
         sc.pp.highly_variable_genes(adata, n_top_genes=2000)
     sc.pp.pca(adata, N_COMPONENTS, key_added="X_ref")
     return adata.obsm["X_ref"]

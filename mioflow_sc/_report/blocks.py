@@ -18,6 +18,8 @@ from .._data.messages import warn
 from .._files import table_text
 
 _DPI = 150
+_SHOWN = 84
+"""CSS pixels to the inch."""
 _MOST_PIXELS = 1.5e6
 
 
@@ -50,7 +52,7 @@ class Picture:
         # With 256 colours, a cloud of cells takes a third of the room.
         image = Image.open(drawn).convert("RGB")
         image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, "png")
-        return cls(_address("image/png", packed.getvalue()), round(96 * width), description)
+        return cls(_address("image/png", packed.getvalue()), round(_SHOWN * width), description)
 
 
 @dataclass(frozen=True)

@@ -25,8 +25,8 @@ def fates(study: Study) -> Section:
     if study.found_ends:
         source = "They were found among the last cells, and one may be the progenitors that remain."
     section.say(f"{found} {source} A fate is a cell's probability of ending in one of them.")
-    if len(study.lineages) < len(shares):
-        section.say(f"The other sections follow the {len(study.lineages)} largest.")
+    if small := [state for state in shares.index if state not in study.lineages]:
+        section.say(f"The other sections leave out the smallest: {in_words(small)}.")
     with section.unless_refused("maps of the fates"):
         maps = [
             Picture.of(pl.fates(adata, state, **options), f"Each cell's probability of {state}")
@@ -40,7 +40,7 @@ def fates(study: Study) -> Section:
         "The share of each time's cells that is bound for each fate. Shares follow what each "
         "sample caught, which need not be what the tissue held.",
     )
-    table = study.fate_shares.drop(columns="group")
+    table = study.labelled(study.fate_shares.drop(columns="group"))
     section.blocks.append(Table("fate_shares", "Shares of the fates among all cells.", table))
     with section.unless_refused("the flows"):
         _flows(study, section)
@@ -74,7 +74,7 @@ def _flows(study: Study, section: Section) -> None:
             "flows",
             f"Flows of at least {_THIN:.1%}{whose}, as shares of the earlier cells (sent) and of "
             "the later ones (sampled).",
-            flows[flows[["sent", "sampled"]].max(axis=1) >= _THIN],
+            study.labelled(flows[flows[["sent", "sampled"]].max(axis=1) >= _THIN]),
         )
     )
 

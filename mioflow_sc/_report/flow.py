@@ -63,7 +63,9 @@ def validation(study: Study, *, run: bool) -> Section:
     section.checks.append(Check(_HIDDEN, "passed" if passed else "caution", verdict))
     section.say(
         "Time points were hidden in turn. A flow was fitted to the others, and moved the cells of "
-        f"the time before to the hidden one. {verdict}"
+        "the time before to the hidden one. Its scores stand beside those of three baselines: the "
+        "cells of that previous time, straight lines along a transport plan (ot), and the mean "
+        "score of the two neighbouring times (paper_baseline)."
     )
     axes = pl.validation(adata, key=study.key, show=False)
     assert isinstance(axes, list)
@@ -76,7 +78,9 @@ def validation(study: Study, *, run: bool) -> Section:
     )
     scores = adata.uns[Keys(study.key).validation[1]]["scores"]
     columns = [name for name in ("time", "condition", "method", "w1", "energy") if name in scores]
-    section.blocks.append(Table("validation", "Scores on the hidden times.", scores[columns]))
+    section.blocks.append(
+        Table("validation", "Scores on the hidden times.", study.labelled(scores[columns]))
+    )
     return section
 
 

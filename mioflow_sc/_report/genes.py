@@ -38,9 +38,10 @@ def changing(study: Study) -> Section:
         kept = tested[~(tested["pvalue_adj"] >= _LEVEL) & (tested["effect"] > 0)]
         table = _first(kept.sort_values("effect", ascending=False), "group", study)
         if len(table):
-            table = _shapes(study, section, table).rename(columns={"group": "lineage"})
+            table = study.labelled(_shapes(study, section, table))
+            table = table.rename(columns={"group": "lineage"})
             caption = (
-                f"Of those, the {study.n_rows} that change most in each lineage, at most. The "
+                f"Of these genes, up to {study.n_rows} that change most in each lineage. The "
                 "effect is the highest mean of a sampled time less the lowest."
             )
             section.blocks.append(Table("changing_genes", caption, table, "gene"))
@@ -107,7 +108,7 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
                 pictures.append(Picture.of(drawn, f"The first drivers of {fate}"))
         table.insert(1, "time", table["fate"].map(labels))
         caption = (
-            f"The first {study.n_rows} drivers of each fate, at most. The effect is the expression "
+            f"Up to {study.n_rows} drivers of each fate. The effect is the expression "
             "of a cell sure of this fate less that of one sure of another."
         )
         section.blocks += [
@@ -140,7 +141,7 @@ def _compare(study: Study, section: Section, name: str, place: int) -> None:
         if tested["pvalue"].notna().any():
             pictures.append((pl.volcano(tested, show=False), f"Genes: {title}"))
         caption = f"{title}: the first genes. The effect is the difference where it is largest."
-        rows = tested.head(study.n_rows).reset_index()
+        rows = study.labelled(tested.head(study.n_rows).reset_index())
         tables.append(Table(f"comparison_{place}_genes", caption, rows, "gene"))
     if len(study.shares) > 1:
         tested = tl.compare_fates(study.adata, *sides, key=study.key)

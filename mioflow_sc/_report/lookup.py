@@ -54,17 +54,17 @@ def lookup(study: Study, genes: list[str]) -> Section:
 
 
 def _check(doubts: pd.Series) -> Check:
-    sound = doubts == ""
-    words = (
-        f"The model accounts for {sound.mean():.0%} of the {counted(len(doubts), 'trend')} by "
-        "lineage on this page."
-    )
-    thin = doubts[doubts.str.contains("few cells")].index.unique("group")
-    if len(thin):
-        words += f" At some time, hardly any cells were sampled of {in_words(list(thin))}."
+    sound, thin = doubts == "", doubts.str.contains("few cells")
+    words = []
+    if thin.any():
+        names = in_words(list(doubts.index[thin].unique("group")))
+        words.append(f"The trends of {names} are doubtful, as some time has hardly any cells.")
+    if not thin.all():
+        which = "in the other lineages" if thin.any() else "by lineage"
+        words.append(f"The model accounts for {sound[~thin].mean():.0%} of the trends {which}.")
     if not sound.all():
-        words += " Doubtful trends are marked."
-    return Check("Gene trends", "passed" if sound.mean() >= _MOSTLY else "caution", words)
+        words.append("Doubtful trends are marked.")
+    return Check("Gene trends", "passed" if sound.mean() >= _MOSTLY else "caution", " ".join(words))
 
 
 def _view(

@@ -90,10 +90,11 @@ def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
     ends = pd.DataFrame(
         {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
     )
-    caption = "The share of all sampled cells that is in each end state, or bound for it."
+    caption = "The share of cells in each end state, or bound for it."
     if has_genes:
         changing, (drivers, firsts) = genes.changing(study), genes.drivers(study)
         sections += [changing, drivers]
+        caption += " Drivers are named if they are significant."
         ends["first drivers"] = [firsts.get(state, ()) for state in study.shares.index]
     if len(study.conditions) > 1:
         sections.append(genes.comparisons(study))

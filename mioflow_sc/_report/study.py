@@ -17,6 +17,7 @@ from .._data.inputs.working_copy import working_copy
 from .._data.keys import Keys
 
 _MOST_LINEAGES = 40
+_FEWEST_CELLS = 20
 _VALUES = 360_000
 """So many points of trends fit on a page, in about 4 MB."""
 _MOST_ROWS = 50
@@ -78,7 +79,8 @@ class Study:
     @cached_property
     def lineages(self) -> list[str]:
         """The end states whose lineages are reported, in the order of their column."""
-        largest = self.shares.index[:_MOST_LINEAGES]
+        cells = self.shares * self.samples["n_cells"].sum()
+        largest = cells.index[: np.clip((cells >= _FEWEST_CELLS).sum(), 2, _MOST_LINEAGES)]
         return [state for state in self.facts["end_states"] if state in largest]
 
     @property
@@ -107,6 +109,11 @@ class Study:
     def found_ends(self) -> bool:
         """Whether the end states were found, and not taken from the user's clusters."""
         return self.cluster_key == Keys(self.key).clusters[1]
+
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Give the sampled times of a table the user's labels."""
+        columns = table.columns.intersection(["time", "next_time", "peak_time", "onset"])
+        return table.assign(**{name: table[name].map(self.labels) for name in columns})
 
     def some_genes(self, n: int) -> list[str]:
         """Return the `n` genes that change most."""

@@ -107,8 +107,9 @@ def gene_trends(
     # What is doubted of a whole lineage is said once, and not above every gene.
     general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
     notes = _caveats(judged.iloc[0].where(general, ""), 80)
+    titles = {g: [text(g), *_caveats(judged.loc[g].mask(general, ""), 36)] for g in genes}
 
-    axes = panels(len(genes), ax, (3.0, 3.3), ncols)
+    axes = panels(len(genes), ax, (3.0, 3.15 + 0.17 * max(map(len, titles.values()))), ncols)
     for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
         doubts = judged.loc[gene]
         for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
@@ -126,9 +127,7 @@ def gene_trends(
         if pooled is not None:
             own = pooled[pooled["gene"] == gene]
             panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
-        panel.set_title(
-            "\n".join([text(gene), *_caveats(doubts.mask(general, ""), 36)]), fontsize="medium"
-        )
+        panel.set_title("\n".join(titles[gene]), fontsize="medium")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
         if ax is not None or i % ncols == 0:
             panel.set_ylabel(table.attrs["unit"])

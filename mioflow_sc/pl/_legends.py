@@ -28,8 +28,8 @@ def legend(
     options["title_fontsize"], figure = "small", ax.figure
     if below and isinstance(figure, TextFigure):
         figure.set_figwidth(max(figure.get_figwidth(), _WIDE * (len(entries) > _MANY)))
-        column = 0.65 + 0.065 * max(map(len, labels))
-        ncols = min(len(entries), max(int(figure.get_figwidth() / column), 1))
+        widths, room = [0.65 + 0.065 * len(label) for label in labels], figure.get_figwidth()
+        ncols = len(entries) if sum(widths) <= room else max(int(room / max(widths)), 1)
         drawn = figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **options)
         figure.set_figheight(figure.get_figheight() + max(_inches(drawn)[1] - _ROOM["below"], 0))
         return

@@ -14,7 +14,7 @@ from .._data.inputs.columns import categories
 from .._data.inputs.genes import Names
 from .._data.messages import listing, timed, warn
 from .._data.results import comparisons
-from .._data.results.lineages import Lineage, find_lineages, population
+from .._data.results.lineages import Lineage, find_lineages
 from .._data.results.trends import Genes
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
@@ -33,7 +33,7 @@ def dynamic_genes(
 
     The units are the replicates of the fit's `replicate_key`. Without any they are the cells, and
     it warns that the p-values speak of these samples only. A design that cannot be tested gets a
-    warning, and NaN for its p-values.
+    warning, and NaN for its p-values. A time at which a lineage has under three cells is left out.
 
     Parameters
     ----------
@@ -54,15 +54,7 @@ def dynamic_genes(
     fit, pooled = Fit(adata, key), groupby is None and groups is None
     with timed("testing which genes change over time"):
         genes = Genes(fit, None, gene_symbols, use_raw)
-        found = {"all": population(fit)} if pooled else find_lineages(fit, groupby, groups)
-        lineages = {name: own for name, own in found.items() if any(len(s.times) > 1 for s in own)}
-        if not lineages:
-            raise ValueError(
-                f"The cells of {listing(found)} are of one time only, so no gene can change. Pass "
-                "the whole AnnData, or name other groups."
-            )
-        if len(lineages) < len(found):
-            warn(f"{listing(n for n in found if n not in lineages)}: left out, with one time only.")
+        lineages = comparisons.over_time(fit, groupby, groups)
         tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
         for name, (replication, table) in zip(
             lineages, comparisons.dynamics(genes, lineages), strict=True

@@ -14,7 +14,6 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import timed, warn
 from .._data.results import comparisons
-from .._data.results.lineages import find_lineages, population
 from .._data.results.trends import Genes, Trend, side_by_side
 from .._data.store.fit import Fit
 
@@ -102,9 +101,7 @@ def gene_modules(
 
 def _changing(genes: Genes, groupby: str | None, groups: Names | None) -> tuple[Array, dict]:
     """Return the places of the genes that change most, and what the test's units were."""
-    pooled = groupby is None and groups is None
-    found = {"all": population(genes.fit)} if pooled else find_lineages(genes.fit, groupby, groups)
-    lineages = {name: own for name, own in found.items() if any(len(s.times) > 1 for s in own)}
+    lineages = comparisons.over_time(genes.fit, groupby, groups)
     effects, replications = np.zeros(len(genes.names)), []
     for replication, table in comparisons.dynamics(genes, lineages):
         kept = table[~(table["pvalue_adj"] >= _LEVEL)]

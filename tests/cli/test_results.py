@@ -141,7 +141,7 @@ def test_report_refits_only_if_an_option_differs(run, fits, monkeypatch):
     [
         ("report cells.h5ad -o page.html", "--time-key"),
         ("report fit.h5ad -o page.pdf", ".html"),
-        ("report fit.h5ad -o page.html --reference c", "no condition"),
+        ("report fit.h5ad -o page.html --reference c", "no --condition-key"),
         ("fates fit.h5ad -o fit.h5ad", "overwrite the input"),
         ("fates fit.h5ad --terminal right -o f.csv", "--terminal names groups"),
         ("drivers fit.h5ad --cluster-key side --time 2 -o d.csv", "No cells were sampled"),

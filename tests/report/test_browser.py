@@ -18,7 +18,7 @@ GENES = ["=A1", SCRIPT, "<!--<script>", 'µ, "$x$"']
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
-    adata, path = drifting(), tmp_path_factory.mktemp("report") / "report.html"
+    adata, path = drifting((0, 1, 2, 3, 4), n=48), tmp_path_factory.mktemp("report") / "report.html"
     adata.var_names = GENES
     adata.obs["side"] = adata.obs["side"].cat.rename_categories([IMAGE, "@right"])
     adata.obs["<b>"] = np.resize(["+drug", "</table>"], adata.n_obs)
@@ -96,7 +96,7 @@ def test_tables_lead_to_trends_and_can_be_filtered(page):
     page.locator("#gene").fill("absent")
     expect(page.locator("#gene-status")).to_contain_text("no gene “absent”")
     page.locator("#table-fate_shares input").fill("@RIGHT")
-    expect(page.locator("#table-fate_shares tbody tr:visible")).to_have_count(3)
+    expect(page.locator("#table-fate_shares tbody tr:visible")).to_have_count(5)
 
 
 @pytest.mark.parametrize("width", [360, 1400])

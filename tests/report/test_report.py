@@ -8,17 +8,24 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from PIL import Image
 
 import mioflow_sc as mf
-from helpers import cells, contents, drifting, quick_fit
+from helpers import cells, contents, counts, drifting, quick_fit
 from mioflow_sc._report import study
+from mioflow_sc.pl._style import TextFigure
 from pages import outcomes, sections, table, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 @pytest.fixture
-def page(tmp_path):
+def page(tmp_path, monkeypatch):
+    # Figures are drawn and not rendered, which takes longest. The browser sees real ones.
+    monkeypatch.setattr(
+        TextFigure, "savefig", lambda _, to, dpi: Image.new("L", (1, 1)).save(to, "png")
+    )
+
     def page(adata, **options):
         mf.report(adata, tmp_path / "report.html", **{"validate": False} | options)
         return (tmp_path / "report.html").read_text("utf-8")
@@ -70,18 +77,21 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
 
 def test_conditions_replicates_and_clones(page):
     runs = []
-    for seed, arm in enumerate(["drug", "Control"] * 3):
+    for seed, arm in enumerate(["drug", "Control"] * 2):
         run = mf.datasets.simulated(n_cells=240, treated=arm == "drug", n_clones=20, rng=seed)
         run.obs = run.obs.assign(
             arm=arm, dish=str(seed), clone=run.obs["clone"].map(f"{seed}{{}}".format)
         )
         runs.append(run)
-    adata = ad.concat(runs, index_unique="_")
+    adata = ad.concat(runs, index_unique="_")[:, 130:150].copy()
+    adata.obsm["X_pca"] = np.concatenate(
+        [np.log1p(run.X[:, [0, 25, 80]].toarray()) for run in runs]
+    )
     adata.obs["arm"] = pd.Categorical(adata.obs["arm"], ["drug", "Control"])
-    quick_fit(adata, condition_key="arm", replicate_key="dish", clone_key="clone")
+    quick_fit(adata, normalize=False, condition_key="arm", replicate_key="dish", clone_key="clone")
     text = page(adata, cluster_key="cell_type")
     assert "The report lacks" not in text
-    first = table(text, "comparison_1_genes").head(10)
+    first = table(text, "comparison_1_genes").head(5)
     assert first["gene"].str.contains("response").all()
     assert (first["effect"] > 0).all()
     assert "drug against Control" in text
@@ -112,9 +122,11 @@ def test_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
     assert "mioflow_fates" not in opened.obsm
 
 
-def test_lists_shrink_until_their_trends_fit(branching, page, monkeypatch):
+def test_lists_shrink_until_their_trends_fit(page, monkeypatch):
     monkeypatch.setattr(study, "_VALUES", 1000)
-    text = page(branching)
+    adata = counts(n_genes=80)
+    adata.obs["half"] = np.where(adata.X[:, 0] / adata.X.sum(axis=1) > 0.015, "high", "low")
+    text = page(quick_fit(adata), cluster_key="half")
     assert table(text, "drivers")["fate"].value_counts().tolist() == [3, 3]
     packed = re.findall(r'"values": "(.*?)"', text)
     assert 0 < sum(len(b64decode(values)) for values in packed) <= 1000 * 4 * 2

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 import mioflow_sc as mf
 from evidence import f_test
 from experiments import Experiment
-from helpers import contents, drifting, quick_fit, silence
+from helpers import contents, counts, drifting, quick_fit, silence
 from mioflow_sc._data.inputs import tiles
 from mioflow_sc._data.results import samples
 
@@ -295,3 +295,12 @@ def test_intervals_cover_the_truth_in_conditions_and_lineages():
             for day, means in truth.items()
         ]
         assert 0.9 < np.mean(held) < 0.98
+
+
+@pytest.mark.filterwarnings("ignore:Without replicates")
+def test_a_lone_cell_makes_no_gene_change():
+    adata = quick_fit(counts())
+    adata.X[0, :10] = 0
+    table = mf.tl.dynamic_genes(adata[np.r_[0, 60:180]].copy())
+    expected = mf.tl.dynamic_genes(adata[60:].copy())
+    pd.testing.assert_frame_equal(table, expected)

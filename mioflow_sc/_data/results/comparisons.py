@@ -18,11 +18,13 @@ from ..._core.evidence.samples import Samples
 from ..inputs.replicates import describe
 from ..messages import info, listing, warn
 from ..store.fit import Fit
-from .lineages import Lineage, Strand
+from .lineages import Lineage, Strand, find_lineages, population
 from .samples import Layout, measure
 from .trends import Genes
 
 _LEVEL = 0.05
+_FEWEST_CELLS = 2.5
+"""A time at which a lineage is worth fewer equal cells says nothing of their variance."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,25 @@ class Replication:
             )
         table.attrs = self.attrs
         return table
+
+
+def over_time(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Lineage]:
+    """Return the population or some lineages, at the times that have enough cells for a test."""
+    pooled = groupby is None and groups is None
+    found = {"all": population(fit)} if pooled else find_lineages(fit, groupby, groups)
+    lineages = {}
+    for name, lineage in found.items():
+        strands = [strand.at(strand.times[strand.worths >= _FEWEST_CELLS]) for strand in lineage]
+        if any(len(strand.times) > 1 for strand in strands):
+            lineages[name] = [strand for strand in strands if len(strand.times)]
+    if not lineages:
+        raise ValueError(
+            f"{listing(found)}: there are three or more cells at one time only, so no gene can be "
+            "seen to change. Pass the whole AnnData, or name other groups."
+        )
+    if thin := [name for name in found if name not in lineages]:
+        warn(f"{listing(thin)}: left out, with three or more cells at one time only.")
+    return lineages
 
 
 def dynamics(

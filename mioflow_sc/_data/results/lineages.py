@@ -46,6 +46,12 @@ class Strand:
     membership: Membership | None
     """Where the chances come from, unless all cells belong."""
 
+    @property
+    def worths(self) -> Array:
+        """How many equally weighted cells each time is worth."""
+        parts = zip(self.chances, (self.lots.sizes[own] for own in self.members), strict=True)
+        return np.array([(chances @ n) ** 2 / (chances**2 @ n) for chances, n in parts])
+
     def at(self, times: ArrayLike) -> Strand:
         """Keep some of the times."""
         kept = np.flatnonzero(np.isin(self.times, times))
