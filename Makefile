@@ -10,7 +10,8 @@ BENCHMARKS := accuracy speed analysis atlas placing manifold lineages calibratio
 demo: .venv/.package
 	$(BIN)/mioflow-sc demo
 
-test: lint docs
+test: .venv/.tools
+	$(MAKE) --jobs 2 lint docs
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 # Each of these starts from a new environment. torch stays at its pinned CPU build in both.

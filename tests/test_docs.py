@@ -71,9 +71,8 @@ make() {{
     subprocess.run(
         ["bash", "-ec", script + "".join(blocks(page, "sh"))], env=environment, check=True
     )
-    assert any(
-        path.parent.name in (tmp_path.name, "mioflow-demo") for path in tmp_path.rglob("*.png")
-    )
+    made = {"README.md": ["report.html", "mioflow-demo/report.html"], "cli.md": ["trends.png"]}
+    assert all((tmp_path / name).exists() for name in made[page.name])
 
 
 def code_cells(name):

@@ -30,6 +30,13 @@ def test_every_argument_is_documented(module):
         assert set(inspect.signature(verb).parameters) <= listed, name
 
 
+def test_the_report_is_documented_too():
+    assert all(
+        f"\n{name}\n" in inspect.getdoc(mf.report)
+        for name in inspect.signature(mf.report).parameters
+    )
+
+
 def test_the_version_is_the_same_everywhere():
     assert f"\nversion: {mf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
     assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.M)[0] == mf.__version__

@@ -18,13 +18,13 @@ def design(study: Study) -> Section:
     section, facts, options = Section("design", "Design"), study.facts, study.options
     samples, labels = study.samples, list(study.labels.values())
     found = (
-        f"{counted(samples['n_cells'].sum(), 'cell')} were sampled at {len(labels)} times of "
-        f"“{options['time_key']}”, from {labels[0]} to {labels[-1]}"
+        f"{counted(samples['n_cells'].sum(), 'cell')} were sampled at {len(labels)} times, "
+        f"from {labels[0]} to {labels[-1]}"
     )
     if study.conditions:
         found += f", under {counted(len(study.conditions), 'condition')}"
     section.findings.append(f"{found}.")
-    words = [f"{found}."]
+    words = [f"{found}. Times were read from “{options['time_key']}”."]
     if facts["n_untimed"]:
         words.append(f"{counted(facts['n_untimed'], 'more cell')} had no time, and sat out.")
     words.append(f"Cells move in the {facts['n_dims']} dimensions of “{options['use_rep']}”.")

@@ -14,7 +14,7 @@ _LEVEL = 0.05
 _MOST_PANELS = 12
 _HEATMAP_GENES = 30
 _FEWEST_GROUPED = 6
-_FIRST = 4
+_FIRST = 3
 
 
 def changing(study: Study) -> Section:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from importlib.metadata import version
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from .. import Dynamics, Geometry, Training
 from .blocks import Section, in_words
 from .study import Study
 
 _PACKAGES = ("anndata", "scanpy", "POT", "torch", "numpy", "scipy")
-_DEFAULTS = {"geometry": Geometry(), "dynamics": Dynamics(), "training": Training(), "chance": 1}
+_DEFAULTS = {"geometry": Geometry(), "dynamics": Dynamics(), "training": Training()}
 _CITED = (
     "Huguet G, Magruder DS, Tong A, Fasina O, Kuchroo M, Wolf G, Krishnaswamy S (2022). Manifold "
     "Interpolating Optimal-Transport Flows for Trajectory Inference. Advances in Neural "
@@ -55,8 +55,10 @@ def methods(study: Study, *, validated: bool) -> Section:
     }
     if used := [what for name, what in extras.items() if options[name]]:
         words.append(f"The model included {in_words(used)}.")
-    changed = [f"{n}={options[n]!r}" for n, default in _DEFAULTS.items() if options[n] != default]
-    words.append(f"Settings were the defaults{', except for ' * bool(changed)}{in_words(changed)}.")
+    changed = _changed(options)
+    words.append(
+        f"Settings were the defaults{', except for ' * bool(changed)}{in_words(changed, 99)}."
+    )
     words.append(
         "Fate probabilities and lineages came from a Markov chain in which each cell strays, "
         "follows the flow, and lands on a cell of the next time point."
@@ -75,3 +77,15 @@ def methods(study: Study, *, validated: bool) -> Section:
     section.say(f"This page was made with {versions}.")
     section.blocks.append(References(_CITED))
     return section
+
+
+def _changed(options: dict[str, Any]) -> list[str]:
+    """Name the settings that differ from their defaults."""
+    found = [f"chance={options['chance']:g}"] * (options["chance"] != 1)
+    for name, default in _DEFAULTS.items():
+        if options[name] is None:
+            found.append(f"{name}=None")
+            continue
+        values = asdict(options[name]).items()
+        found += [f"{name}.{n}={value!r}" for n, value in values if value != getattr(default, n)]
+    return found

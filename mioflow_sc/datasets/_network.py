@@ -30,6 +30,8 @@ GENES = [
 ]
 
 _NOISE = 0.08
+_INHERITED = 0.9
+"""The share of the variance of that noise that sisters have in common."""
 _N_STEPS = round(DAYS[-1] / STEP)
 _DISPERSION = 0.05
 
@@ -62,14 +64,16 @@ class Network:
     ) -> tuple[Array, Array]:
         """Return steps × cells × regulators, and the mass that each cell has reached.
 
-        With founders, cells whose places are equal modulo their number start from one state.
+        With founders, cells whose places are equal modulo their number start from one state, and
+        share most of their noise. Each path by itself is as likely as without.
         """
         states = np.zeros((_N_STEPS + 1, n_cells, len(REGULATORS)), dtype=np.float32)
         states[0, :, :2] = np.abs(rng.normal(0.3, 0.12, (n_cells, 2)))
         states[0, :, :2] *= [self.knockout != name for name in FATES]
         states[0, :, 4] = rng.normal(1.5, 0.1, n_cells)
         states[0, :, 7] = 0.5
-        states[0] = states[0, np.arange(n_cells) % (n_founders or n_cells)]
+        founders = np.arange(n_cells) % (n_founders or n_cells)
+        states[0] = states[0, founders]
         for step in range(_N_STEPS):
             day, (a, b, late_a, late_b, stem, pulse, response, _) = step * STEP, states[step].T
             drift = [
@@ -83,6 +87,9 @@ class Network:
             ]
             scales = np.array([_NOISE, _NOISE, 0, 0, _NOISE / 2, _NOISE / 2, 0, 0]) * STEP**0.5
             kicks = scales * rng.standard_normal(states[step].shape)
+            if n_founders:
+                common = scales * rng.standard_normal((n_founders, len(scales)))[founders]
+                kicks = _INHERITED**0.5 * common + (1 - _INHERITED) ** 0.5 * kicks
             states[step + 1] = np.abs(states[step] + STEP * np.transpose(drift) + kicks)
         rates = self.growth(states)
         return states, np.exp(STEP * (np.cumsum(rates, axis=0) - rates))

@@ -38,7 +38,7 @@ def simulated(
         Switch on the response genes from day 0.
     n_clones
         Let all cells descend from this many founders of day 0, named in `obs["clone"]`. Sisters
-        start alike, and then each goes its own way.
+        start alike and share 90% of their noise, so a clone leans to a fate before its genes do.
     rng
         Seed or generator.
 

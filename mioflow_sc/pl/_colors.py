@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib import colormaps
-from matplotlib.colors import is_color_like
+from matplotlib.colors import hsv_to_rgb, is_color_like
 
 from .._data import keys
 from .._data.inputs.columns import categories
@@ -40,11 +40,10 @@ def group_colors(adata: AnnData, column: str | None, palette: Palette = None) ->
 def _distinct(n: int) -> list[Any]:
     if n <= 20:
         return _from_map("tab10" if n <= 10 else "tab20", n)
-    if n > 40:
-        return _from_map("turbo", n)
-    # Strong colours first, and shades of one hue far apart.
-    pairs, fours = _from_map("tab20", 20), _from_map("tab20b", 20)
-    return [*pairs[::2], *fours[::4], *fours[2::4], *pairs[1::2], *fours[1::4], *fours[3::4]]
+    # Hues step by the golden angle, so that any run of groups differs, and so do their shades.
+    places = np.arange(n)
+    shades = np.array([(0.85, 0.85), (0.9, 0.55), (0.5, 0.9)])[places % 3]
+    return list(map(tuple, hsv_to_rgb(np.c_[(0.58 + 0.381966 * places) % 1, shades])))
 
 
 def _from_map(name: str, n: int) -> list[Any]:

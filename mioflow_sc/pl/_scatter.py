@@ -24,12 +24,23 @@ _GENE_COLORS = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "gae": "GAE"}
 
 
-def scatter(ax: Axes, places: pd.DataFrame, values: NDArray[Any] | None, **style: Any) -> Any:
-    """Draw the cells of `get.embedding` in a shuffled order, so that no group hides another."""
+def scatter(
+    ax: Axes,
+    places: pd.DataFrame,
+    values: NDArray[Any] | None,
+    *,
+    rising: bool = False,
+    **style: Any,
+) -> Any:
+    """Draw the cells of `get.embedding` in a shuffled order, so that no group hides another.
+
+    With `rising`, high values lie on top, so that a few such cells show.
+    """
     cells = np.random.default_rng(0).permutation(np.flatnonzero(places["time"].notna()))[
         :MOST_CELLS
     ]
     if values is not None:
+        cells = cells[values[cells].argsort(kind="stable")] if rising else cells
         style["c"] = values[cells]
     size = np.clip(20_000 / len(cells), 1, 20)
     x, y = places[["x", "y"]].to_numpy()[cells].T
@@ -64,7 +75,9 @@ def scatter_by(
         scatter(ax, places, fit.times, cmap=TIME_COLORS, alpha=alpha, **limits)
         time_bar(ax, fit, TIME_COLORS)
     elif not find_column(fit.adata, color):
-        colorbar(ax, scatter(ax, places, _expression(fit, color), cmap=_GENE_COLORS), color)
+        colorbar(
+            ax, scatter(ax, places, _expression(fit, color), rising=True, cmap=_GENE_COLORS), color
+        )
     elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
         colorbar(ax, scatter(ax, places, numbers(values), alpha=alpha), color)
     else:

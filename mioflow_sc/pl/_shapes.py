@@ -89,7 +89,7 @@ def heatmap(
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
         panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
-    colorbar(axes[-1], drawn, "scaled expression" + ", over all panels" * shared)
+    colorbar(axes[-1], drawn, "scaled expression" + "\n(one scale)" * shared)
     return finish(one_or_all(axes), show, ax)
 
 

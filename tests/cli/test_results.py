@@ -100,7 +100,7 @@ def test_info_describes_files_with_and_without_a_fit(capsys):
 @pytest.mark.usefixtures("fits")
 def test_fit_takes_replicates_clones_transitions_and_chance_from_a_table(run):
     source = drifting()
-    labels = {"dish": np.arange(240) % 3, "clone": np.arange(240) % 40}
+    labels = {"dish": np.arange(240) % 3, "clone": np.resize([*range(39), np.nan], 240)}
     source.to_df().join(source.obs.assign(**labels)).to_csv("cells.csv")
     options = "--replicate-key dish --clone-key clone --chance 2 --type-key side "
     options += "--transition left=right --transition right="

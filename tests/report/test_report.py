@@ -72,6 +72,8 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
     assert outcomes(text)["Hidden time points"] == outcome
     assert set(table(text, "validation")["method"]) >= {"mioflow", "previous"}
     assert "validated by refitting" in text
+    assert "training.warm_start_steps=100" in text
+    assert "learning_rate" not in text
     assert "mioflow_validation" not in adata.uns
 
 
