@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := -m pip install --quiet --constraint constraints.txt
+INSTALL := -m pip install --quiet --no-compile --constraint constraints.txt
 PIP := $(BIN)/python $(INSTALL)
 BENCHMARKS := accuracy speed analysis atlas placing manifold lineages calibration landscapes fates \
 	evidence paper
@@ -12,7 +12,7 @@ demo: .venv/.package
 
 test: .venv/.tools
 	$(MAKE) --jobs 2 lint docs
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 # Each of these starts from a new environment. torch stays at its pinned CPU build in both.
 test-lowest:
@@ -30,7 +30,7 @@ define test-in
 	$(1)/bin/python $(INSTALL) $(2) --editable '.[test]'
 	$(1)/bin/python $(INSTALL) --no-deps scprep==1.2.3
 	$(1)/bin/python -m pip freeze | grep -E '^(anndata|scanpy|pandas|numpy)=='
-	$(1)/bin/pytest --numprocesses 2 --dist loadfile
+	$(1)/bin/pytest --numprocesses 2 --dist worksteal
 endef
 
 lint: .venv/.tools

@@ -99,8 +99,8 @@ def _view(
         "unit": trends.attrs["unit"],
         "band": "95% interval, from replicates" if has_ci else "middle 80% of cells",
         "columns": columns,
-        "lows": lows.tolist(),
-        "steps": steps.tolist(),
+        "lows": np.nan_to_num(lows).tolist(),
+        "steps": np.nan_to_num(steps).tolist(),
         "groups": groups,
     }
 

@@ -48,7 +48,7 @@ def test_sisters_start_alike_and_share_their_fate_more_than_strangers():
     obs = adata.obs.assign(a=adata.obsm["true_fates"]["A"])
     first, last = (obs[obs["day"] == day].groupby("clone", observed=True)["a"] for day in (0, 7))
     assert first.std().max() < 1e-6
-    assert first.mean().corr(last.mean()) > 0.5
+    assert last.var().mean() < obs["a"][obs["day"] == 7].var() / 2
 
 
 def test_true_fates_are_the_frequencies_of_the_simulated_ends():

@@ -115,8 +115,8 @@ def test_a_part_that_the_data_do_not_allow_is_named(page):
 @pytest.mark.parametrize("kind", ["backed", "lazy"])
 def test_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
     adata = drifting()
-    adata.var["symbol"] = ["twin", "twin", "x", "y"]
     adata.raw = adata
+    adata.var["symbol"] = ["twin", "twin", "x", "y"]
     quick_fit(adata).write_h5ad(path := tmp_path / "cells.h5ad")
     opened = ad.read_h5ad(path, "r") if kind == "backed" else ad.experimental.read_lazy(path)
     text = page(opened, cluster_key="side", gene_symbols="symbol")

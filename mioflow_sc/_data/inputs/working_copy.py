@@ -16,14 +16,19 @@ def working_copy(adata: AnnData, gene_symbols: str | None) -> AnnData:
     require_anndata(adata)
     if adata.isbacked and adata.is_view:
         adata = adata.to_memory()
-    raw = None
+    var, raw = feature_table(adata, use_raw=False), None
     if adata.raw is not None:
-        var = feature_table(adata, use_raw=True)
-        raw = {"X": matrix_of(adata, use_raw=True), "var": _renamed(var, gene_symbols)}
+        raw_var = feature_table(adata, use_raw=True)
+        if gene_symbols in var and gene_symbols not in raw_var and var.index.is_unique:
+            # The column was added after raw was set.
+            known = var[gene_symbols].astype(str).to_dict()
+            raw_var = raw_var.assign(**{str(gene_symbols): raw_var.rename(index=known).index})
+        raw = {"X": matrix_of(adata, use_raw=True), "var": _renamed(raw_var, gene_symbols)}
+        gene_symbols = gene_symbols if gene_symbols in var else None
     return AnnData(
         matrix_of(adata),
         obs=in_memory(adata.obs).copy(),
-        var=_renamed(feature_table(adata, use_raw=False), gene_symbols),
+        var=_renamed(var, gene_symbols),
         uns=dict(adata.uns),
         obsm=dict(adata.obsm),
         layers=dict(adata.layers),
