@@ -59,14 +59,13 @@ def measure(source: int | Path) -> dict[str, Any]:
         "Comparison (s)": time.perf_counter() - started,
         "Peak (GiB)": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit,
     }
-    return row | (reported(adata) if source == SIZES[0] else {})
+    return row | ({"Report (MB)": report_size(adata)} if source == SIZES[0] else {})
 
 
-def reported(adata: ad.AnnData) -> dict[str, float]:
+def report_size(adata: ad.AnnData) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        page, started = Path(folder, "report.html"), time.perf_counter()
-        mf.report(adata, page, validate=False)
-        return {"Report (s)": time.perf_counter() - started, "Page (MB)": page.stat().st_size / 1e6}
+        mf.report(adata, page := Path(folder, "report.html"), validate=False)
+        return page.stat().st_size / 1e6
 
 
 def apart(function: Callable[[Any], Any], argument: Any) -> Any:

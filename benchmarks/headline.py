@@ -21,12 +21,16 @@ def accuracy() -> str:
 
 
 def speed() -> str:
-    fit, whole, atlas = read("speed").iloc[0], read("analysis"), read("atlas").iloc[-1]
+    fit, atlas = (
+        read("speed").loc["Fit of eb_pca5, two threads (s)"].iloc[0],
+        read("atlas").iloc[-1],
+    )
+    whole = " and ".join(f"{ratio:.2f}" for ratio in read("analysis")["Ratio to moscot"])
     return (
         f"**Speed.** A fit of 16,819 cells takes {fit['Value']:.0f} s, or {fit['Ratio']:.2f} of "
-        f"OT-CFM's time. Fit, fates and trends take at most {whole['Ratio to moscot'].max():.2f} "
-        f"of moscot's. Branches cost more than cells: {atlas.name} simulated cells of 32 types "
-        f"take {atlas['Those three (s)'] / 60:.0f} minutes, in {atlas['Peak (GiB)']:.1f} GiB."
+        f"OT-CFM's time. Fit, fates and trends take {whole} of moscot's, with large samples and "
+        f"with small ones. For {atlas.name} simulated cells of 32 types they take "
+        f"{atlas['Those three (s)'] / 60:.0f} minutes, in {atlas['Peak (GiB)']:.1f} GiB."
     )
 
 
