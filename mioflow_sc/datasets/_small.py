@@ -105,9 +105,9 @@ def embryoid_body_pcs() -> AnnData:
 
 
 def packer2019() -> AnnData:
-    """Load sensory neurons of *C. elegans* embryos, and their progenitors (Packer et al. 2019).
+    """Load sensory neurons of worm embryos, and their progenitors (Packer et al. 2019).
 
-    The files are those of Monocle 3. Reading them needs the package `rdata`.
+    The files on *C. elegans* are those of Monocle 3. Reading them needs the package `rdata`.
 
     Returns
     -------
