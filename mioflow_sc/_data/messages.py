@@ -14,7 +14,7 @@ from typing import Any
 
 _WARNING, _INFO = 1, 2
 _PACKAGE = str(Path(__file__).parent.parent)
-_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+_notes: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
 
 
 def _verbosity() -> int:
@@ -46,7 +46,7 @@ def timed(message: str) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the user's line of code."""
-    if (noted := _noted.get()) is not None:
+    for noted in _notes.get():
         noted.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -57,11 +57,12 @@ def warn(message: str) -> None:
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
-    token = _noted.set(noted := list[str]())
+    noted: list[str] = []
+    token = _notes.set((*_notes.get(), noted))
     try:
         yield noted
     finally:
-        _noted.reset(token)
+        _notes.reset(token)
 
 
 def shows_progress() -> bool:

@@ -77,8 +77,9 @@ def report(
             trim_blocks=True,
             lstrip_blocks=True,
         )
+        doubts = dict.fromkeys([*study.facts["warnings"], *warnings])
         page = templates.get_template("page.html").render(
-            title=title, sections=sections, overview=overview, warnings=dict.fromkeys(warnings)
+            title=title, sections=sections, overview=overview, warnings=doubts
         )
         draft.write_text(page, encoding="utf-8")
 

@@ -172,6 +172,7 @@ def info(
         "validation": facts["verdict"] or "not run",
     }
     lines = [f"  {name}: {value}" for name, value in shown.items() if value is not None]
+    lines += [f"  warning: {warning}" for warning in facts["warnings"]]
     print(f"Fit {key!r}:", *lines, "", samples.to_string(index=False, na_rep="(all)"), sep="\n")
 
 

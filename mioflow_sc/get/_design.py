@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import fields
 from typing import Any
 
@@ -42,6 +43,8 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         Whether those genes are normalised and logged as they are read.
     `replicates`
         How they are paired, in words, or `None`.
+    `warnings`
+        Those that the fit gave.
     `cluster_key`, `end_states`
         Those of :func:`~mioflow_sc.tl.fates`, or `None`.
     `verdict`
@@ -71,6 +74,7 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         "n_genes": 0 if expression is None else len(expression.var),
         "from_counts": expression is not None and bool(expression.is_unlogged),
         "replicates": paired,
+        "warnings": json.loads(fit.record.get("warnings", "[]")),
         "cluster_key": query and query.cluster_key,
         "end_states": query and query.states,
         "verdict": (slots.read(adata, fit.keys.validation) or {}).get("verdict"),

@@ -27,7 +27,7 @@ from .._data.inputs.expression import read_expression
 from .._data.inputs.representation import fingerprints, representation
 from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys, Slot
-from .._data.messages import info, progress, timed
+from .._data.messages import info, noting_warnings, progress, timed
 from .._data.results import bundles
 from .._data.store import slots
 from .._data.store.fit import is_anchored, owned_slots
@@ -157,7 +157,7 @@ def fit(
     )
     _check_key(adata, names, use_rep)
     chosen_device, generator = pick_device(device), np.random.default_rng(rng)
-    with timed("fitting the flow"):
+    with timed("fitting the flow"), noting_warnings() as warnings:
         design = request.design(adata, times)
         used = ~np.isnan(design.times)
         expression = read_expression(adata, layer, normalize)
@@ -199,6 +199,7 @@ def fit(
             "model": model,
             "last_times": ends,
             "had_log1p": keys.LOG in adata.uns,
+            "warnings": json.dumps(list(dict.fromkeys(warnings))),
             "slots": json.dumps(list(results)),
             **bundle.entries(population=descent is not None),
         }

@@ -18,5 +18,6 @@ def test_the_design_counts_the_samples_and_its_options_repeat_the_fit():
     assert table["n_cells"].tolist() == [55, 30, 30, 30, 30]
     assert table["condition"].isna().tolist() == [True] + [False] * 4
     assert [table.attrs[n] for n in ("n_untimed", "from_counts", "end_states")] == [5, True, None]
+    assert any("5 cells have no time" in warning for warning in table.attrs["warnings"])
     mf.tl.fit(again, **table.attrs["options"])
     assert contents(again) == contents(adata)

@@ -112,6 +112,16 @@ def test_a_part_that_the_data_do_not_allow_is_named(page):
     assert "There are two time points" in text
 
 
+def test_the_reader_sees_what_the_fit_warned_of(page, tmp_path):
+    adata = drifting(days=(0, 1, 2))
+    stages = adata.obs["day"].map({0: "early", 1: "middle", 2: "late"})
+    adata.obs["day"] = pd.Categorical(stages, ["early", "middle", "late"], ordered=True)
+    with pytest.warns(UserWarning, match="evenly spaced") as caught:
+        quick_fit(adata).write_h5ad(tmp_path / "fitted.h5ad")
+    text = page(ad.read_h5ad(tmp_path / "fitted.h5ad"), cluster_key="side")
+    assert words(text).partition("Warnings from")[2].count(str(caught[0].message)) == 1
+
+
 @pytest.mark.parametrize("kind", ["backed", "lazy"])
 def test_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
     adata = drifting()
