@@ -98,7 +98,13 @@ def run_notebook(name):
 
 
 @pytest.mark.parametrize("name", ["quick_start", "validation", "worm", "doses", "clones"])
-def test_stored_notebooks(name, tmp_path):
+def test_stored_notebooks(name, tmp_path, monkeypatch):
+    def umap(adata):
+        adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
+
+    # Compiling scanpy's UMAP takes over a minute. `make notebooks` runs the real one.
+    monkeypatch.setattr("scanpy.pp.neighbors", lambda adata: None)
+    monkeypatch.setattr("scanpy.tl.umap", umap)
     shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
     run_notebook(name)
     assert any("image/png" in out.get("data", {}) for c in code_cells(name) for out in c["outputs"])
