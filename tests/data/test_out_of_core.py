@@ -80,11 +80,12 @@ def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, 
 
 def test_both_workers_pass_over_the_genes_and_the_representation(tmp_path, client):
     import dask.array as da
+    import zarr
 
     held = mf.datasets.tree(n_cells=1600, n_types=2, n_times=4, n_genes=8)
     held.obsm["X_pca"], lazy = held.X.copy(), held.copy()
-    da.to_zarr(da.from_array(held.X, chunks=(100, 8)), tmp_path / "cells.zarr")
-    lazy.X = lazy.obsm["X_pca"] = da.from_zarr(tmp_path / "cells.zarr")
+    zarr.save_array(tmp_path / "cells.zarr", held.X)
+    lazy.X = lazy.obsm["X_pca"] = da.from_array(zarr.open(tmp_path / "cells.zarr"), chunks=(100, 8))
     for verb in (
         lambda adata: quick_fit(adata).obs,
         lambda adata: mf.tl.fates(adata, "cell_type") or adata.obsm["mioflow_fates"],
