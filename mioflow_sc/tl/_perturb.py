@@ -159,7 +159,8 @@ def screen(
     last.
 
     `change`
-        In the cells' mean probability of the fate.
+        In the cells' mean probability of the fate. The largest changes come out a little too large,
+        so quote those of :func:`~mioflow_sc.tl.perturb`.
     `score`
         The change, in units of the usual one among up to 400 genes of like expression. Losing any
         abundant gene moves a cell far, and this allows for that. It is no p-value, and is NaN if

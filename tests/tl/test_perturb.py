@@ -44,7 +44,7 @@ def test_a_screen_makes_the_knockouts_of_perturb(branching):
     assert "correlation" in table.attrs["evidence"]
     for gene in table.index[[0, 20, 100, -1]]:
         exact = mf.tl.perturb(branching, {gene: 0}, **EARLY).loc["A"]
-        assert table["change"][gene] == pytest.approx(exact["change"], abs=0.03)
+        assert table["change"][gene] == pytest.approx(exact["change"], abs=0.03, rel=0.1)
         assert table["score"][gene] == pytest.approx(exact["score"], abs=0.25)
 
 

@@ -164,6 +164,9 @@ class Knockouts:
 
         Each setting moves a sample of the cells that it changes, and they share about so many
         `moves`. With `redraw`, each errs in its own way about their direction and length.
+
+        Unlike `exact`, this does not clip a cell's fates at 0: each cell moves by one stray, and
+        clipping its noise would shrink the changes by more than they now overshoot.
         """
         (peers, probes), fit = self._sample, self.fit
         changes = np.zeros((len(columns), self.masses.shape[1]))
