@@ -14,7 +14,7 @@ from typing import Any
 
 _WARNING, _INFO = 1, 2
 _PACKAGE = str(Path(__file__).parent.parent)
-_notes: ContextVar[tuple[list[str], ...]] = ContextVar("notes", default=())
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
 def _verbosity() -> int:
@@ -46,7 +46,7 @@ def timed(message: str) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the user's line of code."""
-    for noted in _notes.get():
+    if (noted := _noted.get()) is not None:
         noted.append(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
@@ -57,12 +57,11 @@ def warn(message: str) -> None:
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
-    noted: list[str] = []
-    token = _notes.set((*_notes.get(), noted))
+    token = _noted.set(noted := list[str]())
     try:
         yield noted
     finally:
-        _notes.reset(token)
+        _noted.reset(token)
 
 
 def shows_progress() -> bool:
