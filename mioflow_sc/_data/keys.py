@@ -12,6 +12,11 @@ GAE = "X_gae"
 PHATE = "X_phate"
 TRACE = "mioflow_trace"
 UNLABELLED = "unlabelled"
+UNDECIDED = "undecided"
+DECIDED = 0.8
+"""Without labels, a cell is undecided until one of its fates has this probability."""
+SUPPORTED = 0.9
+"""An edge of the lineage graph with less support is doubtful."""
 COUNTS = "counts"
 LOG = "log1p"
 """In `uns`: what scanpy notes when it takes logarithms."""
@@ -99,6 +104,10 @@ class Keys:
     @property
     def validation(self) -> Slot:
         return "uns", f"{self.key}_validation"
+
+    @property
+    def lineage_graph(self) -> Slot:
+        return "uns", f"{self.key}_lineage_graph"
 
     def velocity(self, basis: str | None = None) -> Slot:
         suffix = "" if basis is None else f"_{basis.removeprefix('X_')}"

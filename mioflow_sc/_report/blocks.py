@@ -118,6 +118,8 @@ class Section:
     blocks: list[Any] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
+    opening: Figures | None = None
+    """A picture for the top of the page."""
 
     def say(self, words: str) -> None:
         self.blocks.append(Text(words))
@@ -151,6 +153,8 @@ def _cell(value: Any, is_gene: bool) -> Cell:
         return Cell(genes=value if isinstance(value, tuple) else [value])
     if pd.isna(value):
         return Cell(is_number=True)
+    if isinstance(value, bool):
+        return Cell("yes" if value else "no")
     if not isinstance(value, Real):
         return Cell(str(value))
     whole = isinstance(value, Integral) or 1000 <= abs(float(value)) < 1e9

@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from .. import get, pl
-from .._data.keys import Keys
 from .blocks import Check, Figures, Picture, Section, Table, counted, in_words
 from .study import Study
 
@@ -18,12 +17,20 @@ _CALIBRATED = 0.1
 def fates(study: Study) -> Section:
     """Show where cells end, and how they pass between groups."""
     section, adata, shares = Section("fates", "Fates and flows"), study.adata, study.shares
+    if study.is_one_cloud:
+        found = "The last cells form one cloud, so there is one end state and no sign of branching."
+        section.findings.append(found)
+        section.say(f"{found} No way to split those cells recurred when the data were resampled.")
+        return section
     options: dict[str, Any] = {"key": study.key, "show": False}
     found = f"Cells end in {counted(len(shares), 'state')}: {in_words(list(shares.index))}."
-    section.findings.append(found)
     source = f"They are groups of “{study.cluster_key}”."
     if study.found_ends:
-        source = "They were found among the last cells, and one may be the progenitors that remain."
+        source = (
+            "They are the clusters of the last cells that recur when the data are resampled, and "
+            "one may be the progenitors that remain."
+        )
+    section.findings.append(found)
     section.say(f"{found} {source} A fate is a cell's probability of ending in one of them.")
     if small := [state for state in shares.index if state not in study.lineages]:
         section.say(f"The other sections leave out the smallest: {in_words(small)}.")
@@ -60,15 +67,13 @@ def _flows(study: Study, section: Section) -> None:
         ):
             condition, whose = study.reference, f", under {study.reference}"
     asked: dict[str, Any] = {"condition": condition, "key": study.key}
-    column = Keys(study.key).fate[1] if study.found_ends else study.cluster_key
-    groups = "likeliest fates" if study.found_ends else "groups"
     section.show(
-        pl.sankey(study.adata, column, show=False, **asked),
+        pl.sankey(study.adata, show=False, **asked),
         "A Sankey diagram of the groups at each time",
-        f"How cells pass between {groups} from each sample to the next{whose}. A ribbon that "
-        "widens has grown, or was caught more often.",
+        f"How cells pass between the groups of the tree from each sample to the next{whose}. A "
+        "ribbon that widens has grown, or was caught more often.",
     )
-    flows = get.group_flows(study.adata, column, **asked).drop(columns="received")
+    flows = get.group_flows(study.adata, **asked).drop(columns="received")
     section.blocks.append(
         Table(
             "flows",

@@ -11,6 +11,7 @@ from .study import Study
 
 _HIDDEN = "Hidden time points"
 _BEATS_STANDING_STILL = re.compile("beats (all baselines: )?the previous time point")
+_LOSES = re.compile("does not beat|is behind the previous time point")
 
 
 def design(study: Study) -> Section:
@@ -59,7 +60,7 @@ def validation(study: Study, *, run: bool) -> Section:
         section.say(why)
         section.checks.append(Check(_HIDDEN, "not checked", why))
         return section
-    passed = _BEATS_STANDING_STILL.search(verdict) and "does not beat" not in verdict
+    passed = _BEATS_STANDING_STILL.search(verdict) and not _LOSES.search(verdict)
     section.checks.append(Check(_HIDDEN, "passed" if passed else "caution", verdict))
     section.say(
         "Time points were hidden in turn. A flow was fitted to the others, and moved the cells of "
@@ -97,7 +98,9 @@ def paths(study: Study) -> Section:
             Figures(
                 pictures,
                 f"Some likely paths to {in_words(study.lineages)}, and the mean motion of the "
-                "cells. Each cell was measured once, so a path is inferred, and not observed.",
+                "cells. Each cell was measured once, so a path is inferred, and not observed."
+                + " The map is a t-SNE, whose distances mean little."
+                * study.laid_out,
             )
         )
     return section

@@ -23,29 +23,37 @@ def changing(study: Study) -> Section:
     with section.unless_refused("the genes that change"):
         tested = tl.dynamic_genes(adata, **study.by_lineage)
         section.checks.append(_replication(tested.attrs))
-        found = tested[tested["pvalue_adj"] < _LEVEL].index.unique("gene")
-        words = (
-            f"{len(found):,} of {counted(study.facts['n_genes'], 'gene')} change over time in at "
-            f"least one lineage, at an adjusted p-value under {_LEVEL}."
-        )
-        if tested["pvalue"].isna().all():
-            words = "This design cannot be tested, so genes are ranked by how much they change."
-        section.findings.append(words)
-        section.say(
-            f"{words} A lineage is an end state with its ancestors, each weighted by its "
-            "probability of ending there."
-        )
         kept = tested[~(tested["pvalue_adj"] >= _LEVEL) & (tested["effect"] > 0)]
+        section.findings.append(words := _sizes(study, kept["effect"]))
+        left_out = f"Changes with an adjusted p-value of {_LEVEL} or more are left out."
+        if tested["pvalue"].isna().all():
+            left_out = "This design cannot be tested, so some of these changes may be noise."
+        section.say(
+            f"{words} {left_out} A lineage is an end state with its ancestors, each weighted by "
+            "its probability of ending there."
+        )
         table = _first(kept.sort_values("effect", ascending=False), "group", study)
         if len(table):
             table = study.labelled(_shapes(study, section, table))
             table = table.rename(columns={"group": "lineage"})
             caption = (
-                f"Of these genes, up to {study.n_rows} that change most in each lineage. The "
+                f"Up to {study.n_rows} genes that change most in each lineage. The "
                 "effect is the highest mean of a sampled time less the lowest."
             )
             section.blocks.append(Table("changing_genes", caption, table, "gene"))
     return section
+
+
+def _sizes(study: Study, effects: pd.Series) -> str:
+    """Count the genes by their largest change in any lineage."""
+    largest = effects.groupby(level="gene").max()
+    unit = "log expression" if study.facts["from_counts"] else "value"
+    where = " in at least one lineage" * (len(study.lineages) > 1)
+    large, middling = (largest >= 2).sum(), largest.between(1, 2, "left").sum()
+    return (
+        f"Of {counted(study.facts['n_genes'], 'gene')}, {large:,} change their mean "
+        f"{unit} by 2 or more{where}, and {middling:,} more by at least 1."
+    )
 
 
 def _shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.DataFrame:

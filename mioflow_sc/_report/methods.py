@@ -63,6 +63,11 @@ def methods(study: Study, *, validated: bool) -> Section:
         "Fate probabilities and lineages came from a Markov chain on the cells, whose steps were "
         "diffusion and unbalanced entropic optimal transport with a smooth drift."
     )
+    if not study.is_one_cloud:
+        words.append(
+            "The lineage tree is that chain summed by cell type. The support of an edge is the "
+            "share of resamples, each solved under other settings, in which it recurred."
+        )
     if validated:
         words.append("The flow was validated by refitting it without single time points.")
     if facts["n_genes"]:

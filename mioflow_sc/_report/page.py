@@ -14,7 +14,7 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import noting_warnings, timed
 from .._files import replacing
-from . import fates, flow, genes, lookup, methods
+from . import fates, flow, genes, lookup, methods, tree
 from .blocks import Section, Table
 from .study import Study
 
@@ -36,10 +36,11 @@ def report(
 ) -> None:
     """Write what a fit found, and how far to trust it, as one HTML page that needs no network.
 
-    The page shows the design, the validation, paths, fates and flows, the genes that change,
-    drivers, comparisons between conditions, and a paragraph of methods. Its tables hold the first
-    genes of each lineage. The reader can save each table, and look up the trends of those genes.
-    A part that these data do not allow is left out, and the page says why.
+    The page opens with the lineage tree. It then shows the design, the validation, paths, fates and
+    flows, the genes that change, drivers, comparisons between conditions, and a paragraph of
+    methods. Its maps use a UMAP or another layout in `obsm`, and else a t-SNE of its own. Its
+    tables hold the first genes of each lineage. The reader can save each table, and look up the
+    trends of those genes. A part that these data do not allow is left out, and the page says why.
 
     Parameters
     ----------
@@ -87,7 +88,13 @@ def report(
 def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
     checked, has_genes = flow.validation(study, run=validate), study.facts["n_genes"] > 0
-    sections = [flow.design(study), checked, flow.paths(study), fates.fates(study)]
+    sections = [
+        tree.tree(study),
+        flow.design(study),
+        checked,
+        flow.paths(study),
+        fates.fates(study),
+    ]
     ends = pd.DataFrame(
         {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
     )

@@ -9,12 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
+from matplotlib.colors import to_hex
 
 from .. import get, tl
 from .._data.inputs.cells import as_list, find_names
+from .._data.inputs.columns import categories
+from .._data.inputs.expression import Expression
 from .._data.inputs.genes import Names
+from .._data.inputs.representation import stored, whole_matrix
 from .._data.inputs.working_copy import working_copy
-from .._data.keys import Keys
+from .._data.keys import Keys, colors
+from ..pl._colors import distinct
+from .layout import tsne
 
 _MOST_LINEAGES = 40
 _FEWEST_CELLS = 20
@@ -54,6 +60,32 @@ class Study:
             tl.fates(self.adata, cluster_key, key=key)
             self.facts = get.design(self.adata, key=key).attrs
         self.cluster_key: str = self.facts["cluster_key"]
+        self._colour_lineages()
+        self.laid_out = self._lay_out()
+
+    def _colour_lineages(self) -> None:
+        """Give the lineages the colours that differ most, unless the user has chosen some."""
+        if (slot := colors(self.cluster_key)) not in self.adata.uns:
+            names = categories(self.adata, self.cluster_key)[1]
+            ranks = np.argsort([name not in self.lineages for name in names], kind="stable")
+            choices = distinct(len(names))
+            self.adata.uns[slot] = [to_hex(choices[rank]) for rank in ranks.argsort()]
+
+    def _lay_out(self) -> bool:
+        """Add a layout if the maps would show two of many dimensions, and say whether it did."""
+        use_rep = self.options["use_rep"]
+        if self.facts["n_dims"] <= 2:
+            return False
+        places = get.embedding(self.adata, key=self.key)
+        if places.attrs["basis"] != use_rep:
+            return False
+        if use_rep == "X":
+            read = {name: self.options[name] for name in ("layer", "normalize")}
+            points = whole_matrix(Expression.of(self.adata, **read))
+        else:
+            points = stored(self.adata, use_rep)
+        self.adata.obsm["X_tsne"] = tsne(points, places["time"].notna().to_numpy())
+        return True
 
     def _reference(self, name: str | None) -> str | None:
         if name is None:
@@ -110,9 +142,15 @@ class Study:
         """Whether the end states were found, and not taken from the user's clusters."""
         return self.cluster_key == Keys(self.key).clusters[1]
 
+    @property
+    def is_one_cloud(self) -> bool:
+        """Whether no labels were given, and one end state was found."""
+        return self.found_ends and len(self.shares) == 1
+
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give the sampled times of a table the user's labels."""
-        columns = table.columns.intersection(["time", "next_time", "peak_time", "onset"])
+        timed = ["time", "next_time", "first_time", "last_time", "peak_time", "onset"]
+        columns = table.columns.intersection(timed)
         return table.assign(**{name: table[name].map(self.labels) for name in columns})
 
     def some_genes(self, n: int) -> list[str]:

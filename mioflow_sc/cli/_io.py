@@ -99,6 +99,16 @@ def _write_table(table: pd.DataFrame, path: Path) -> None:
     path.write_text(table_text(table, sep=separator), encoding="utf-8")
 
 
+def write_graph(types: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
+    """Write GraphML, which Cytoscape and igraph read. All columns become attributes."""
+    import networkx as nx
+
+    graph = nx.DiGraph()
+    graph.add_nodes_from((row.pop("type"), row) for row in types.to_dict("records"))
+    graph.add_edges_from((r.pop("source"), r.pop("target"), r) for r in edges.to_dict("records"))
+    nx.write_graphml(graph, path)
+
+
 def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
     """Save the figure of one or more axes, and close it."""
     import matplotlib.pyplot as plt

@@ -13,7 +13,7 @@ from typing import Any
 import typer
 
 from ._fitting import demo, fit, report, validate
-from ._results import compare, drivers, fates, info, trends
+from ._results import compare, drivers, fates, graph, info, trends
 
 _OPTIONS = (
     "use_rep|groupby|groups|key|device|gene_symbols|layer|terminal|time|within|reference|chance|"
@@ -27,7 +27,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (report, info, fit, validate, trends, fates, drivers, compare, demo):
+for command in (report, info, fit, validate, trends, graph, fates, drivers, compare, demo):
     app.command()(command)
 
 

@@ -50,6 +50,39 @@ def trends(
     _io.announce(quiet, output, figure)
 
 
+def graph(
+    data: Fitted,
+    output: Table,
+    cluster_key: ClusterKey = None,
+    condition: Annotated[str | None, option("The condition to follow. By default all.")] = None,
+    figure: Annotated[
+        Path | None, option("The figure to write. By default a PNG beside the table.")
+    ] = None,
+    graphml: Annotated[
+        Path | None, option("The GraphML file to write. By default one beside the table.")
+    ] = None,
+    color: Annotated[str | None, option("A gene to colour the types by.")] = None,
+    gene_symbols: GeneSymbols = None,
+    key: Key = "mioflow",
+    quiet: Quiet = False,
+) -> None:
+    """Write which type gives rise to which: as a table, as a figure, and as GraphML."""
+    figure, graphml = (
+        figure or output.with_suffix(".png"),
+        graphml or output.with_suffix(".graphml"),
+    )
+    _io.check_output(graphml, (".graphml",), data)
+    adata = _open(data, output, figure, quiet)
+    if cluster_key is None:
+        _settle_fates(adata, None, None, gene_symbols, key)
+    edges = mf.tl.lineage_graph(adata, cluster_key, condition=condition, key=key)
+    axes = mf.pl.lineage_graph(adata, color=color, gene_symbols=gene_symbols, key=key, show=False)
+    with replacing(graphml) as draft:
+        _io.write_graph(adata.uns[f"{key}_lineage_graph"]["types"], edges, draft)
+        _io.write_results(edges, output, axes, figure)
+    _io.announce(quiet, output, figure, graphml)
+
+
 def fates(
     data: Fitted,
     output: Annotated[

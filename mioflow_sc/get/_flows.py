@@ -16,7 +16,7 @@ from .._data.store.fit import Fit
 
 def group_flows(
     adata: AnnData,
-    cluster_key: str,
+    cluster_key: str | None = None,
     *,
     condition: str | None = None,
     key: str = keys.DEFAULT,
@@ -29,7 +29,9 @@ def group_flows(
     adata
         A fitted AnnData.
     cluster_key
-        Column of `obs` with cell types or clusters. Cells without one count as `"unlabelled"`.
+        Column of `obs` with cell types or clusters. Cells without one count as `"unlabelled"`. By
+        default it is the column of the stored fates. If those had none, a cell is `"undecided"`
+        until one of its fates has a probability of 0.8.
     condition
         The condition to follow. By default all are pooled, if they share their time points.
     key

@@ -5,6 +5,7 @@ from ._evidence import compare_fates, perturb, ranked_genes, volcano
 from ._fate_summaries import fate_fit, fate_range, fate_shares
 from ._fates import fates, growth, trace
 from ._genes import gene_trends
+from ._lineage_graph import lineage_graph
 from ._motion import animate, stream, trajectories
 from ._sankey import sankey
 from ._shapes import gene_modules, heatmap
@@ -20,6 +21,7 @@ __all__ = [
     "gene_trends",
     "growth",
     "heatmap",
+    "lineage_graph",
     "losses",
     "perturb",
     "ranked_genes",

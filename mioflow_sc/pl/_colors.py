@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
 from anndata import AnnData
 from matplotlib import colormaps
-from matplotlib.colors import hsv_to_rgb, is_color_like
+from matplotlib.colors import is_color_like, to_rgba_array
 
 from .._data import keys
 from .._data.inputs.columns import categories
 from .._data.inputs.storage import in_memory
 from .._data.messages import listing
+from .._data.store.fates import cell_types
+from .._data.store.fit import Fit
 
 TIME_COLORS = "viridis"
 Palette = str | Sequence[Any] | Mapping[Any, Any] | None
 
+_LUMA = np.array([0.3, 0.59, 0.11])
 _QUALITATIVE = 32
 """A colour map with at most so many colours is a list of them, and no gradient."""
 
@@ -33,17 +36,31 @@ def group_colors(adata: AnnData, column: str | None, palette: Palette = None) ->
     names = categories(adata, column)[1]
     stored = list(in_memory(adata.uns.get(keys.colors(column), [])))
     if len(stored) < len(names) or not all(map(is_color_like, stored)):
-        stored = _distinct(len(names))
+        stored = distinct(len(names))
     return _overridden(dict(zip(names, stored, strict=False)), palette)
 
 
-def _distinct(n: int) -> list[Any]:
-    if n <= 20:
-        return _from_map("tab10" if n <= 10 else "tab20", n)
-    # Hues step by the golden angle, so that any run of groups differs, and so do their shades.
-    places = np.arange(n)
-    shades = np.array([(0.85, 0.85), (0.9, 0.55), (0.5, 0.9)])[places % 3]
-    return list(map(tuple, hsv_to_rgb(np.c_[(0.58 + 0.381966 * places) % 1, shades])))
+def type_colors(fit: Fit, column: str | None, palette: Palette) -> dict[str, Any]:
+    """Return the colours of the groups of `get.group_flows`, in their order."""
+    column, _, names = cell_types(fit, column)
+    known = group_colors(fit.adata, column, palette)
+    return {name: known.get(name, "0.6") for name in names} | {keys.UNLABELLED: "lightgrey"}
+
+
+def distinct(n: int) -> list[Any]:
+    """Return matplotlib's ten colours, and then each time the least like those before.
+
+    That is the method of Glasbey et al. (2007), with the plain weights of red, green and blue.
+    """
+    chosen = list(to_rgba_array(_from_map("tab10", 10))[:, :3])
+    choices = np.array(list(product(np.linspace(0.1, 0.9, 9), repeat=3)))
+    # None is black, lost on white, or glaring.
+    choices = choices[(np.abs(choices @ _LUMA - 0.48) < 0.28) & (np.ptp(choices, axis=1) < 0.65)]
+    gaps = np.square(choices[:, None] - chosen).dot(_LUMA**0.5).min(axis=1)
+    while len(chosen) < min(n, len(choices)):
+        chosen.append(choices[gaps.argmax()])
+        gaps = np.minimum(gaps, np.square(choices - chosen[-1]) @ _LUMA**0.5)
+    return [tuple(chosen[place % len(chosen)].tolist()) for place in range(n)]
 
 
 def _from_map(name: str, n: int) -> list[Any]:

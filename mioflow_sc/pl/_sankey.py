@@ -10,9 +10,8 @@ from matplotlib.patches import Patch
 
 from .. import get
 from .._data import keys
-from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ._colors import Palette, group_colors
+from ._colors import Palette, type_colors
 from ._legends import legend
 from ._style import finish, label_ticks, panels, text
 
@@ -43,8 +42,7 @@ def sankey(
     adata
         A fitted AnnData.
     cluster_key
-        Column of `obs` with cell types or clusters. By default that of the stored fates or, if
-        they had none, each cell's likeliest fate.
+        As in :func:`~mioflow_sc.get.group_flows`.
     condition
         The condition to follow. By default all are pooled.
     min_share
@@ -63,11 +61,8 @@ def sankey(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    if cluster_key is None:
-        asked = stored_fates(fit)[0].cluster_key
-        cluster_key = fit.keys.fate[1] if asked == fit.keys.clusters[1] else asked
     flows = get.group_flows(adata, cluster_key, condition=condition, key=key)
-    colors = group_colors(adata, cluster_key, palette) | {keys.UNLABELLED: "lightgrey"}
+    colors = type_colors(fit, cluster_key, palette)
     steps = [step for _, step in flows.groupby("time")]
     heights = [step.groupby("source")["sent"].sum() for step in steps]
     heights.append(steps[-1].groupby("target")["sampled"].sum().loc[lambda share: share > 0])

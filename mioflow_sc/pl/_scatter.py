@@ -11,8 +11,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
 from numpy.typing import NDArray
 
-from .. import get
 from .._data.inputs.columns import column, find_column, groups_of, numbers
+from .._data.inputs.genes import find_genes
 from .._data.messages import NotFoundError, suggest
 from .._data.store.fit import Fit
 from ._colors import TIME_COLORS, Palette, group_colors
@@ -20,7 +20,7 @@ from ._legends import dot, legend
 from ._style import text, time_ticks
 
 MOST_CELLS = 50_000
-_GENE_COLORS = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
+GENE_COLORS = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "gae": "GAE"}
 
 
@@ -76,7 +76,7 @@ def scatter_by(
         time_bar(ax, fit, TIME_COLORS)
     elif not find_column(fit.adata, color):
         colorbar(
-            ax, scatter(ax, places, _expression(fit, color), rising=True, cmap=_GENE_COLORS), color
+            ax, scatter(ax, places, cell_values(fit, color), rising=True, cmap=GENE_COLORS), color
         )
     elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
         colorbar(ax, scatter(ax, places, numbers(values), alpha=alpha), color)
@@ -88,11 +88,18 @@ def scatter_by(
         legend(ax, [(name, dot(value)) for name, value in colors.items()])
 
 
-def _expression(fit: Fit, gene: str) -> NDArray[Any]:
+def cell_values(fit: Fit, color: str, gene_symbols: str | None = None) -> NDArray[Any]:
+    """Return each cell's value of a numeric column of `obs`, or else of a gene."""
+    if find_column(fit.adata, color):
+        if not pd.api.types.is_numeric_dtype(values := column(fit.adata, color)):
+            raise ValueError(f"color= needs numbers, and adata.obs[{color!r}] holds labels.")
+        return numbers(values)
     try:
-        return np.asarray(get.embedding(fit.adata, gene=gene, key=fit.keys.key)["expression"])
+        expression = fit.expression()
+        place = find_genes(expression.var, [color], gene_symbols)[0]
+        return expression.values(np.arange(fit.adata.n_obs), place)[:, 0]
     except ValueError as error:
         raise NotFoundError(
-            f"color= takes a column of adata.obs or a gene. There is no column {gene!r}. "
-            f"{suggest(gene, fit.adata.obs.columns)}\n{error}"
+            f"color= takes a column of adata.obs or a gene. There is no column {color!r}. "
+            f"{suggest(color, fit.adata.obs.columns)}\n{error}"
         ) from None

@@ -6,6 +6,7 @@ from ._fates import fates
 from ._fit import fit
 from ._geometry import gae, geodesic_distances, phate
 from ._ingest import cell_time, ingest
+from ._lineage_graph import lineage_graph
 from ._modules import gene_modules
 from ._paths import predict, trajectories
 from ._perturb import perturb, screen
@@ -25,6 +26,7 @@ __all__ = [
     "gene_modules",
     "geodesic_distances",
     "ingest",
+    "lineage_graph",
     "perturb",
     "phate",
     "predict",

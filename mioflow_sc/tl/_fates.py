@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
+import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Seed
@@ -38,12 +39,12 @@ def fates(
         A fitted AnnData.
     cluster_key
         Column of `obs` with cell types or clusters. Without it, the end states are the clusters of
-        the last time and the groups that lead nowhere before, each named by its marker genes.
+        the last time and the groups that lead nowhere before, as far as they recur when the data
+        are resampled. Each is named by its marker genes.
     terminal
-        The end states; a path that reaches one stays in it. By default the groups present at the
-        last time, and those that vanish earlier without being the ancestors of another. Paths may
-        then leave a group that was at least as common at the first time, or from which a new
-        one arises.
+        The end states; a path that reaches one stays in it. By default they are the leaves of
+        :func:`~mioflow_sc.tl.lineage_graph`, the groups that give rise to no other. Paths may then
+        leave a group that has no parent and is there from the first time to the last.
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the probabilities of one path.
@@ -52,7 +53,7 @@ def fates(
     key
         Name of the fit.
     rng
-        Has no effect: a fit has one model of descent.
+        Seed or generator, for the resampling that is done without a `cluster_key`.
 
     Returns
     -------
@@ -80,7 +81,7 @@ def fates(
         return
     with timed("computing fates"):
         if cluster_key is None:
-            query, found = discover(fit, weighted, gene_symbols)
+            query, found = discover(fit, weighted, gene_symbols, np.random.default_rng(rng))
         else:
             query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
         lumps, probabilities, sink = answer_by_lump(fit, query, ends=found)

@@ -52,31 +52,36 @@ def build_descent(
     on_step: Callable[[], object],
 ) -> Descent:
     """Turn couplings into chains. `clones` holds each cell's clone or −1."""
+    shares = [course_shares(own.course, conditions, len(transports)) for own in transports]
+    pairs = zip(transports, shares, strict=True)
+    return [link(*pair, rules, clones, chance, on_step) for pair in pairs]
 
-    def chain(transport: Transport) -> Chain:
-        samples, last = transport.metacells, transport.samples[-1]
-        if clones is not None:
-            samples = [split_by_clone(sample, clones) for sample in samples]
 
-        def link(k: int) -> Kernel:
-            earlier, later = samples[k : k + 2]
-            kernel = build_kernel(
-                transport.couplings[k], earlier, later, chance, clones, first=k == 0
-            )
-            on_step()
-            return kernel
+def link(
+    transport: Transport,
+    shares: list[Array],
+    rules: Rules,
+    clones: Array | None,
+    chance: float,
+    on_step: Callable[[], object] = lambda: None,
+) -> Chain:
+    """Turn the couplings of one course into its chain."""
+    samples, last = transport.metacells, transport.samples[-1]
+    if clones is not None:
+        samples = [split_by_clone(sample, clones) for sample in samples]
 
-        kinds = last.metacells.kinds
-        allowed = (rules.steps | rules.chains)[kinds][:, kinds]
-        return Chain(
-            transport.course,
-            samples,
-            in_threads(link, range(len(transport.couplings))),
-            random_walk(last.points, last.metacells.sizes, allowed),
-            course_shares(transport.course, conditions, len(transports)),
-        )
+    def kernel(k: int) -> Kernel:
+        earlier, later = samples[k : k + 2]
+        found = build_kernel(transport.couplings[k], earlier, later, chance, clones, first=k == 0)
+        on_step()
+        return found
 
-    return [chain(transport) for transport in transports]
+    kinds = last.metacells.kinds
+    walk = random_walk(
+        last.points, last.metacells.sizes, (rules.steps | rules.chains)[kinds][:, kinds]
+    )
+    kernels = in_threads(kernel, range(len(transport.couplings)))
+    return Chain(transport.course, samples, kernels, walk, shares)
 
 
 def course_shares(course: Course, conditions: Array, n_courses: int) -> list[Array]:

@@ -73,7 +73,8 @@ class _States:
     """Each state's metacell, clone or −1, and number of cells."""
 
     def __init__(self, sample: Metacells, clones: Array) -> None:
-        _, firsts, self.sizes = np.unique(sample.states, return_index=True, return_counts=True)
+        firsts = np.unique(sample.states, return_index=True)[1]
+        self.sizes = members(sample.states, weights=sample.counts).sum(axis=1)
         self.metacells, self.clones = sample.labels[firsts], clones[sample.cells[firsts]]
         self.kinds = sample.kinds[self.metacells]
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, squared_distances
 from . import settings
-from .initial_drift import initial_drift
 from .metric import Sample
 from .regression import Basis
 from .rules import TRACE, Mask
@@ -28,8 +28,9 @@ class Problem:
     """The mask of the later metacells of a type that the earlier sample missed."""
     drift: Array
     """v(x)."""
+    tuning: settings.Tuning
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """s: the usual cost of reaching a near cell, and at least a share of the samples' variance.
 
@@ -44,7 +45,7 @@ class Problem:
     def cost(self) -> Array:
         """Return C / ε."""
         cost = squared_distances(self.earlier.points + self.drift, self.later.points)
-        cost /= settings.EPSILON * self.scale
+        cost /= self.tuning.epsilon * self.scale
         cost += self.mask.cost(self.earlier.metacells.kinds, self.later.metacells.kinds)
         return cost
 
@@ -58,7 +59,7 @@ class Problem:
 
     def solved(self, start: Plan | None = None) -> tuple[Plan, Array]:
         """Return the plan for this drift and growth, and its rows as probabilities."""
-        plan = solve(cost := self.cost(), *self.masses, start)
+        plan = solve(cost := self.cost(), *self.masses, self.tuning, start)
         return plan, plan.rows(cost)
 
 
@@ -76,6 +77,12 @@ class Coupling:
         return self.plan.rows(self.problem.cost())
 
     @property
+    def orphans(self) -> Array:
+        """The mask of the later metacells that only the bound on their marginal gives ancestors."""
+        least = self.problem.later.shares / settings.RANGE
+        return np.asarray(self.plan.received < 1.01 * least)
+
+    @property
     def offspring(self) -> Array:
         """The mass that each earlier metacell sends, over its share of the sample."""
         return np.asarray(self.plan.sent / self.problem.earlier.shares)
@@ -88,23 +95,22 @@ def _near_cost(points: Array, others: Array) -> float:
     return float(np.median(np.partition(cost, few - 1, axis=1)[:, :few].mean(axis=1)))
 
 
-def couple(earlier: Sample, later: Sample, mask: Mask, growth: Array, returning: Array) -> Coupling:
-    """Fit the plan and the drift in turn.
+def couple(problem: Problem) -> Coupling:
+    """Fit the plan and the drift in turn, from the drift that the problem starts with.
 
     Given π, the drift minimises Σᵢⱼ πᵢⱼ ‖xᵢ + v(xᵢ) − yⱼ‖² + λ ‖v‖², a kernel ridge regression, as
     in coherent point drift (Myronenko and Song 2010). It takes up what is motion, and the loose
     marginals can then leave what is uneven sampling.
     """
-    x, y = earlier.points, later.points
-    basis, problem = Basis.of(x), Problem(earlier, later, mask, growth, returning, 0 * x)
-    problem = replace(problem, drift=initial_drift(earlier, later, problem.masses[1], basis))
+    earlier, growth, tuning = problem.earlier, problem.growth, problem.tuning
+    x, y, basis = earlier.points, problem.later.points, Basis.of(earlier.points)
     (plan, rows), features = problem.solved(), basis(x)
     # The first plan judges this, as the drift can carry a whole type onto its neighbour.
     components = earlier.metacells.components
     sent, grown = (np.bincount(components, own) for own in (plan.sent, earlier.shares * growth))
     sinks = (sent < settings.LOST * grown)[components]
-    for _ in range(settings.DRIFT_ROUNDS - 1):
-        drift = features @ basis.regress(features, rows @ y - x, plan.sent, settings.DRIFT_PENALTY)
+    for _ in range(tuning.drift_rounds - 1):
+        drift = features @ basis.regress(features, rows @ y - x, plan.sent, tuning.drift_penalty)
         problem = replace(problem, drift=drift.astype(np.float32))
         plan, rows = problem.solved(plan)
     return Coupling(problem, plan, sinks)

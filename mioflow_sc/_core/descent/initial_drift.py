@@ -9,16 +9,15 @@ from ..geometry.exact_plan import exact_plan
 from ..geometry.neighbours import nearest
 from ..geometry.routes import find_routes
 from . import settings
+from .coupling import Problem
 from .metric import Sample
 from .regression import Basis
 
 
-def initial_drift(earlier: Sample, later: Sample, masses: Array, basis: Basis) -> Array:
-    """Return a translation or, if the cells lead round a bend, the drift along them.
-
-    `masses` are those that the later metacells ask for.
-    """
-    curved = _along_geodesics(earlier, later, masses, basis)
+def initial_drift(problem: Problem) -> Array:
+    """Return a translation or, if the cells lead round a bend, the drift along them."""
+    earlier, later, masses = problem.earlier, problem.later, problem.masses[1]
+    curved = _along_geodesics(earlier, later, masses, Basis.of(earlier.points))
     drift = _translation(earlier, later, masses) if curved is None else curved
     return np.broadcast_to(drift, earlier.points.shape).astype(np.float32)
 

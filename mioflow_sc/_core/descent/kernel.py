@@ -36,6 +36,8 @@ class Kernel:
     sinks: Array
     """The mask of the earlier metacells without sampled descendants. Their links lead to the
     nearest cells of other lineages."""
+    orphans: Array
+    """The mask of the later metacells without sampled ancestors. Their links are such links too."""
 
     @property
     def offspring(self) -> Array:
@@ -94,19 +96,20 @@ def build_kernel(
     distances[earlier.kinds[:, None] != earlier.kinds] = np.inf
     spread = diffusion(distances, problem.earlier.shares, chance**2 * settings.DIFFUSION * scale)
     rows, mass = spread @ rows, spread @ coupling.offspring
-    sinks = coupling.sinks
+    sinks, orphans = coupling.sinks, coupling.orphans
     mates = sparse.csr_array((earlier.states.max() + 1, later.states.max() + 1))
     if clones is not None and (
         guided := with_clones(problem, earlier, later, clones, rows, distances / scale, first=first)
     ):
         rows, mates, proven = guided
         mass, sinks = np.maximum(mass, proven * problem.growth), sinks & (proven < settings.LOST)
+        orphans[later.labels[np.isin(later.states, mates.indices)]] = False
     # Cells that the rules leave without an ancestor get the nearest, with next to no probability.
     rows *= ~problem.mask.barred(earlier.kinds, later.kinds)
     rows[problem.mask.orphans(earlier.kinds, later.kinds)] *= np.float32(1e-10)
     order = problem.later.metacells.order
     links = sparsified(rows[:, order], mass * earlier.sizes)[:, order.argsort()]
-    return Kernel(earlier, later, links, mates, problem.growth, mass.clip(1e-30), sinks)
+    return Kernel(earlier, later, links, mates, problem.growth, mass.clip(1e-30), sinks, orphans)
 
 
 def sparsified(rows: Array, masses: Array) -> sparse.csr_array:

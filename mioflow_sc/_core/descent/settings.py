@@ -7,6 +7,8 @@ of an interval, which `coupling.py` defines.
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field
+
 METRIC_NEIGHBOURS = 10
 """Cells. Their differences from a cell are taken for noise. Chosen; 3 to 30 do about as well."""
 METRIC_HEIGHT = 6.0
@@ -55,6 +57,20 @@ CLONE_PRIORS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
 CLONE_SURPRISE = 0.02
 """Share of the cells whose descendants go anywhere, so that no clone mate is impossible."""
 
+BRANCH = 0.15
+"""Share of a type's cells that must descend from another. Chosen; 0.1 to 0.2 do about as well."""
+RIVAL = 1 / 3
+"""Share of a type's heaviest edge that another must reach. Chosen; 0.25 to 0.4 do as well."""
+PASSED_ON = 1 / 3
+"""Share of its cells that a type passes to others in an interval. The worm's mature types pass on
+at most 0.28, and its progenitors at least 0.36."""
+KAPPA = 0.1
+"""Cohen's κ that a type's ancestors must reach. Chosen; shuffled labels seldom reach it."""
+RECURS = 0.7
+"""Share of the resamples in which an end state must be found. Chosen; 0.65 to 0.75 do as well."""
+VARIED = 1.5
+"""Factor within which resamples vary ε, τ and the root of λ: the ranges that do about as well."""
+
 # The rest trade accuracy for time and memory, and no result was tuned by them.
 METRIC_CELLS = 4096
 """Cells from which the metric is estimated."""
@@ -72,3 +88,18 @@ PARENTS = 6
 """Links that a metacell keeps to earlier ones, on average."""
 MATES = 32
 """States of a clone at the later time that are followed, at most."""
+RESAMPLES = 20
+"""That are drawn to judge the support of a branch, or an end state."""
+RESAMPLED = 256
+"""Metacells of a sample that a resample keeps, at most."""
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The settings of one coupling. A fit has the constants above, and resamples vary them."""
+
+    epsilon: float = field(default_factory=lambda: EPSILON)
+    tau: float = field(default_factory=lambda: TAU)
+    drift_penalty: float = field(default_factory=lambda: DRIFT_PENALTY)
+    drift_rounds: int = field(default_factory=lambda: DRIFT_ROUNDS)
+    tolerance: float = TOLERANCE

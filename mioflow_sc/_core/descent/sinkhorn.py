@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import softmax
 
 from ..arrays import Array
@@ -34,7 +33,9 @@ class Plan:
         return rows
 
 
-def solve(cost: Array, earlier: Array, later: Array, start: Plan | None = None) -> Plan:
+def solve(
+    cost: Array, earlier: Array, later: Array, tuning: settings.Tuning, start: Plan | None = None
+) -> Plan:
     """Minimise ⟨C, π⟩ + ε KL(π ‖ a ⊗ b) + τ KL(π1 ‖ a) + τ KL(πᵀ1 ‖ b).
 
     π sums to 1, and πᵀ1 is within a factor `RANGE` of b. `cost` is C / ε, and the masses a and b
@@ -43,30 +44,33 @@ def solve(cost: Array, earlier: Array, later: Array, start: Plan | None = None) 
     """
     by_row, by_column = _LogSum(cost), _LogSum(cost.T)
     log_a, log_b = np.log(earlier), np.log(later)
-    slack = settings.EPSILON / (settings.EPSILON + settings.TAU)
+    slack = tuning.epsilon / (tuning.epsilon + tuning.tau)
     g = log_b if start is None else start.potential
     for _ in range(settings.ITERATIONS):
         sums = by_row(g)
         sent = softmax(log_a + slack * sums) + 1e-300
         sums = by_column(np.log(sent) - sums)
-        received = _bounded(
-            softmax(log_b + slack * sums), later / settings.RANGE, later * settings.RANGE
-        )
+        received = _bounded(softmax(log_b + slack * sums), later)
         before, g = g, np.log(received) - sums
         g -= g.max()
-        if converged := bool(np.ptp(g - before) < settings.TOLERANCE):
+        if converged := bool(np.ptp(g - before) < tuning.tolerance):
             break
     return Plan(g, sent, received, converged)
 
 
-def _bounded(masses: Array, lowest: Array, highest: Array) -> Array:
-    """Return c masses, clipped to its bounds, with the c that makes the sum 1."""
-    logs = np.log(masses + 1e-300)
+def _bounded(masses: Array, shares: Array) -> Array:
+    """Return c masses, kept within a factor `RANGE` of the shares, with the c that sums to 1.
 
-    def clipped(log_c: float) -> Array:
-        return np.asarray(np.exp(np.minimum(logs + log_c, 0)).clip(lowest, highest))
-
-    return clipped(brentq(lambda log_c: clipped(log_c).sum() - 1 + 1e-12, -50, 750, xtol=1e-4))
+    That sum is piecewise linear in c, with a corner wherever a mass meets one of its bounds.
+    """
+    ratios, bound = (masses / shares).clip(1e-200), settings.RANGE
+    order = ratios.argsort()
+    corners = np.sort(np.divide.outer([1 / bound, bound], ratios), axis=None)
+    low, high = ratios[order].searchsorted(np.divide.outer([1 / bound, bound], corners))
+    held, free = np.zeros((2, len(order) + 1))
+    held[1:], free[1:] = shares[order].cumsum(), (ratios * shares)[order].cumsum()
+    sums = held[low] / bound + corners * (free[high] - free[low]) + (held[-1] - held[high]) * bound
+    return np.asarray(shares * (np.interp(1, sums, corners) * ratios).clip(1 / bound, bound))
 
 
 def _kernel(cost: Array, shift: Array) -> tuple[Array, Array]:

@@ -45,6 +45,7 @@ def restricted(chain: Chain) -> Chain:
             own.growth[kept[k]],
             own.mass[kept[k]],
             own.sinks[kept[k]],
+            own.orphans[kept[k + 1]],
         )
         for k, own in enumerate(chain.kernels)
     ]

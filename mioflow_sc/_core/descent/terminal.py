@@ -1,20 +1,30 @@
-"""Terminal states, for cells that have no labels."""
+"""Terminal states, for cells that have no labels: those that recur when the data are resampled."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import replace
 
-from ..arrays import Array
+import numpy as np
+from scipy.cluster.hierarchy import fcluster, linkage
+
+from ..arrays import Array, members
 from ..geometry.aggregation import Seeded
 from ..geometry.clusters import find_clusters
+from ..geometry.metacells import Metacells
+from ..geometry.neighbours import nearest
 from ..threads import single_threaded_blas
+from . import settings
 from .chain import Descent
+from .lumps import Lumps
 from .metric import Metric
+from .resampling import Resampler, bootstrap, resample
 
 _FEWEST_CELLS = 5
 
 
-def find_ends(descent: Descent, points: Array) -> Array:
+def find_ends(
+    descent: Descent, points: Array, lumps: Lumps, resampler: Resampler, rng: np.random.Generator
+) -> Array:
     """Return each cell's terminal state or −1, the largest state first.
 
     These are the clusters of the last time, and the components that lead nowhere before it.
@@ -26,11 +36,46 @@ def find_ends(descent: Descent, points: Array) -> Array:
         if len(descent) > 1:
             pooled = Seeded.of(points, cells, kinds)
             last = pooled.aggregate(points, kinds, Metric.of(points[pooled.seeds]))[0]
-        ends[last.cells] = find_clusters(last)[last.labels]
-        for kernel in (kernel for chain in descent for kernel in chain.kernels[1:]):
-            if kernel.sinks.any():
-                parts = np.where(kernel.lost, kernel.earlier.components[kernel.earlier.labels], -1)
-                for part in np.flatnonzero(np.bincount(parts + 1)[1:] >= _FEWEST_CELLS):
-                    ends[kernel.earlier.cells[parts == part]] = ends.max() + 1
+        ends[last.cells] = _consensus(last, resampler.replicates[lumps.of_cells], rng)[last.labels]
+        for part in _dead_ends(resampler, rng):
+            ends[lumps.cells(part)] = ends.max() + 1
     order = (-np.bincount(ends[ends >= 0])).argsort(kind="stable").argsort()
     return np.append(order, -1)[ends]
+
+
+def _consensus(sample: Metacells, replicates: Array, rng: np.random.Generator) -> Array:
+    """Return each metacell's cluster, of those that most resamples keep apart.
+
+    This is consensus clustering (Monti et al. 2003): average linkage on the share of the resamples
+    in which two metacells fall in different clusters. Those not drawn go with the nearest that was.
+    """
+    if len(sample.sizes) < 2:
+        return np.zeros(1, dtype=int)
+    strata, labels = np.zeros(len(replicates), dtype=np.int8), []
+    for _ in range(settings.RESAMPLES):
+        drawn, rows = resample(sample, strata, bootstrap(replicates, rng), rng)
+        # A copy finds its components anew.
+        labels.append(find_clusters(replace(drawn))[nearest(sample.signal, sample.signal[rows])[0]])
+    tree = linkage(np.transpose(labels), "average", "hamming")
+    return np.asarray(fcluster(tree, settings.RECURS - 1e-9, "distance") - 1)
+
+
+def _dead_ends(resampler: Resampler, rng: np.random.Generator) -> list[Array]:
+    """Return the lumps of each component whose descendants most resamples miss, as the fit does."""
+    parts = np.full(len(resampler.strata), -1)
+    for kernel in (kernel for chain in resampler.descent for kernel in chain.kernels[1:]):
+        sample = kernel.earlier
+        if kernel.sinks.any():
+            own = np.where(kernel.lost, sample.components[sample.labels], -1)
+            for part in np.flatnonzero(np.bincount(own + 1, sample.counts)[1:] >= _FEWEST_CELLS):
+                parts[sample.cells[own == part]] = parts.max() + 1
+    if parts.max() < 0:
+        return []
+    table, found = members(parts), np.zeros(parts.max() + 1)
+    for _ in range(settings.RESAMPLES):
+        votes = np.zeros(len(parts))
+        for kernel in (kernel for chain in resampler.solve(rng) for kernel in chain.kernels):
+            votes[kernel.earlier.cells] = (kernel.lost - 0.5) * kernel.earlier.counts
+        found += table @ votes > 0
+    recurring = np.flatnonzero(found >= settings.RECURS * settings.RESAMPLES)
+    return [np.flatnonzero(parts == part) for part in recurring]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -15,8 +15,9 @@ from ..geometry.neighbours import nearest
 from ..snapshots import Course
 from ..threads import in_threads, single_threaded_blas
 from . import settings
-from .coupling import Coupling, couple
+from .coupling import Coupling, Problem, couple
 from .growth import Growth, factors, fit_growth
+from .initial_drift import initial_drift
 from .metric import Metric, Sample
 from .rules import Rules
 
@@ -93,26 +94,40 @@ def _transport(
         given = [own.metacells.means(growth.prior[own.metacells.cells]) for own in samples]
         rates = [(own - own.mean()).clip(-limit, limit) for own in given]
 
-    def link(k: int, returning: Array) -> Coupling:
-        earlier, later = samples[k : k + 2]
-        mask = rules.mask(earlier.metacells.kinds, later.metacells.kinds)
-        return couple(
-            earlier, later, mask, factors(rates[k] * durations[k], earlier.shares), returning
-        )
-
-    def first_pass(k: int) -> Coupling:
-        coupling = link(k, np.zeros(len(samples[k + 1].points), bool))
-        on_step()
-        return coupling
-
-    couplings, lost = in_threads(first_pass, range(len(durations))), samples[0].points[:0]
-    for k, (earlier, later) in enumerate(pairwise(samples)):
-        if (returning := _returning(lost, earlier, later)).any() and not returning.all():
-            couplings[k] = link(k, returning)
-        lost = np.r_[lost, earlier.points[couplings[k].sinks]]
+    grown = [factors(rates[k] * span, samples[k].shares) for k, span in enumerate(durations)]
+    couplings = couple_samples(samples, rules, grown, settings.Tuning(), on_step=on_step)
     if growth is not None and couplings:
         couplings, rates = fit_growth(couplings, durations, rates, growth.penalty)
     return Transport(course, samples, couplings, rates)
+
+
+def couple_samples(
+    samples: list[Sample],
+    rules: Rules,
+    growth: list[Array],
+    tuning: settings.Tuning,
+    drifts: list[Array] | None = None,
+    on_step: Callable[[], object] = lambda: None,
+) -> list[Coupling]:
+    """Couple each sample with the next. `drifts` are those to start from, if they are known."""
+
+    def link(k: int, problem: Problem) -> Coupling:
+        return couple(replace(problem, drift=drifts[k] if drifts else initial_drift(problem)))
+
+    def first_pass(k: int) -> Coupling:
+        earlier, later = samples[k : k + 2]
+        mask = rules.mask(earlier.metacells.kinds, later.metacells.kinds)
+        none, still = np.zeros(len(later.points), bool), 0 * earlier.points
+        coupling = link(k, Problem(earlier, later, mask, growth[k], none, still, tuning))
+        on_step()
+        return coupling
+
+    couplings, lost = in_threads(first_pass, range(len(growth))), samples[0].points[:0]
+    for k, (earlier, later) in enumerate(pairwise(samples)):
+        if (returning := _returning(lost, earlier, later)).any() and not returning.all():
+            couplings[k] = link(k, replace(couplings[k].problem, returning=returning))
+        lost = np.r_[lost, earlier.points[couplings[k].sinks]]
+    return couplings
 
 
 def _returning(lost: Array, earlier: Sample, later: Sample) -> Array:

@@ -1,4 +1,4 @@
-"""The scores of hidden time points, in one sentence."""
+"""The scores of hidden time points, in words."""
 
 from __future__ import annotations
 
@@ -17,17 +17,27 @@ _TIE = 0.05
 
 
 def verdict(scores: pd.DataFrame) -> str:
-    """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud."""
-    table = scores.pivot(index=["time", "condition"], columns="method", values=["energy", MARGIN])
+    """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud.
+
+    A second sentence names the baselines that W1 ranks the other way round.
+    """
+    columns = ["energy", "w1", MARGIN]
+    table = scores.pivot(index=["time", "condition"], columns="method", values=columns)
     beaten: list[str] = []
     tied: list[str] = []
     ahead: list[str] = []
+    contrary: list[str] = []
     for method in (method for method in _BASELINES if method in table["energy"]):
         rows = table.dropna(subset=[("energy", method)])
         ours, theirs = rows["energy"][[FLOW, method]].mean()
         margin = max(_TIE * abs(theirs), 2 * np.linalg.norm(rows[MARGIN][method]) / len(rows))
         kind = tied if abs(ours - theirs) <= margin else beaten if ours < theirs else ahead
         kind.append(f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})")
+        mine, other = rows["w1"][[FLOW, method]].mean()
+        clear = kind is not tied or abs(mine - other) > _TIE * other
+        if clear and (mine - other) * (ours - theirs) < 0:
+            side = "ahead of" if mine < other else "behind"
+            contrary.append(f"is {side} {_BASELINES[method]} ({mine:.3g} against {other:.3g})")
     clauses = [
         f"{verb} {_joined(entries, word)}"
         for verb, entries, word in (
@@ -38,7 +48,10 @@ def verdict(scores: pd.DataFrame) -> str:
         if entries
     ]
     outcome = "; it ".join(clauses)
-    return f"On the hidden time points of this data, by energy distance, the flow {outcome}."
+    words = f"On the hidden time points of this data, by energy distance, the flow {outcome}."
+    if contrary:
+        words += f" The two distances disagree: by W1 it {_joined(contrary, 'and')}."
+    return words
 
 
 def _joined(parts: list[str], word: str) -> str:

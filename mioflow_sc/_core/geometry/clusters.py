@@ -37,14 +37,15 @@ def _peaks(points: Array) -> Array:
     if len(points) < 2 * _SMALLEST:
         return np.ones(len(points), dtype=int)
     labels = fcluster(ward(points), min(len(points) // _SMALLEST, _MOST_SUBCLUSTERS), "maxclust")
-    near = neighbours(points, _NEIGHBOURS, 0.5)
+    near, known = neighbours(points, _NEIGHBOURS, 0.5), dict[tuple[int, int], float]()
     while True:
         pairs = np.unique(
             np.sort(np.c_[labels.repeat(near.shape[1]), labels[near].ravel()]), axis=0
         )
         small = np.bincount(labels) < _SMALLEST
         heights = {
-            (a, b): valley(points[labels == a], points[labels == b]) + (small[a] or small[b])
+            (a, b): known.get((a, b))
+            or valley(points[labels == a], points[labels == b]) + (small[a] or small[b])
             for a, b in pairs
             if a < b
         }
@@ -52,10 +53,14 @@ def _peaks(points: Array) -> Array:
             return np.asarray(labels)
         a, b = max(heights, key=heights.__getitem__)
         labels[labels == a] = b
+        known = {pair: height for pair, height in heights.items() if b not in pair}
 
 
 def _regions(points: Array) -> Array:
-    """Return the fewest regions with most of the gap statistic (Tibshirani et al. 2001)."""
+    """Return the fewest regions with most of the gap statistic (Tibshirani et al. 2001).
+
+    They are fewer still if one would be too small.
+    """
 
     def scatter(tree: Array) -> Array:
         left = np.log(np.square(tree[:, 2]).cumsum()[::-1][:_MOST_REGIONS] + 1e-300)
@@ -66,4 +71,5 @@ def _regions(points: Array) -> Array:
     gaps = np.mean(plain, axis=0) - scatter(tree)
     uneven = gaps.max() > _UNEVEN + 2 / points.size**0.5
     count = (gaps >= _ENOUGH * gaps.max()).argmax() + 1 if uneven else 1
-    return np.asarray(fcluster(tree, count, "maxclust"))
+    cuts = (fcluster(tree, n, "maxclust") for n in range(count, 0, -1))
+    return np.asarray(next(cut for cut in cuts if np.bincount(cut)[1:].min() >= _SMALLEST))

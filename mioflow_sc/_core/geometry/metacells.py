@@ -65,6 +65,19 @@ class Metacells:
         keys = (cuts * self.n_components + self.components) * (self.kinds.max() + 1) + self.kinds
         return np.asarray(np.unique(keys, return_inverse=True)[1])
 
+    def reweighted(self, counts: Array) -> tuple[Metacells, Array]:
+        """Return these with new counts of their cells, and which metacells are left.
+
+        They keep their components, which fewer cells would show less clearly.
+        """
+        own = counts > 0
+        left, labels = np.unique(self.labels[own], return_inverse=True)
+        sizes, known = np.bincount(labels, counts[own]), self.components[left]
+        parts = (self.centres[left], sizes, self.kinds[left], counts[own])
+        found = Metacells(self.cells[own], labels, labels, *parts)
+        found.__dict__["components"] = np.unique(known, return_inverse=True)[1]
+        return found, left
+
     def find(self, cells: Array) -> Array:
         """Return where among its cells some cells of the data are, or −1."""
         order = self.cells.argsort(kind="stable")

@@ -18,6 +18,7 @@ from ..store.fates import FateQuery, is_current, stored_query
 from ..store.fit import Fit
 from .markers import marker_names
 from .reach import warn_of_short_conditions
+from .resampling import resampler
 from .types import Types
 
 
@@ -44,15 +45,20 @@ def is_kept(fit: Fit, column: str | None, terminal: Any, weighted: bool) -> bool
     return asked == (query.cluster_key, query.states if query.named else None, query.weighted)
 
 
-def discover(fit: Fit, weighted: bool, gene_symbols: str | None) -> tuple[FateQuery, Array]:
+def discover(
+    fit: Fit, weighted: bool, gene_symbols: str | None, rng: np.random.Generator
+) -> tuple[FateQuery, Array]:
     """Find and name the end states. Also return each cell's, or −1."""
-    ends = find_ends(fit.descent, fit.points)
+    lumps = Lumps.by([fit.timed, fit.replicates], fit.descent)
+    again = resampler(fit, lumps, np.zeros(fit.adata.n_obs, dtype=np.int8))
+    ends = find_ends(fit.descent, fit.points, lumps, again, rng)
     names = marker_names(fit, ends, gene_symbols)
     info(f"    end states: {listing(names)}")
     if len(names) == 1:
         warn(
-            "The last cells form one even cloud, so all cells have the same fate. To tell its "
-            "parts apart, name a column of clusters."
+            "The last cells form one even cloud: no way to split them recurs when the data are "
+            "resampled. So all cells have the same fate. To tell its parts apart, name a column of "
+            "clusters."
         )
     return FateQuery(fit.keys.clusters[1], names, [True] * len(names), bool(weighted)), ends
 

@@ -127,7 +127,7 @@ def _fates(types: Types, chosen: list[int]) -> dict[int, tuple[Array, Array]]:
             usual = types.default_ends
             states = usual if code in usual else [*usual, code]
             ends = pd.Index(states).get_indexer(types.codes[lumps.firsts])
-            absorbing = types.mature[states] | ~np.isin(states, usual)
+            absorbing = (types.mature | types.vanished)[states]
             table = absorption(types.descent, ends, absorbing, weighted=False)
             undecided = (ends < 0) | ~absorbing[ends]
             found = {own: (table[:, k], undecided) for k, own in enumerate(states)} | found

@@ -8,18 +8,17 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.descent.chain import Descent
+from ..._core.descent.graph import Graph
 from ..._core.descent.lumps import Lumps
 from ..inputs.cells import as_list, find_names
-from ..inputs.columns import groups_of
 from ..limits import require_memory
 from ..messages import info, listing, warn
+from ..store.fates import cell_types
 from ..store.fit import Fit
 from .transition_tables import TransitionTable, transition_tables
 
-_SOURCE = 0.5
-"""A type that gives others this much, relative to its own largest numbers, is a progenitor."""
-_STRAYS = 0.15
-"""This share of a type's cells may reach others through noise and wrong labels."""
+_LITTLE = 0.25
+"""Of a type's largest share of a sample."""
 _FORCED = 0.25
 """If this share of an end state's cells passes into others, the user is told."""
 _FEWEST_CELLS = 5
@@ -28,16 +27,17 @@ _FEWEST_CELLS = 5
 class Types:
     """A column of `obs`. Masks over types have one more entry, for the cells without a label.
 
-    A label such as 'NA' is a type only if the user named it, in `keep`.
+    A label such as 'NA' is a type only if the user named it, in `keep`. Without a column, the types
+    are those of the stored fates.
     """
 
-    def __init__(self, fit: Fit, column: str, keep: object = None) -> None:
-        self.fit, self.column = fit, column
-        codes, self.names = groups_of(fit.adata, column, [] if keep is None else as_list(keep))
+    def __init__(self, fit: Fit, column: str | None, keep: object = None) -> None:
+        self.fit, kept = fit, [] if keep is None else as_list(keep)
+        self.column, codes, self.names = cell_types(fit, column, kept)
         self.size = len(self.names) + 1
         require_memory(
             48.0 * self.size**2 * len(fit.timeline.times),
-            f"Following the {len(self.names):,} groups of adata.obs[{column!r}]",
+            f"Following the {len(self.names):,} groups of adata.obs[{self.column!r}]",
             "Name a column of cell types or clusters.",
         )
         self.codes = np.where(fit.timed & (codes >= 0), codes, self.size - 1)
@@ -70,54 +70,25 @@ class Types:
             transition_tables(chain, codes, self.size) for chain in self.descent if chain.kernels
         ]
 
-    def _is_source(self, given: list[list[Array]]) -> Array:
-        """Say which types give others much, from a types × types table for each table."""
-        total = sum(table.sum(axis=1) - table.diagonal() for course in given for table in course)
-        peak = sum(np.max([p.before for p in course], axis=0) for course in self._courses)
-        return np.asarray(total > _SOURCE * peak)
+    @cached_property
+    def graph(self) -> Graph:
+        """The lineage graph of all conditions together."""
+        return Graph.of(self.descent, self.codes[self.lumps.firsts], self.size)
 
     @cached_property
     def _last_shares(self) -> Array:
         counts = self._counts(np.concatenate([course.cells[-1] for course in self.fit.courses]))
         return np.r_[counts[:-1], 0] / counts.sum()
 
-    @cached_property
-    def missed(self) -> Array:
-        """The types that vanish before the end, and are no progenitors."""
-        # Where no gap sets a type apart, the chain has to lead it into its neighbours. It is still
-        # none of their ancestors if it kept its cells while they arose.
-        return np.asarray(self._vanished & (self._lost() | (self._idle > 1)))
-
     @property
-    def _vanished(self) -> Array:
+    def vanished(self) -> Array:
+        """The types that have cells, but none at the end."""
         return np.asarray(np.isfinite(self.last_seen) & (self._last_shares == 0))
 
-    def _lost(self) -> Array:
-        """Return the types whose last cells lead nowhere, and that fed no others before."""
-        lost, counts = np.zeros((2, self.size))
-        for kernel in (kernel for chain in self.descent for kernel in chain.kernels):
-            cells = self.lumps.firsts[kernel.earlier.cells]
-            codes = self.codes[cells]
-            last = (self.fit.times[cells] == self.last_seen[codes]) * kernel.earlier.counts
-            lost += np.bincount(codes, last * kernel.lost, self.size)
-            counts += np.bincount(codes, last, self.size)
-        fed = [[p.sampled / p.sampled.sum() for p in course] for course in self._courses]
-        return np.asarray((lost > counts / 2) & ~self._is_source(fed))
-
     @cached_property
-    def _idle(self) -> Array:
-        """For each type that never fed another, the times at which it had more than a few cells.
-
-        What its last cells must become does not count, unless they found a type.
-        """
-        seen, gave = np.zeros(self.size, dtype=int), np.zeros(self.size, dtype=bool)
-        for course in self._courses:
-            counts = np.array([p.sent.sum(axis=1) for p in course])
-            seen = np.maximum(seen, (counts >= _FEWEST_CELLS).sum(axis=0))
-            for p, count in zip(course, counts, strict=True):
-                given = np.where(p.after > 0, count - p.sent.diagonal(), p.sent @ p.new)
-                gave |= given > _STRAYS * count + 1
-        return np.where(gave, 0, seen)
+    def missed(self) -> Array:
+        """The end states that the last samples missed."""
+        return np.asarray(self.vanished & self.graph.leaves)
 
     @cached_property
     def stopped(self) -> Array:
@@ -126,36 +97,45 @@ class Types:
 
     @cached_property
     def mature(self) -> Array:
-        """The types that hold every path that reaches them. Progenitors that linger must not.
+        """The end states that hold every path that reaches them.
 
-        These are the missed ones, and those that are commoner at the end than at the start and
-        found no new type.
+        One without a parent that is there from first to last may be a mere part of one population.
         """
         first = self._counts(np.flatnonzero(self.fit.times == np.nanmin(self.fit.times)))
-        founded = [[p.sent * p.new / p.sent.sum() for p in course] for course in self._courses]
-        accumulating = self._last_shares > first / first.sum()
-        return np.asarray(self.missed | (accumulating & ~self._is_source(founded)))
+        lasting = self.graph.roots & (first > 0) & ~self.vanished
+        return np.asarray(self.graph.leaves & ~lasting)
 
     @property
     def default_ends(self) -> list[int]:
-        """The types of the last time, and those that the later samples missed."""
-        return [int(code) for code in np.flatnonzero((self._last_shares > 0) | self.missed)]
+        """The leaves of the lineage graph."""
+        return np.flatnonzero(self.graph.leaves & np.isfinite(self.last_seen)).tolist()
+
+    @property
+    def _barely_progenitors(self) -> Array:
+        """The progenitors that arise during the course, and give little to any new type."""
+        found = np.zeros(self.size, dtype=bool)
+        for course in self._courses:
+            shares = np.array([course[0].before, *(table.after for table in course)])
+            given = sum((p.sampled - p.sampled.T).clip(0) @ p.new / p.sampled.sum() for p in course)
+            found |= np.maximum(shares[0], given) < _LITTLE * shares.max(axis=0)
+        common = np.bincount(self.codes, minlength=self.size) >= _FEWEST_CELLS
+        return np.asarray(found & common & self.graph.branches[:, :-1].any(axis=1))[:-1]
 
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""
         if not (codes := self.default_ends):
             raise ValueError(
-                f"No cell of the last time point has a group in adata.obs[{self.column!r}]. "
+                f"All groups of adata.obs[{self.column!r}] pass into cells without a label. "
                 f"Name the end states with {argument}=."
             )
         for code in np.flatnonzero(self.missed):
             when = self.fit.timeline.label(self.last_seen[code])
             info(f"    {self.names[code]!r} was last seen at {when!r}, and ends there")
-        if len(unsure := np.flatnonzero(self._vanished & ~self.missed & (self._idle > 0))):
+        if len(unsure := np.flatnonzero(self._barely_progenitors)):
             warn(
                 f"{listing(self.names[code] for code in unsure)} of adata.obs[{self.column!r}] "
-                "passed into types that were there already, and counts as their progenitor. If it "
-                f"is a mature type that the later samples missed, name it in {argument}=."
+                "gives rise to another type, and so is no end state. But few of its cells found a "
+                f"new type, so it may be mature. If it is, name it in {argument}= with the others."
             )
         return codes
 

@@ -46,6 +46,7 @@ def dump_descent(descent: Descent, n_cells: int) -> tuple[dict[str, Any], Array]
                 name: np.concatenate([getattr(kernel, name) for kernel in chain.kernels])
                 for name in _OF_METACELLS
             },
+            "orphans": np.concatenate([kernel.orphans for kernel in chain.kernels]),
             **_packed("links", [*(kernel.links for kernel in chain.kernels), chain.walk]),
             **_packed("mates", [kernel.mates for kernel in chain.kernels]),
         }
@@ -95,10 +96,14 @@ def _chain(
         for block in _unpacked(arrays, "links", [*pairwise(rows), (rows[-1], rows[-1])])
     )
     mates = _unpacked(arrays, "mates", list(pairwise(places)))
-    kernels = [
-        Kernel(*pair, links[k], mates[k], *(arrays[name][rows[k]] for name in _OF_METACELLS))
-        for k, pair in enumerate(pairwise(samples))
-    ]
+    later = _blocks(arrays["n_metacells"][1:])
+    orphans = arrays.get("orphans", np.zeros(later[-1].stop, dtype=bool))
+    kernels = []
+    for k, (start, end) in enumerate(pairwise(samples)):
+        growth, mass, sinks = (arrays[name][rows[k]] for name in _OF_METACELLS)
+        kernels.append(
+            Kernel(start, end, links[k], mates[k], growth, mass, sinks, orphans[later[k]])
+        )
     chain = Chain(course, samples, kernels, walk, shares)
     return chain if whole else restricted(chain)
 

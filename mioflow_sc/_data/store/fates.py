@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -11,8 +12,8 @@ import pandas as pd
 from scipy.special import entr
 
 from ..._core.arrays import Array
-from ..inputs.columns import MISSING, categories, find_column
-from ..keys import Keys, Slot, colors, storable
+from ..inputs.columns import MISSING, categories, find_column, groups_of
+from ..keys import DECIDED, UNDECIDED, Keys, Slot, colors, storable
 from . import slots
 from .fit import Fit
 
@@ -114,6 +115,27 @@ def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
             f"computed. Run mf.tl.fates(adata, {query.cluster_key!r}) again."
         )
     return query, pd.DataFrame(probabilities, fit.adata.obs_names, query.states)
+
+
+def cell_types(
+    fit: Fit, column: str | None, keep: Iterable[Any] = ()
+) -> tuple[str, Array, list[str]]:
+    """Return a column of `obs`, each cell's group in it or −1, and the groups' names.
+
+    By default it is the column of the stored fates. If those had no labels, a cell goes by its
+    likeliest fate once that is nearly sure, and is undecided before.
+    """
+    if column is None:
+        if stored_query(fit) is None:
+            raise ValueError(
+                "Name a column of cell types with cluster_key=, or run mf.tl.fates(adata) first."
+            )
+        query, table = stored_fates(fit)
+        if (column := query.cluster_key) == fit.keys.clusters[1]:
+            values = table.to_numpy()
+            codes = np.where(values.max(axis=1) >= DECIDED, values.argmax(axis=1) + 1, 0)
+            return fit.keys.fate[1], codes, [UNDECIDED, *query.states]
+    return column, *groups_of(fit.adata, column, keep)
 
 
 def _labels(fit: Fit, column: str) -> pd.Categorical:

@@ -183,11 +183,11 @@ class Fit:
             penalty = self.params.get("training", {}).get("growth_penalty", Training.growth_penalty)
             growth = Growth(read_prior(self.adata, asked, self.times) if there else None, penalty)
         cells = (self.points, self.courses, self.conditions)
-        return coupled(*cells, self._rules, growth, self.timeline)
+        return coupled(*cells, self.rules, growth, self.timeline)
 
     def redone(self, clones: Array | None, chance: float) -> Descent:
         """Return the descent that these cells give, with some clones and a level of chance."""
-        return linked(self._transports, self.conditions, self._rules, clones, chance)
+        return linked(self._transports, self.conditions, self.rules, clones, chance)
 
     @property
     def chance(self) -> float:
@@ -211,7 +211,8 @@ class Fit:
         return list(self._labels(self.keys.replicates).categories)
 
     @cached_property
-    def _rules(self) -> Rules:
+    def rules(self) -> Rules:
+        """The changes of type that the user allowed."""
         if "transitions" not in self.params:
             return Rules.none(self.adata.n_obs)
         column, table = json.loads(self.params["transitions"])

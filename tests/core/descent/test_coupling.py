@@ -22,7 +22,7 @@ TAU = settings.TAU / settings.EPSILON
 
 
 def plan(cost, a, b):
-    solved = solve(cost.astype(np.float32), a, b)
+    solved = solve(cost.astype(np.float32), a, b, settings.Tuning())
     assert solved.converged
     return solved.sent[:, None] * solved.rows(cost.astype(np.float32))
 
