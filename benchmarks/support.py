@@ -14,9 +14,10 @@ import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
 import mioflow_sc as mf
+from accuracy import REAL
 from known_trees import STUDIES
 from landscapes import NO_FLOW
-from studies import REAL, available, load
+from studies import available, load
 from tables import save
 
 PAIRS = 3

@@ -88,6 +88,7 @@ def branching(once):
 def _everything():
     adata = quick_fit(drifting(), growth=True)
     mf.tl.fates(adata, "side")
+    mf.tl.lineage_graph(adata, n_resamples=2)
     mf.tl.velocity(adata)
     mf.tl.trace(adata, {"day": 1, "side": "left"})
     mf.tl.transition_matrix(adata)

@@ -43,8 +43,8 @@ def fates(
         are resampled. Each is named by its marker genes.
     terminal
         The end states; a path that reaches one stays in it. By default they are the leaves of
-        :func:`~mioflow_sc.tl.lineage_graph`, the groups that give rise to no other. Paths may then
-        leave a group that has no parent and is there from the first time to the last.
+        :func:`~mioflow_sc.tl.lineage_graph`. Paths may then leave a group that has a side branch,
+        or that has no parent and is in every sample.
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the probabilities of one path.

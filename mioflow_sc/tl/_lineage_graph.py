@@ -32,7 +32,8 @@ def lineage_graph(
     The fit's descent is summed by type. It is then solved again on resampled data, each time under
     other plausible settings of the model. If the fit has replicates, those are resampled as well as
     the cells. A type whose ancestors were not sampled, or have no label, is a root. The leaves are
-    the default end states of :func:`~mioflow_sc.tl.fates`.
+    the default end states of :func:`~mioflow_sc.tl.fates`. A type that gives only a few of its
+    cells to a small side branch is still a leaf, as most of its cells end in it.
 
     Parameters
     ----------
@@ -58,7 +59,8 @@ def lineage_graph(
     `weight`
         The share of the target's cells that descend from the source.
     `support`
-        The share of the resamples in which the edge is a branch of the tree.
+        The share of the resamples in which the edge is a branch of the tree, and shuffled labels
+        would not give its target the same ancestors.
     `first_time`, `last_time`
         The sampled times between which most of its cells change type.
     `branch`

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import anndata as ad
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -124,6 +125,24 @@ def test_fit_takes_replicates_clones_transitions_and_chance_from_a_table(run):
     ]
 
 
+def test_graph_writes_the_table_the_figure_and_graphml(run):
+    adata = drifting()
+    adata.obs["type"] = np.where(adata.obs["day"] == 0, "<stem> & co", adata.obs["side"])
+    quick_fit(adata).write_h5ad("fit.h5ad")
+    asked = ("graph", "fit.h5ad", "-o", "tree.csv", "--cluster-key", "type")
+    assert run(*asked, "--color", "upp")[0] == run(*asked, "--graphml", "fit.h5ad")[0] == 1
+    assert [path.name for path in Path().iterdir()] == ["fit.h5ad"]
+    assert run(*asked, "--color", "up") == (0, "")
+    edges, graph = pd.read_csv("tree.csv"), nx.read_graphml("tree.graphml")
+    pd.testing.assert_frame_equal(edges, mf.tl.lineage_graph(adata, "type"), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        nx.to_pandas_edgelist(graph)[edges.columns].sort_values("weight", ignore_index=True),
+        edges.sort_values("weight", ignore_index=True),
+    )
+    assert dict(graph.nodes(data="leaf")) == {"<stem> & co": False, "left": True, "right": True}
+    assert Path("tree.png").read_bytes().startswith(b"\x89PNG")
+
+
 def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     points = np.random.default_rng(0).normal(0, 0.2, (200, 3))
     points[100:, 0] += np.resize([-2, 2], 100)
@@ -131,7 +150,7 @@ def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     before = Path("cells.h5ad").read_bytes()
     assert run("report", "cells.h5ad", "--time-key", "day", "-o", "page.html")[0] == 0
     page = Path("page.html").read_text("utf-8")
-    assert sections(page) == ["summary", "design", "validation", "paths", "fates", "methods"]
+    assert sections(page)[1:] == ["tree", "design", "validation", "paths", "fates", "methods"]
     np.testing.assert_allclose(table(page, "end_states")["share of cells"], [0.5, 0.5], atol=0.08)
     assert "The report lacks" not in page
     assert (len(fits), Path("cells.h5ad").read_bytes()) == (1, before)

@@ -9,6 +9,9 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import contents, moved
+from mioflow_sc._data.results.fates import answer
+from mioflow_sc._data.store.fates import stored_fates
+from mioflow_sc._data.store.fit import Fit
 from mioflow_sc._data.store.format import FORMAT
 
 
@@ -102,11 +105,10 @@ def test_a_stored_fit_gives_the_answers_stored_with_it(released):
 
 def test_a_stored_chain_gives_the_fates_and_lineages_stored_with_it():
     adata = ad.read_h5ad(Path(__file__).with_name("format_3.h5ad"))[::-1].copy()
-    stored = adata.obsm.pop("mioflow_fates")
     trends = mf.get.gene_trends(adata, "lateral", groupby="side").query("time in (0, 1, 3)")
     np.testing.assert_allclose(trends["mean"], adata.uns["expected"]["lineages"], atol=1e-5)
-    mf.tl.fates(adata, "side")
-    np.testing.assert_allclose(adata.obsm["mioflow_fates"], stored, atol=1e-9)
+    query, stored = stored_fates(fit := Fit(adata, "mioflow"))
+    np.testing.assert_allclose(answer(fit, query), stored, atol=1e-9)
 
 
 def test_a_stored_fit_answers_every_verb(released, tmp_path):
@@ -134,9 +136,10 @@ def test_a_stored_fit_answers_every_verb(released, tmp_path):
     for verb in (mf.tl.velocity, mf.tl.transition_matrix, mf.tl.trajectories):
         verb(released)
     mf.tl.fates(released, "side")
+    mf.tl.lineage_graph(released, n_resamples=2)
     released.write_h5ad(tmp_path / "again.h5ad")
     again = ad.read_h5ad(tmp_path / "again.h5ad")
     assert contents(again) == contents(released)
-    for name in ("fates", "growth", "losses", "sankey", "stream", "trace"):
+    for name in ("fates", "growth", "lineage_graph", "losses", "sankey", "stream", "trace"):
         assert getattr(mf.pl, name)(again, show=False)
     assert mf.get.gene_trends(again, "up")["mean"][0] == pytest.approx(again.X[:24, 0].mean())

@@ -47,9 +47,10 @@ def test_a_missed_type_needs_no_gap_if_it_kept_its_cells():
 def test_a_vanished_type_that_may_be_mature_is_named():
     adata = drifting(days=(0, 1, 2), n=200)
     adata.obs["type"] = adata.obs["side"].astype(str).mask(adata.obs["day"] == 0, "stem")
-    adata = quick_fit(adata[(adata.obs["day"] < 2) | (adata.obs["side"] == "right")].copy())
+    adata.obs["type"] = adata.obs["type"].mask(adata.obs["day"] == 2, "right")
     with pytest.warns(UserWarning, match="'left' .* name it in terminal="):
-        mf.tl.fates(adata, "type")
+        mf.tl.fates(quick_fit(adata), "type")
+    assert list(adata.obsm["mioflow_fates"]) == ["right"]
 
 
 def test_a_progenitor_that_was_caught_often_or_lingers_holds_no_paths():
@@ -68,7 +69,8 @@ def test_a_progenitor_that_was_caught_often_or_lingers_holds_no_paths():
     adata = quick_fit(cells(points, days, type=types))
     mf.tl.fates(adata, "type")
     shares = adata.obsm["mioflow_fates"][days == 0].mean()
-    np.testing.assert_allclose(shares[["down", "middle", "up"]], [0.5, 0, 0.5], atol=0.12)
+    np.testing.assert_allclose(shares, 0.5, atol=0.12)
+    assert list(shares.index) == ["down", "up"]
 
 
 def test_a_sample_that_missed_a_type_is_passed_over_with_a_warning():

@@ -48,6 +48,7 @@ def test_a_wrong_palette_is_refused(drift, palette):
         ("trajectories", {"groupby": "side", "color": "up"}),
         ("stream", {"color": "side"}),
         ("sankey", {}),
+        ("lineage_graph", {}),
         ("fate_shares", {}),
         ("fates", {"fates": "left"}),
     ],

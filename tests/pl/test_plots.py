@@ -19,6 +19,7 @@ PLOTS = {
     "validation": {"metrics": "w1"},
     "fates": {"fates": "left"},
     "sankey": {},
+    "lineage_graph": {},
     "growth": {},
     "stream": {},
     "trace": {},

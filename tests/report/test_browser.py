@@ -109,8 +109,8 @@ def test_tables_lead_to_trends_and_can_be_filtered(page):
 
 
 @pytest.mark.parametrize("width", [360, 1400])
-def test_the_summary_comes_first_and_nothing_sticks_out(page, width):
+def test_the_tree_comes_first_and_nothing_sticks_out(page, width):
     page.set_viewport_size({"width": width, "height": 800})
-    expect(page.get_by_text("What was found")).to_be_in_viewport()
+    expect(page.get_by_alt_text("The lineage tree")).to_be_in_viewport()
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("#chart").bounding_box()["width"] > 300

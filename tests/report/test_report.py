@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
+from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
 from helpers import cells, contents, counts, drifting, quick_fit
-from mioflow_sc._report import study
+from mioflow_sc._report import layout, study
 from mioflow_sc.pl._style import TextFigure
 from pages import outcomes, sections, table, words
 
@@ -39,7 +40,7 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     assert contents(branching) == before
     assert not plt.get_fignums()
     assert sections(text) == [
-        *("summary", "design", "validation", "paths", "fates"),
+        *("summary", "tree", "design", "validation", "paths", "fates"),
         *("changing", "drivers", "trends", "methods"),
     ]
     assert "The report lacks" not in text
@@ -54,7 +55,14 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     np.testing.assert_allclose(ends["share of cells"][shares.index], shares, rtol=1e-4)
     assert all(gene.startswith("sim_B_") for gene in ends.loc["B", "first drivers"].split(", "))
     assert not table(text, "changing_genes")["gene"].str.contains("constant").any()
+    edges = table(text, "lineage_graph").query("branch")
+    assert set(edges["source"] + edges["target"]) == {"progenitorA", "progenitorB"}
+    assert text.index('alt="The lineage tree') < text.index("What was found")
+    assert "The map is a t-SNE" in text
+    sizes = mf.tl.dynamic_genes(branching, groupby="cell_type")["effect"].groupby("gene").max()
+    assert f"Of 200 genes, {(sizes >= 2).sum()} change their mean log expression by 2" in text
     assert outcomes(text) == {
+        "The tree": "passed",
         "Hidden time points": "not checked",
         "Fate probabilities": "not checked",
         "Another experiment": "not checked",
@@ -101,6 +109,24 @@ def test_conditions_replicates_and_clones(page):
     assert outcomes(text)["Another experiment"] == "passed"
     assert (table(text, "samples").iloc[:, 2:] == 40).all(axis=None)
     assert "mioflow_fates" not in adata.obsm
+
+
+def test_one_cloud_is_called_so_and_the_users_layout_is_used(page):
+    adata = drifting()
+    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
+    text = page(quick_fit(adata))
+    assert "form one cloud" in text.partition("How far to trust it")[0]
+    assert "There is no tree to draw" in text
+    assert "t-SNE" not in text
+
+
+def test_the_layout_keeps_many_types_apart(monkeypatch):
+    monkeypatch.setattr(layout, "_LANDMARKS", 300)
+    types = np.arange(900) % 15
+    points = 8 * np.eye(15)[types] + np.random.default_rng(0).normal(size=(900, 15))
+    places = layout.tsne(points, np.arange(900) > 0)
+    assert np.isnan(places[0]).all()
+    assert silhouette_score(places[1:], types[1:]) > 0.6
 
 
 def test_a_part_that_the_data_do_not_allow_is_named(page):

@@ -1,11 +1,15 @@
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import entropy
+from sklearn.metrics import adjusted_rand_score
 
 import mioflow_sc as mf
-from helpers import cells, drifting, quick_fit
+from helpers import cells, drifting, quick_fit, real
+from support import last_states
 
 
 def test_the_simulations_ends_are_found_and_named_by_their_markers(branching, tmp_path):
@@ -21,9 +25,10 @@ def test_the_simulations_ends_are_found_and_named_by_their_markers(branching, tm
     branching.write_h5ad(tmp_path / "fit.h5ad")
     again = ad.read_h5ad(tmp_path / "fit.h5ad")
     assert again.var["programme"][mf.tl.drivers(again, name).index[0]].endswith(fate)
-    assert len(mf.pl.fates(again, show=False)) == len(
-        mf.pl.sankey(again, show=False).get_legend().texts
-    )
+    named = [label.get_text() for label in mf.pl.sankey(again, show=False).get_legend().texts]
+    assert named == ["undecided", *found]
+    first = mf.get.group_flows(again).query("time == 0").groupby("source")["sent"].sum()
+    assert first["undecided"] > 0.5
     mf.tl.transition_matrix(again)
     assert mf.tl.perturb(again, {f"sim_{fate}_decider": 0}, cells={"day": 1})["change"][name] < -0.1
 
@@ -51,6 +56,25 @@ def test_one_even_cloud_is_one_end_state():
         mf.tl.fates(adata := quick_fit(drifting()))
     (name,) = adata.obsm["mioflow_fates"]
     assert name.startswith("up+")
+
+
+@pytest.mark.parametrize("name", ["chu2016", "semrau2017", "worm_ciliated"])
+def test_two_samples_of_a_study_agree_on_its_end_states(name):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        states = [last_states(real(name), seed) for seed in (0, 1)]
+    assert adjusted_rand_score(*pd.concat(states, axis=1, join="inner").to_numpy().T) >= 0.8
+    assert (states[0].nunique() >= 7) == (name == "worm_ciliated")
+
+
+def test_a_cluster_that_one_replicate_alone_has_is_no_end_state():
+    rng, dish = np.random.default_rng(0), np.arange(400) % 2
+    points, days = rng.normal(0, 0.2, (400, 3)), np.repeat([0, 1], 200)
+    points[:, 0] += 3 * days * dish
+    for replicates, n_states in ((dish, 1), (np.arange(400) // 2 % 2, 2)):
+        adata = quick_fit(cells(points, days, dish=replicates.astype(str)), replicate_key="dish")
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            mf.tl.fates(adata)
+        assert adata.obsm["mioflow_fates"].shape[1] == n_states
 
 
 def test_terminal_needs_a_column(branching):

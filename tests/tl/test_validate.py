@@ -12,6 +12,7 @@ import mioflow_sc as mf
 from helpers import QUICK, cells, drifting, few_plans_and_paths, quick_fit
 from mioflow_sc._core.evidence import holdout
 from mioflow_sc._core.evidence.metrics import Observed
+from mioflow_sc._core.evidence.verdict import verdict
 
 
 @pytest.fixture(autouse=True)
@@ -44,6 +45,14 @@ def test_the_verdict_admits_defeat():
     validate(adata)
     verdict = adata.uns["mioflow_validation"]["verdict"]
     assert "not" in verdict.partition("the previous time point")[0]
+
+
+@pytest.mark.parametrize(("w1", "disagree"), [(0.9, False), (1.1, True)])
+def test_the_verdict_says_when_the_two_distances_disagree(w1, disagree):
+    scores = pd.DataFrame({"method": ["mioflow", "previous"], "energy": [1, 2], "w1": [w1, 1]})
+    words = verdict(scores.assign(time=1, condition=0, **{holdout.MARGIN: 0.01}))
+    assert "beats all baselines" in words
+    assert ("disagree: by W1 it is behind the previous time point (1.1" in words) == disagree
 
 
 def test_hidden_cells_take_no_part_in_training(monkeypatch):

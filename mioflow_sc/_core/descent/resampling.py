@@ -17,6 +17,8 @@ from .regression import Basis
 from .rules import Rules
 from .transport import Transport, couple_samples
 
+_ROUNDS = (2, 3, 4)
+"""Of the drift. Fewer than a fit takes will do, as they start where that one ended."""
 _TOLERANCE = 0.1
 """Of Sinkhorn's iteration. Sums over types need less precision than the fates of single cells."""
 
@@ -86,30 +88,45 @@ class Resampler:
             found.append([_drift(*step) for step in steps])
         return found
 
+    def _sample(
+        self, place: int, k: int, repeats: Array, rng: np.random.Generator
+    ) -> tuple[Sample, Array]:
+        drawn, rows = resample(self.descent[place].metacells[k], self.strata, repeats, rng)
+        return Sample.of(drawn, self.cells[place][k][rows], self.metric), rows
+
     def solve(self, rng: np.random.Generator) -> Descent:
         """Return the descent of one resample. Growth stays as it was fitted."""
-        usual, (a, b, c) = settings.Tuning(), settings.VARIED ** rng.uniform(-1, 1, 3)
-        rounds = int(rng.integers(2, 5))
-        varied = (a * usual.epsilon, b * usual.tau, c**2 * usual.drift_penalty)
-        tuning, descent = settings.Tuning(*varied, rounds, _TOLERANCE), []
-        repeats = bootstrap(self.replicates, rng)
-        for chain, cells, drifts in zip(self.descent, self.cells, self._drifts, strict=True):
-            halves = (resample(own, self.strata, repeats, rng) for own in chain.metacells)
-            drawn, rows = zip(*halves, strict=True)
-            samples = [Sample.of(m, cells[k][rows[k]], self.metric) for k, m in enumerate(drawn)]
+        tuning, repeats, descent = _varied(rng), bootstrap(self.replicates, rng), []
+        for place, chain in enumerate(self.descent):
+            drawn = [self._sample(place, k, repeats, rng) for k in range(len(chain.metacells))]
+            samples, rows = map(list, zip(*drawn, strict=True))
             growth = [kernel.growth[rows[k]] for k, kernel in enumerate(chain.kernels)]
-            starts = [drift[rows[k]] for k, drift in enumerate(drifts)]
+            starts = [drift[rows[k]] for k, drift in enumerate(self._drifts[place])]
             couplings = couple_samples(samples, self.rules, growth, tuning, starts)
-            course = replace(chain.course, cells=[own.cells for own in drawn])
-            shares = [
-                own[whole.find(part)]
-                for own, whole, part in zip(
-                    chain.shares, chain.metacells, course.cells, strict=True
-                )
-            ]
+            course = replace(chain.course, cells=[own.metacells.cells for own in samples])
+            places = map(Metacells.find, chain.metacells, course.cells)
+            shares = [own[kept] for own, kept in zip(chain.shares, places, strict=True)]
             transport = Transport(course, samples, couplings, [])
             descent.append(link(transport, shares, self.rules, self.clones, self.chance))
         return descent
+
+    def sinks(self, place: int, k: int, rng: np.random.Generator) -> tuple[Metacells, Array]:
+        """Return the earlier metacells of a resample of one interval, and its mask of the sinks.
+
+        This starts afresh, as the fitted drift may have carried them onto their neighbours. The
+        settings stay, as `LOST` means nothing under another τ.
+        """
+        tuning, repeats = settings.Tuning(drift_rounds=1), bootstrap(self.replicates, rng)
+        (earlier, rows), (later, _) = (self._sample(place, t, repeats, rng) for t in (k, k + 1))
+        growth = self.descent[place].kernels[k].growth[rows]
+        (coupling,) = couple_samples([earlier, later], self.rules, [growth], tuning)
+        return earlier.metacells, coupling.sinks
+
+
+def _varied(rng: np.random.Generator) -> settings.Tuning:
+    usual, (a, b, c) = settings.Tuning(), settings.VARIED ** rng.uniform(-1, 1, 3)
+    varied = (a * usual.epsilon, b * usual.tau, c**2 * usual.drift_penalty)
+    return settings.Tuning(*varied, int(rng.choice(_ROUNDS)), _TOLERANCE)
 
 
 def _drift(kernel: Kernel, x: Array, y: Array) -> Array:

@@ -61,9 +61,15 @@ BRANCH = 0.15
 """Share of a type's cells that must descend from another. Chosen; 0.1 to 0.2 do about as well."""
 RIVAL = 1 / 3
 """Share of a type's heaviest edge that another must reach. Chosen; 0.25 to 0.4 do as well."""
+RARE = 0.5
+"""Share of a type's peak, below which it is still arising. Chosen on the worm."""
+VANISHED = 0.1
+"""Share of a type's peak, below which it counts as gone from the last sample. Chosen."""
 PASSED_ON = 1 / 3
 """Share of its cells that a type passes to others in an interval. The worm's mature types pass on
 at most 0.28, and its progenitors at least 0.36."""
+SIDE = 0.25
+"""Share of a type's peak. If its children take less, most of its cells end in it. Chosen."""
 KAPPA = 0.1
 """Cohen's κ that a type's ancestors must reach. Chosen; shuffled labels seldom reach it."""
 RECURS = 0.7

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -60,22 +61,20 @@ def _consensus(sample: Metacells, replicates: Array, rng: np.random.Generator) -
     return np.asarray(fcluster(tree, settings.RECURS - 1e-9, "distance") - 1)
 
 
-def _dead_ends(resampler: Resampler, rng: np.random.Generator) -> list[Array]:
-    """Return the lumps of each component whose descendants most resamples miss, as the fit does."""
-    parts = np.full(len(resampler.strata), -1)
-    for kernel in (kernel for chain in resampler.descent for kernel in chain.kernels[1:]):
-        sample = kernel.earlier
-        if kernel.sinks.any():
-            own = np.where(kernel.lost, sample.components[sample.labels], -1)
-            for part in np.flatnonzero(np.bincount(own + 1, sample.counts)[1:] >= _FEWEST_CELLS):
-                parts[sample.cells[own == part]] = parts.max() + 1
-    if parts.max() < 0:
-        return []
-    table, found = members(parts), np.zeros(parts.max() + 1)
-    for _ in range(settings.RESAMPLES):
-        votes = np.zeros(len(parts))
-        for kernel in (kernel for chain in resampler.solve(rng) for kernel in chain.kernels):
-            votes[kernel.earlier.cells] = (kernel.lost - 0.5) * kernel.earlier.counts
-        found += table @ votes > 0
-    recurring = np.flatnonzero(found >= settings.RECURS * settings.RESAMPLES)
-    return [np.flatnonzero(parts == part) for part in recurring]
+def _dead_ends(resampler: Resampler, rng: np.random.Generator) -> Iterator[Array]:
+    """Yield the lumps of each component whose descendants the fit and most resamples miss."""
+    for place, chain in enumerate(resampler.descent):
+        for k, kernel in enumerate(chain.kernels):
+            if not k or not kernel.sinks.any():
+                continue
+            sample = kernel.earlier
+            parts = np.where(kernel.lost, sample.components[sample.labels], -1)
+            sizes = members(parts, weights=sample.counts).sum(axis=1)
+            found = np.zeros(len(sizes))
+            for _ in range(settings.RESAMPLES * int(sizes.max() >= _FEWEST_CELLS)):
+                drawn, sinks = resampler.sinks(place, k, rng)
+                table = members(parts[sample.find(drawn.cells)], len(sizes), drawn.counts)
+                found += table @ (sinks[drawn.labels] - 0.5) > 0
+            recurring = found >= settings.RECURS * settings.RESAMPLES
+            for part in np.flatnonzero(recurring & (sizes >= _FEWEST_CELLS)):
+                yield sample.cells[parts == part]

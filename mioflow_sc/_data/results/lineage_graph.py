@@ -27,15 +27,17 @@ def graph_tables(
     graph, found = Graph.of(again.descent, again.strata, types.size), []
     with progress(n_resamples, "resampling") as advance, single_threaded_blas():
         for _ in range(n_resamples):
-            found.append(Graph.of(again.solve(rng), again.strata, types.size).branches)
+            other = Graph.of(again.solve(rng), again.strata, types.size)
+            found.append(other.branches & other.beyond_chance)
             advance()
     support, (first, last) = np.mean(found, axis=0), graph.active()
-    i, j = np.nonzero(((graph.weights >= _LISTED) | graph.branches | (support > 0))[:-1, :-1])
+    weights = graph.weights()
+    i, j = np.nonzero(((weights >= _LISTED) | graph.branches | (support > 0))[:-1, :-1])
     names = pd.Index(types.names, dtype=object)
     edges = {
         "source": pd.Categorical.from_codes(i, names),
         "target": pd.Categorical.from_codes(j, names),
-        "weight": graph.weights[i, j].clip(0, 1),
+        "weight": weights[i, j].clip(0, 1),
         "support": support[i, j],
         "first_time": first[i, j],
         "last_time": last[i, j],

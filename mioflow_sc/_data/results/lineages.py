@@ -20,7 +20,7 @@ from ..._core.snapshots import Course
 from ..inputs.cells import find_names
 from ..inputs.representation import rows_of
 from ..messages import warn
-from ..store.fates import is_current, stored_fates, stored_query, stored_sink
+from ..store.fates import FateQuery, is_current, stored_fates, stored_query, stored_sink
 from ..store.fit import Fit
 from .types import Types
 
@@ -86,12 +86,17 @@ def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Linea
         places = range(len(names)) if groups is None else find_names(groups, names, "condition")
         return {names[place]: known[names[place]] for place in places}
     types = Types(fit, groupby, keep=groups)
+    query = stored_query(fit)
+    if query is not None and not (query.cluster_key == groupby and is_current(fit, query)):
+        query = None
+    if groups is None and query is not None and not query.named and not fit.n_gone:
+        groups = query.states
     chosen = types.ends("groups") if groups is None else types.find(groups)
     types.warn_of_forcing()
     counts = np.bincount(types.codes)
     for code in (code for code in chosen if counts[code] < FEWEST_CELLS):
         warn(f"The lineage of {types.names[code]!r} rests on {counts[code]} cells only.")
-    fates = _fates(types, chosen)
+    fates = _fates(types, chosen, query)
     return {types.names[code]: _lineage(types, code, *fates[code]) for code in chosen}
 
 
@@ -106,18 +111,16 @@ def population(fit: Fit) -> Lineage:
     return strands
 
 
-def _fates(types: Types, chosen: list[int]) -> dict[int, tuple[Array, Array]]:
+def _fates(
+    types: Types, chosen: list[int], query: FateQuery | None
+) -> dict[int, tuple[Array, Array]]:
     """Return for each type the lumps' probabilities of ending in it, and the mask of the undecided.
 
-    They are the stored fates where those have the type, and otherwise the ones that `tl.fates`
+    They are the stored fates of `query` if it has the type, and otherwise the ones that `tl.fates`
     would give by default. A type that is no end state there is added to those, by itself.
     """
     fit, lumps, found = types.fit, types.lumps, {}
-    if (
-        (query := stored_query(fit))
-        and query.cluster_key == types.column
-        and is_current(fit, query)
-    ):
+    if query is not None:
         table, undecided = stored_fates(fit)[1].to_numpy(), query.undecided(fit)[lumps.firsts]
         means = (lumps.sums(table).T * lumps.sums(1 - stored_sink(fit))) / lumps.sizes**2
         names = pd.Index(query.states).get_indexer(types.names)

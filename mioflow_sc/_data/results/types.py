@@ -99,11 +99,12 @@ class Types:
     def mature(self) -> Array:
         """The end states that hold every path that reaches them.
 
-        One without a parent that is there from first to last may be a mere part of one population.
+        A side branch leads out of its type, and one without a parent that every sample has may be
+        a mere part of one population.
         """
-        first = self._counts(np.flatnonzero(self.fit.times == np.nanmin(self.fit.times)))
-        lasting = self.graph.roots & (first > 0) & ~self.vanished
-        return np.asarray(self.graph.leaves & ~lasting)
+        lasting = [(own.before > 0) & (own.after > 0) for own in self.graph.intervals]
+        open_ = self.graph.branches.any(axis=1) | (self.graph.roots & np.all(lasting, axis=0))
+        return np.asarray(self.missed | (self.graph.leaves & ~open_))
 
     @property
     def default_ends(self) -> list[int]:
@@ -118,8 +119,8 @@ class Types:
             shares = np.array([course[0].before, *(table.after for table in course)])
             given = sum((p.sampled - p.sampled.T).clip(0) @ p.new / p.sampled.sum() for p in course)
             found |= np.maximum(shares[0], given) < _LITTLE * shares.max(axis=0)
-        common = np.bincount(self.codes, minlength=self.size) >= _FEWEST_CELLS
-        return np.asarray(found & common & self.graph.branches[:, :-1].any(axis=1))[:-1]
+        found &= np.bincount(self.codes, minlength=self.size) >= _FEWEST_CELLS
+        return np.asarray(found & ~self.graph.leaves & self.graph.branches[:, :-1].any(axis=1))[:-1]
 
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""
@@ -134,8 +135,8 @@ class Types:
         if len(unsure := np.flatnonzero(self._barely_progenitors)):
             warn(
                 f"{listing(self.names[code] for code in unsure)} of adata.obs[{self.column!r}] "
-                "gives rise to another type, and so is no end state. But few of its cells found a "
-                f"new type, so it may be mature. If it is, name it in {argument}= with the others."
+                "passed into types that were there already, and counts as their progenitor. If it "
+                f"is a mature type that the later samples missed, name it in {argument}=."
             )
         return codes
 
