@@ -1,4 +1,4 @@
-"""The picture of the report that the README and the manual open with."""
+"""The pictures of the tree and of the report that the README and the manual open with."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pathlib import Path
 from playwright.sync_api import Browser, sync_playwright
 
 import mioflow_sc as mf
-from studies import load
+from studies import available, load
 from tables import DOCS
 
 FLAGS = [
@@ -37,6 +37,12 @@ def browser() -> Iterator[Browser]:
 
 
 def main() -> None:
+    if available(["worm_ciliated"]):
+        adata = load("worm_ciliated")
+        adata.obs["minutes"] = adata.obs["time"]
+        mf.tl.fit(adata, "minutes")
+        mf.tl.lineage_graph(adata, "cell_type")
+        mf.pl.lineage_graph(adata, show=False).figure.savefig(DOCS / "tree.png", dpi=130)
     if find_browser() is None:
         print("Leaving the picture as it is: there is no Chromium on PATH, or in CHROMIUM.")
         return
