@@ -11,6 +11,7 @@ from ._core.presets import paper_settings
 
 if TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
+    from ._read.formats import read
     from ._report import report
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "paper_settings",
     "pl",
     "pp",
+    "read",
     "report",
     "tl",
 ]
@@ -31,6 +33,8 @@ def __getattr__(name: str) -> Any:
     # The verbs bring torch and matplotlib with them, so they load on first use.
     if name == "report":
         return import_module("._report", __name__).report
+    if name == "read":
+        return import_module("._read.formats", __name__).read
     if name in __all__:
         return import_module(f".{name}", __name__)
     if name == "__version__":

@@ -26,7 +26,16 @@ def table_text(table: pd.DataFrame, **options: Any) -> str:
     for place, kind in enumerate(safe.dtypes):
         if kind.kind not in "biuf":
             safe.isetitem(place, safe.iloc[:, place].astype(object).map(literal))
-    return str(safe.to_csv(index=False, lineterminator="\n", **options))
+    # The writer quotes only the characters of its own line end, so that must hold both.
+    text = str(safe.to_csv(index=False, lineterminator="\r\n", **options))
+    parts = text.split('"')
+    parts[::2] = [outside.replace("\r\n", "\n") for outside in parts[::2]]
+    return '"'.join(parts)
+
+
+def is_zarr(folder: Path) -> bool:
+    """Whether a folder is a zarr store."""
+    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
 
 
 @contextmanager

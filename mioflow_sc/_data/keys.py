@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import zlib
 from dataclasses import dataclass
 
 DEFAULT = "mioflow"
@@ -10,18 +12,24 @@ LOADINGS = {PCA: "PCs", "pca": "pca"}
 """The entry of `varm` for the components of scanpy 1, and for those of scanpy 2."""
 GAE = "X_gae"
 PHATE = "X_phate"
-TRACE = "mioflow_trace"
 UNLABELLED = "unlabelled"
 UNDECIDED = "undecided"
 DECIDED = 0.8
 """Without labels, a cell is undecided until one of its fates has this probability."""
 SUPPORTED = 0.9
 """An edge of the lineage graph with less support is doubtful."""
+ORIGINAL_NAME = "original_name"
+"""In the `var` of a working copy: the names that its genes had."""
+SAMPLE_SHEET = "sample_sheet"
+"""In `uns`: the samples that `read` joined, and the cells that it dropped."""
 COUNTS = "counts"
 LOG = "log1p"
 """In `uns`: what scanpy notes when it takes logarithms."""
 SQUARE_ROOT = "recipe_moon19"
 """In `uns`: says that `X` holds square roots, which can be as large as unlogged values."""
+_RESERVED = re.compile(r"\.\.?|_index|\.z(array|attrs|group|metadata)|zarr\.json")
+_LONGEST = 240
+"""Bytes. zarr makes a folder of each column, and file systems limit its name."""
 
 Slot = tuple[str, str]
 """An attribute of AnnData and a key in it."""
@@ -98,6 +106,10 @@ class Keys:
         return "obs", f"{self.key}_type"
 
     @property
+    def trace(self) -> Slot:
+        return "obs", f"{self.key}_trace"
+
+    @property
     def transitions(self) -> Slot:
         return "obsp", f"{self.key}_transitions"
 
@@ -120,5 +132,13 @@ def colors(column: str) -> str:
 
 
 def storable(name: str) -> str:
-    """Return a column name that h5ad and zarr accept: they take "/" for a folder."""
-    return name.replace("/", "∕")
+    """Return a column name that h5ad and zarr accept, with look-alikes for what they do not.
+
+    They take a slash or a backslash for a folder, and keep some names for themselves.
+    """
+    name = name.translate({ord("/"): "∕", ord("\\"): "⧵", 0: "␀"})
+    if _RESERVED.fullmatch(name):
+        name = name.translate({ord("."): "․", ord("_"): "＿"})
+    if len(encoded := name.encode(errors="replace")) > _LONGEST:
+        return f"{encoded[: _LONGEST - 12].decode(errors='ignore')}…{zlib.crc32(encoded):08x}"
+    return name

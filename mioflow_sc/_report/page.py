@@ -36,11 +36,12 @@ def report(
 ) -> None:
     """Write what a fit found, and how far to trust it, as one HTML page that needs no network.
 
-    The page opens with the lineage tree. It then shows the design, the validation, paths, fates and
-    flows, the genes that change, drivers, comparisons between conditions, and a paragraph of
-    methods. Its maps use a UMAP or another layout in `obsm`, and else a t-SNE of its own. Its
-    tables hold the first genes of each lineage. The reader can save each table, and look up the
-    trends of those genes. A part that these data do not allow is left out, and the page says why.
+    The page opens with the lineage tree. It then shows the design, the samples, the validation,
+    paths, fates and flows, the genes that change, drivers, comparisons between conditions, and a
+    paragraph of methods. Its maps use a UMAP or another layout in `obsm`, and else a t-SNE of its
+    own. Its tables hold the first genes of each lineage. The reader can save each table, and look
+    up the trends of those genes. A part that these data do not allow is left out, and the page
+    says why.
 
     Parameters
     ----------
@@ -88,13 +89,8 @@ def report(
 def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
     checked, has_genes = flow.validation(study, run=validate), study.facts["n_genes"] > 0
-    sections = [
-        tree.tree(study),
-        flow.design(study),
-        checked,
-        flow.paths(study),
-        fates.fates(study),
-    ]
+    sections = [tree.tree(study), flow.design(study), samples.samples(study), checked]
+    sections += [flow.paths(study), fates.fates(study)]
     ends = pd.DataFrame(
         {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
     )

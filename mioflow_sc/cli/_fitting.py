@@ -44,8 +44,9 @@ def fit(
     options = fitting.arguments(chance=chance, device=fitting.device)
     _io.start_log(quiet)
     adata = fitting.read(data, time_key, backed=False)
+    _io.protect_samples(target, data, adata)
     _stores.make_storable(adata)
-    mf.tl.fit(adata, time_key, key_added=key, **options)
+    mf.tl.fit(adata, time_key, key_added=key, **fitting.from_sheet(adata) | options)
     with replacing(target) as draft:
         _stores.write(adata, draft, like=data)
     _io.announce(quiet, target)
@@ -59,6 +60,7 @@ def validate(
     output: Annotated[Path | None, option("A table of the scores.", "--output", "-o")] = None,
     figure: Figure = None,
     jobs: Annotated[int, option("Refits to run at once.", min=1)] = 1,
+    chance: Chance = None,
     fitting: Fitting,
     key: Key = "mioflow",
     quiet: Quiet = False,
@@ -68,9 +70,11 @@ def validate(
     If DATA holds a fit, its options are the defaults.
     """
     _io.check_results(data, output, figure)
-    options = fitting.arguments(device=fitting.device)
+    options = fitting.arguments(chance=chance, device=fitting.device)
     _io.start_log(quiet)
     adata = fitting.read(data, time_key, backed=True)
+    if key not in adata.uns:
+        options = fitting.from_sheet(adata) | options
     scores = mf.tl.validate(adata, time_key, n_jobs=jobs, key_added=key, **options)
     if output is None:
         print(scores.to_string(index=False, float_format="{:.4g}".format))
@@ -83,7 +87,10 @@ def validate(
 def report(
     data: Data,
     *,
-    output: Annotated[Path, option("The .html page to write.", "--output", "-o")],
+    output: Annotated[
+        Path | None,
+        option("The .html page to write. By default DATA's name, here.", "--output", "-o"),
+    ] = None,
     time_key: FitsTimeKey = None,
     cluster_key: ClusterKey = None,
     gene: Annotated[list[str] | None, option("A gene to add to the page. Repeat for each.")] = None,
@@ -102,6 +109,10 @@ def report(
 
     A fit in DATA is used, unless an option differs from it. DATA is not changed.
     """
+    if output is None:
+        output = Path(f"{data.resolve().stem}.html")
+        if output.exists():
+            raise ValueError(f"{output} exists already. To replace it, pass --output {output}.")
     _io.check_output(output, _io.PAGES, data)
     given = fitting.arguments(time_key=time_key, chance=chance)
     _io.start_log(quiet)
@@ -111,6 +122,8 @@ def report(
         stored = mf.get.design(adata, key=key).attrs["options"]
     elif time_key is None:
         raise ValueError("DATA holds no fit, so --time-key must name its column of times.")
+    else:
+        given = fitting.from_sheet(adata) | given
     known = stored.get("times") if time_key in (None, stored.get("time_key")) else None
     given["times"] = (known or {}) | given.get("times", {}) or None
     if (options := stored | given) != stored:

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._files import replacing, table_text
+from .._files import is_zarr, replacing, table_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,8 +31,15 @@ def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> No
         raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
     if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
         raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and _is_zarr(path)):
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
         raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
+
+
+def protect_samples(path: Path, data: Path, adata: AnnData) -> None:
+    """Refuse an output that would overwrite one of the samples that a sheet lists."""
+    if "sample_sheet" in adata.uns and data.suffix.lower() not in STORES:
+        for written in adata.uns["sample_sheet"]["samples"]["path"]:
+            check_output(path, STORES, data.parent / Path(written.replace("\\", "/")).expanduser())
 
 
 def check_results(data: Path, table: Path | None, figure: Path | None) -> None:
@@ -51,11 +58,11 @@ def read(
     *,
     backed: bool = False,
 ) -> AnnData:
-    """Read a store, or else a table."""
-    import h5py
+    """Read any format of `mf.read`, or else a table. `backed` leaves an h5ad's matrix on disk."""
+    from .._read import formats
 
-    if not path.exists() or path.is_dir() or path.suffix.lower() in STORES or h5py.is_hdf5(path):
-        return read_store(path, backed=backed)
+    if found := formats.format_of(path, encoding, backed=backed):
+        return found.read(path)
     if time_key is None:
         raise ValueError(
             "A table needs --time-key, the column that says when each cell was sampled."
@@ -66,22 +73,10 @@ def read(
 
 
 def read_store(path: Path, *, backed: bool) -> AnnData:
-    """Read an h5ad file or a zarr store. `backed` leaves the matrix of an h5ad on disk."""
-    import anndata
+    """Read a file that needs no options, as a fitted one does."""
+    from .._read import formats
 
-    if not path.exists():
-        raise ValueError(f"There is no file {path}.")
-    if path.is_dir() and not _is_zarr(path):
-        raise ValueError(f"{path} is a folder, and no zarr store.")
-    try:
-        if path.is_dir():
-            return anndata.read_zarr(path)
-        return anndata.read_h5ad(path, backed="r" if backed else None)
-    except Exception as error:  # The readers raise whatever a damaged file leads them to.
-        reason = str(error).partition("\n")[0]
-        raise ValueError(
-            f"{path} is cut off, or is no h5ad file or zarr store of an AnnData ({reason})."
-        ) from error
+    return (formats.format_of(path, backed=backed) or formats.H5AD).read(path)
 
 
 def write_results(table: Any, output: Path | None, axes: Any, figure: Path | None) -> None:
@@ -133,7 +128,3 @@ def announce(quiet: bool, *paths: Path | None) -> None:
     for path in paths:
         if path is not None and not quiet:
             print(f"Wrote {path}")
-
-
-def _is_zarr(folder: Path) -> bool:
-    return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))

@@ -23,7 +23,11 @@ def option(text: str, *flags: str, **settings: Any) -> Any:
 
 
 Data = Annotated[
-    Path, typer.Argument(help="An h5ad file, a zarr store, or a CSV or TSV of cells by features.")
+    Path,
+    typer.Argument(
+        help="An h5ad, zarr, rds, h5mu or loom file, Cell Ranger's output, a sample sheet, or a "
+        "CSV or TSV of cells by features."
+    ),
 ]
 Fitted = Annotated[Path, typer.Argument(help="What the fit command wrote.")]
 FitsTimeKey = Annotated[
@@ -87,6 +91,14 @@ class Fitting:
         named = (self.condition_key, self.replicate_key, self.clone_key, self.type_key)
         columns = [*(self.metadata or []), *filter(None, [*named, self.growth_prior, *labels])]
         return _io.read(data, time_key, columns, self.encoding, self.decimal, backed=backed)
+
+    @staticmethod
+    def from_sheet(adata: AnnData) -> dict[str, Any]:
+        """Return the arguments that a sample sheet gives by the names of its columns."""
+        columns = adata.uns.get("sample_sheet", {}).get("columns", [])
+        varied = (name for name in columns if name in adata.obs and adata.obs[name].nunique() > 1)
+        names = {f"{name.lower()}_key": name for name in varied}
+        return {key: names[key] for key in ("condition_key", "replicate_key") if key in names}
 
     def arguments(self, **others: Any) -> dict[str, Any]:
         """Return the arguments of `tl.fit` that were given. The rest keep their defaults."""

@@ -176,7 +176,7 @@ def compare(
 
 
 def info(
-    data: Annotated[Path, typer.Argument(help="An h5ad file or a zarr store, fitted or not.")],
+    data: Annotated[Path, typer.Argument(help="Any file that mf.read reads, fitted or not.")],
     key: Key = "mioflow",
 ) -> None:
     """Say what a file holds: its columns, and how a fit in it read the experiment."""
@@ -192,8 +192,10 @@ def info(
     if key not in adata.uns:
         print(f"There is no fit named {key!r}. Run mioflow-sc fit, or choose another with --key.")
         return
-    samples = mf.get.design(adata, key=key)
-    facts, options = samples.attrs, samples.attrs["options"]
+    samples, facts = mf.get.samples(adata, key=key), mf.get.design(adata, key=key).attrs
+    options, doubts = facts["options"], [*facts["warnings"], *samples.attrs["warnings"]]
+    if not facts["n_genes"]:
+        del samples["median_total"]
     shown: dict[str, Any] = {
         name: value for name, value in options.items() if isinstance(value, str | int | float)
     }
@@ -206,7 +208,7 @@ def info(
         "validation": facts["verdict"] or "not run",
     }
     lines = [f"  {name}: {value}" for name, value in shown.items() if value is not None]
-    lines += [f"  warning: {warning}" for warning in facts["warnings"]]
+    lines += [f"  warning: {warning}" for warning in dict.fromkeys(doubts)]
     print(f"Fit {key!r}:", *lines, "", samples.to_string(index=False, na_rep="(all)"), sep="\n")
 
 

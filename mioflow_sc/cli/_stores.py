@@ -7,6 +7,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._files import is_zarr
+
 if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
@@ -42,7 +44,7 @@ def write(adata: AnnData, path: Path, *, like: Path) -> None:
     with anndata.settings.override(allow_write_nullable_strings=True):
         if path.suffix.lower() != ".zarr":
             adata.write_h5ad(path, **_compression(like))
-        elif like.is_dir():
+        elif is_zarr(like):
             with zarr_format(3 if (like / "zarr.json").exists() else 2):
                 adata.write_zarr(path)
         else:
@@ -63,7 +65,7 @@ def _compression(path: Path) -> dict[str, Any]:
     """Return that of the largest array. One from a plug-in becomes gzip."""
     import h5py
 
-    if not h5py.is_hdf5(path):
+    if path.is_dir() or not h5py.is_hdf5(path):
         return {}
     arrays: list[h5py.Dataset] = []
     with h5py.File(path, "r") as file:

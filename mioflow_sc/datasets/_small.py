@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData, read_h5ad
-from scipy import sparse
 
 from .._data import keys
+from .._read import rds
+from .._read.r_objects import as_matrix, as_table
 from ._download import Remote, fetch
 from ._studies import EMBRYOID_DAYS
 
@@ -107,31 +106,23 @@ def embryoid_body_pcs() -> AnnData:
 def packer2019() -> AnnData:
     """Load sensory neurons of worm embryos, and their progenitors (Packer et al. 2019).
 
-    The files on *C. elegans* are those of Monocle 3. Reading them needs the package `rdata`.
+    The files on *C. elegans* are those of Monocle 3.
 
     Returns
     -------
     Raw counts of 10,000 genes in 1,805 cells. `obs["embryo.time.bin"]` holds the minutes of
     development, which the authors estimated from expression, and `obs["cell.type"]` their labels.
     """
-    matrix, cells, genes = map(_worm_part, ("expression_matrix", "coldata", "rowdata"))
-    counts = sparse.csr_matrix((matrix.x, matrix.i, matrix.p), matrix.Dim[::-1], np.float32)
-    obs = pd.DataFrame(cells.listData, list(map(str, cells.rownames)))[_WORM_COLUMNS]
+    matrix, cells, genes = (
+        rds.load(_file("packer2019", f"worm_embryo_{name}.rds"))
+        for name in ("expression_matrix", "coldata", "rowdata")
+    )
+    obs = as_table(cells, pd.Index(cells.slots["rownames"].strings))[_WORM_COLUMNS]
     for name in obs.columns.drop("embryo.time"):
         labels = obs[name].astype("category").cat.remove_unused_categories()
         obs[name] = labels.cat.rename_categories(str)
-    var = pd.DataFrame(genes.listData).astype(str).set_index("gene_short_name").rename_axis(None)
-    return AnnData(counts, obs=obs, var=var[["id"]])
-
-
-def _worm_part(name: str) -> Any:
-    try:
-        import rdata
-    except ImportError as error:
-        raise ImportError("These files are in R's format. Run: pip install rdata") from error
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor for R class")
-        return rdata.read_rds(_file("packer2019", f"worm_embryo_{name}.rds"))
+    var = as_table(genes, pd.Index(genes.items["gene_short_name"].column()).astype(str))
+    return AnnData(as_matrix(matrix), obs=obs, var=var[["id"]].astype(str))
 
 
 def dusp1() -> AnnData:

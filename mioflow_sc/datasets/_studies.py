@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import gzip
-import io
 import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
 
 import anndata as ad
-import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.io import mmread
 
 from .._data.inputs.scanpy_calls import hashtags_of
 from .._data.messages import info, listing
+from .._read.cell_ranger import read_matrix
+from .._read.joining import joined
 from ._download import PathLike, Remote, archive
 
 EMBRYOID_BODY = Remote(
@@ -65,10 +63,8 @@ def embryoid_body(*, path: PathLike | None = None) -> ad.AnnData:
     :func:`~mioflow_sc.pp.recipe_moon19` prepares them as the paper does.
     """
     with archive(EMBRYOID_BODY, path) as file, zipfile.ZipFile(file) as folder:
-        samples = {
-            name: _read_10x(folder.read, f"scRNAseq/{name}/", "genes") for name in EMBRYOID_DAYS
-        }
-    adata = _join(samples)
+        samples = {name: _read_10x(folder.read, f"scRNAseq/{name}/") for name in EMBRYOID_DAYS}
+    adata = joined(samples)
     adata.obs["day"] = adata.obs["sample"].cat.rename_categories(EMBRYOID_DAYS)
     return adata
 
@@ -112,33 +108,25 @@ def aml(
             member = folder.extractfile(f"{name}.gz")
             return gzip.decompress(member.read() if member else b"")
 
-        samples = {name: _read_10x(read, f"{p}_", "features") for name, p in _UNTREATED.items()}
+        samples = {name: _read_10x(read, f"{p}_") for name, p in _UNTREATED.items()}
         pools = {
-            name: [_read_10x(read, f"{prefix}_", "features") for prefix in prefixes]
+            name: [_read_10x(read, f"{prefix}_") for prefix in prefixes]
             for name, prefixes in _POOLS.items()
         }
     for sample in samples.values():
         sample.obs = sample.obs.assign(hashtag="none", day=0.0)
     for name, (cells, tag_counts) in pools.items():
         samples[name] = _demultiplex(cells, tag_counts, days[name])
-    adata = _join(samples)
+    adata = joined(samples)
     adata.obs["hashtag"] = adata.obs["hashtag"].astype("category")
     return adata
 
 
-def _read_10x(read: Callable[[str], bytes], prefix: str, features: str) -> ad.AnnData:
-    """Read a matrix of features × cells straight from an archive."""
-    stored = mmread(io.BytesIO(read(f"{prefix}matrix.mtx")), spmatrix=False)
-    counts = sparse.csr_matrix(stored.T, dtype=np.float32)
-    rows = [line.split("\t") for line in read(f"{prefix}{features}.tsv").decode().splitlines()]
-    barcodes = [code.removesuffix("-1") for code in read(f"{prefix}barcodes.tsv").decode().split()]
-    names = ad.utils.make_index_unique(pd.Index([row[:2][-1] for row in rows]))
-    var = pd.DataFrame({"gene_ids": [row[0] for row in rows]}, index=names)
-    return ad.AnnData(counts, obs=pd.DataFrame(index=barcodes), var=var)
-
-
-def _join(samples: dict[str, ad.AnnData]) -> ad.AnnData:
-    return ad.concat(samples, label="sample", index_unique="_", merge="first")
+def _read_10x(read: Callable[[str], bytes], prefix: str) -> ad.AnnData:
+    """Read a sample straight from an archive. Its hashtags' barcodes lack the '-1'."""
+    sample = read_matrix(read, prefix)
+    sample.obs_names = sample.obs_names.str.removesuffix("-1")
+    return sample
 
 
 def _demultiplex(

@@ -4,6 +4,7 @@ from ._design import design
 from ._fates import fate_fit, fate_range, fate_shares
 from ._flows import group_flows
 from ._paths import embedding, trajectories
+from ._samples import samples
 from ._trends import gene_fit, gene_means, gene_trends, heatmap
 
 __all__ = [
@@ -17,5 +18,6 @@ __all__ = [
     "gene_trends",
     "group_flows",
     "heatmap",
+    "samples",
     "trajectories",
 ]

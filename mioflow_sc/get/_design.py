@@ -6,7 +6,6 @@ import json
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -51,20 +50,10 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         That of :func:`~mioflow_sc.tl.validate`, or `None`.
     """
     fit = Fit(adata, key)
-    columns = {"time": fit.times, "condition": fit.conditions, "replicate": fit.replicates}
-    cells = pd.DataFrame({name: values for name, values in columns.items() if values is not None})
-    table = cells.groupby(list(cells)).size().reset_index(name="n_cells")
-    table.insert(1, "label", list(map(fit.timeline.label, table["time"])))
-    paired = None
+    table, paired = fit.samples.table.copy(), None
     if fit.replicates is not None:
-        paired = describe(*(table[name].to_numpy() for name in ("replicate", "time", "condition")))
-        table["replicate"] = np.array(fit.replicate_names, dtype=object)[table["replicate"]]
-    if fit.condition_key is None:
-        del table["condition"]
-    else:
-        table["condition"] = pd.Categorical.from_codes(
-            table["condition"], fit.model.condition_names
-        )
+        firsts = [cells[0] for cells in fit.samples.cells]
+        paired = describe(fit.replicates[firsts], fit.times[firsts], fit.conditions[firsts])
     has_genes = has_matrix(adata) or adata.raw is not None or "layer" in fit.params
     expression, query = fit.expression() if has_genes else None, stored_query(fit)
     table.attrs = {

@@ -7,6 +7,7 @@ from ._fates import fates, growth, trace
 from ._genes import gene_trends
 from ._lineage_graph import lineage_graph
 from ._motion import animate, stream, trajectories
+from ._samples import samples
 from ._sankey import sankey
 from ._shapes import gene_modules, heatmap
 
@@ -25,6 +26,7 @@ __all__ = [
     "losses",
     "perturb",
     "ranked_genes",
+    "samples",
     "sankey",
     "stream",
     "trace",

@@ -112,7 +112,7 @@ def growth(
 
 def trace(
     adata: AnnData,
-    trace_key: str = keys.TRACE,
+    trace_key: str | None = None,
     *,
     basis: str | None = None,
     cmap: str = "viridis",
@@ -129,7 +129,7 @@ def trace(
     adata
         An AnnData with :func:`~mioflow_sc.tl.trace`.
     trace_key
-        Its `key_added`.
+        Its `key_added`. By default that of this fit.
     basis
         As in :func:`~mioflow_sc.pl.trajectories`.
     cmap
@@ -146,6 +146,8 @@ def trace(
     If not shown, the axes.
     """
     fit = Fit(adata, key)
+    if trace_key is None:  # Releases wrote the trace of every fit under the default name.
+        trace_key = (fit.keys if fit.keys.trace[1] in adata.obs else keys.Keys()).trace[1]
     weights = slots.read(adata, ("obs", trace_key))
     if weights is None or not pd.api.types.is_float_dtype(weights):
         raise ValueError(

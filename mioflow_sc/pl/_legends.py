@@ -44,9 +44,9 @@ def _inches(drawn: Legend) -> Any:
     return np.divide(drawn.get_window_extent().size, drawn.figure.dpi)
 
 
-def dot(color: Any, **style: Any) -> Line2D:
+def dot(color: Any, marker: str = "o", **style: Any) -> Line2D:
     """Return a legend entry for points."""
-    return Line2D([], [], marker="o", linestyle="", color=color, **style)
+    return Line2D([], [], marker=marker, linestyle="", color=color, **style)
 
 
 def line(color: Any, **style: Any) -> Line2D:

@@ -23,18 +23,21 @@ from .._core.options import Dynamics, Geometry, Training
 from .._core.runtime import pick_device
 from .._core.snapshots import last_times
 from .._data import keys
+from .._data.inputs.clones import warn_of_renumbering
 from .._data.inputs.design import Design
-from .._data.inputs.expression import read_expression
+from .._data.inputs.expression import Expression, matrices, read_expression
 from .._data.inputs.representation import fingerprints, representation
+from .._data.inputs.samples.check import check_samples
 from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys, Slot
-from .._data.messages import info, noting_warnings, progress, timed
+from .._data.messages import info, noting_warnings, progress, timed, warn
 from .._data.results import bundles
 from .._data.store import slots
 from .._data.store.descent import dump_descent, load_descent
 from .._data.store.fit import is_anchored, owned_slots
 from .._data.store.format import FORMAT, Model, dump, is_fit
 from .._data.store.inference import coupled, linked
+from .._data.store.library import dump_library
 from .._data.store.request import Request
 
 
@@ -64,7 +67,8 @@ def fit(
 
     More cells and more branches get a larger network and more steps; see
     :class:`~mioflow_sc.Training`. A fit that fails or is interrupted leaves `adata` as it was. A
-    second fit under the same key removes what was derived from the first.
+    second fit under the same key removes what was derived from the first. It first compares the
+    samples, and warns of what :func:`~mioflow_sc.get.samples` finds.
 
     Parameters
     ----------
@@ -165,7 +169,11 @@ def fit(
         design = request.design(adata, times)
         used = ~np.isnan(design.times)
         expression = read_expression(adata, layer, normalize)
+        unmeasured = _check_samples(adata, request, design, expression)
         points, use_rep, computed = representation(adata, use_rep, expression, used)
+        if design.clones is not None:
+            dishes = None if design.replicates is None else design.replicates.codes
+            warn_of_renumbering(design.clones, str(clone_key), points, design.courses, dishes)
         rules = design.rules
         growing = Growth(design.prior, training.growth_penalty) if growth else None
         cells = (design.courses, design.conditions)
@@ -208,6 +216,8 @@ def fit(
             "descent": stored,
             "last_times": ends,
             "had_log1p": keys.LOG in adata.uns,
+            "unmeasured": json.dumps(unmeasured),
+            "library": dump_library(expression),
             "warnings": json.dumps(list(dict.fromkeys(warnings))),
             "slots": json.dumps(list(results)),
             **bundle.entries(population=descent is not None),
@@ -216,6 +226,19 @@ def fit(
             results["obsm", use_rep] = points
         slots.write(adata, results, remove=_stale(adata, names, params))
     return adata if copy else None
+
+
+def _check_samples(
+    adata: AnnData, request: Request, design: Design, fitted: Expression | None
+) -> list[str]:
+    """Warn of the samples' faults, and return the genes that some did not measure."""
+    read, samples = matrices(adata, request.layer, request.normalize), design.samples
+    found = [
+        check_samples(own, samples) for own in (read if fitted is None else [fitted, *read[1:]])
+    ]
+    for fault in (fault for own in found for fault in own.faults):
+        warn(fault.message)
+    return list(dict.fromkeys(gene for own in found for gene in own.unmeasured))
 
 
 def _sized(recipe: Recipe, transports: list[Transport]) -> Recipe:

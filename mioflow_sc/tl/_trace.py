@@ -16,7 +16,7 @@ _LOST = 0.1
 
 
 def trace(
-    adata: AnnData, cells: Cells, *, key_added: str = keys.TRACE, key: str = keys.DEFAULT
+    adata: AnnData, cells: Cells, *, key_added: str | None = None, key: str = keys.DEFAULT
 ) -> None:
     """Find the ancestors and the descendants of chosen cells.
 
@@ -30,7 +30,7 @@ def trace(
     cells
         A boolean mask, names of cells, or `{column: value or values}`. They may be of any times.
     key_added
-        Name of the column to write.
+        Name of the column to write. By default `"mioflow_trace"`, or `"<key>_trace"`.
     key
         Name of the fit.
 
@@ -42,6 +42,7 @@ def trace(
     fit = Fit(adata, key)
     fit.require_all_times()
     names = fit.keys
+    key_added = names.trace[1] if key_added is None else key_added
     needed = (names.time, names.growth, names.size_factor, names.clusters, names.states, names.sink)
     own = [slot[1] for slot in needed]
     if not isinstance(key_added, str) or not key_added or "/" in key_added:

@@ -60,6 +60,7 @@ def validate(
     replicate_key: str | None = _FITTED,
     clone_key: str | None = _FITTED,
     transitions: Transitions | None = _FITTED,
+    chance: float = _FITTED,
     growth: bool | str = _FITTED,
     geometry: Geometry | None = _FITTED,
     dynamics: Dynamics = _FITTED,
@@ -73,7 +74,7 @@ def validate(
 
     Each interior time point is hidden in turn. A flow is fitted without it, the autoencoder
     included, and moves the cells of the previous time point there. All methods are scored in one
-    space, `use_rep`, which is computed from all cells. It ends by printing a one-sentence verdict.
+    space, `use_rep`, which is computed from all cells. It ends by printing a short verdict.
 
     If `adata` holds a fit, that is the one judged: its times and options are the defaults.
 
@@ -98,8 +99,8 @@ def validate(
         a `dask.distributed` client if there is one.
     times, use_rep, layer, normalize, condition_key, growth, geometry, dynamics, training, rng
         As in :func:`~mioflow_sc.tl.fit`, whose defaults they have if there is no fit.
-    replicate_key, clone_key, transitions
-        Likewise. The rules shape the flow. Replicates and clones change no score here;
+    replicate_key, clone_key, transitions, chance
+        Likewise. The rules shape the flow. Replicates, clones and `chance` change no score here;
         :func:`~mioflow_sc.get.fate_fit` judges the clones.
     key
         Name of the fit to judge. By default `key_added`, or `"mioflow"`.
@@ -132,6 +133,7 @@ def validate(
         replicate_key=replicate_key,
         clone_key=clone_key,
         transitions=transitions,
+        chance=chance,
         growth=growth,
         geometry=geometry,
         dynamics=dynamics,

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
-from helpers import QUICK, cells, drifting, few_plans_and_paths, quick_fit
+from deliveries import write_folder
+from helpers import QUICK, cells, counts, drifting, few_plans_and_paths, quick_fit
 from mioflow_sc.cli import main
 from pages import sections, table
 
@@ -143,6 +144,31 @@ def test_graph_writes_the_table_the_figure_and_graphml(run):
     assert Path("tree.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_report_goes_from_a_sample_sheet_to_the_page(run, fits):
+    adata = counts(n=40)
+    adata.X[0] = 0
+    rows = ["path,day,Replicate"]
+    for (day, dish), own in adata.obs.groupby(["day", np.resize([*"ab"], 120)]):
+        write_folder(adata[own.index], Path(f"run/{day}{dish}"))
+        rows.append(f"run/{day}{dish},d{day},{dish}")
+    Path("samples.csv").write_text("\n".join(rows))
+    assert run("report", "samples.csv", "--time-key", "day", "--no-validate")[0] == 0
+    page = Path("samples.html").read_text("utf-8")
+    assert fits[0]["replicate_key"] == "Replicate"
+    assert table(page, "dropped_cells")["few_counts"].tolist() == [1, 0, 0, 0, 0, 0]
+    assert table(page, "sample_check")["n_cells"].tolist() == [19, 20, 20, 20, 20, 20]
+    assert "A cell was dropped if it has under 10%" in page
+    assert "exists already" in run("report", "samples.csv", "--time-key", "day")[1]
+
+
+def test_fit_does_not_overwrite_a_sample_of_its_sheet(run):
+    counts().write_h5ad("a.h5ad")
+    Path("samples.csv").write_text("path,dish\na.h5ad,1")
+    before = Path("a.h5ad").read_bytes()
+    assert "overwrite" in run("fit", "samples.csv", "--time-key", "day", "-o", "a.h5ad")[1]
+    assert Path("a.h5ad").read_bytes() == before
+
+
 def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     points = np.random.default_rng(0).normal(0, 0.2, (200, 3))
     points[100:, 0] += np.resize([-2, 2], 100)
@@ -150,7 +176,7 @@ def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     before = Path("cells.h5ad").read_bytes()
     assert run("report", "cells.h5ad", "--time-key", "day", "-o", "page.html")[0] == 0
     page = Path("page.html").read_text("utf-8")
-    assert sections(page)[1:] == ["tree", "design", "validation", "paths", "fates", "methods"]
+    assert " ".join(sections(page)) == "summary tree design samples validation paths fates methods"
     np.testing.assert_allclose(table(page, "end_states")["share of cells"], [0.5, 0.5], atol=0.08)
     assert "The report lacks" not in page
     assert (len(fits), Path("cells.h5ad").read_bytes()) == (1, before)

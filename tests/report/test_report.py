@@ -40,7 +40,7 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     assert contents(branching) == before
     assert not plt.get_fignums()
     assert sections(text) == [
-        *("summary", "tree", "design", "validation", "paths", "fates"),
+        *("summary", "tree", "design", "samples", "validation", "paths", "fates"),
         *("changing", "drivers", "trends", "methods"),
     ]
     assert "The report lacks" not in text
@@ -63,6 +63,7 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     assert f"Of 200 genes, {(sizes >= 2).sum()} change their mean log expression by 2" in text
     assert outcomes(text) == {
         "The tree": "passed",
+        "Samples": "passed",
         "Hidden time points": "not checked",
         "Fate probabilities": "not checked",
         "Another experiment": "not checked",
@@ -118,6 +119,20 @@ def test_one_cloud_is_called_so_and_the_users_layout_is_used(page):
     assert "form one cloud" in text.partition("How far to trust it")[0]
     assert "There is no tree to draw" in text
     assert "t-SNE" not in text
+
+
+def test_a_faulty_sample_is_flagged_and_identifiers_give_way_to_symbols(page):
+    adata = counts(n=40, n_genes=120)
+    adata.X[:40] = np.random.default_rng(0).binomial(adata.X[:40], 0.1)
+    adata.var["feature_name"], adata.var_names = (
+        adata.var_names,
+        [f"ENSG{i:011}" for i in range(120)],
+    )
+    text = page(quick_fit(adata), genes="ENSG00000000007")
+    assert outcomes(text)["Samples"] == "caution"
+    assert table(text, "sample_check")["warning"].fillna("").tolist() == ["shallow", "", ""]
+    assert table(text, "changing_genes")["gene"].str.fullmatch(r"g\d+").all()
+    assert not table(text, "end_states")["end state"].str.contains("ENSG").any()
 
 
 def test_the_layout_keeps_many_types_apart(monkeypatch):

@@ -29,10 +29,13 @@ class Seeded:
 
     @classmethod
     def of(cls, points: Array, cells: Array, kinds: Array) -> Seeded:
-        """Choose the seeds. Every kind has one, and in a small sample all cells are seeds."""
-        ordered = cells[np.lexsort(points[cells, :3].T[::-1])]
+        """Choose the seeds. Every kind has one, and in a small sample all cells are seeds.
+
+        Identical cells share a seed, as nothing but their order could tell them apart.
+        """
+        ordered, twins = _in_order(points, cells, kinds)
         if len(cells) <= (count := int(np.clip(8 * len(cells) ** 0.5, *_METACELLS))):
-            return cls(cells, ordered, ordered)
+            return cls(cells, ordered, ordered[~twins])
         rng, n_rare = np.random.default_rng(0), round(_RARE * count)
         drawn = ordered[rng.choice(len(cells), min(len(cells), _DRAWN * count), False)]
         usual, others = np.split(drawn, [count - n_rare])
@@ -70,6 +73,19 @@ class Seeded:
         centres = (sums[used] / sizes[used, None]).astype(np.float32)
         labels = used.cumsum()[labels] - 1
         return Metacells(cells, labels, labels, centres, sizes[used], own[used]), seeds[used]
+
+
+def _in_order(points: Array, cells: Array, kinds: Array) -> tuple[Array, Array]:
+    """Sort cells by their coordinates. Also return the mask of those that equal the one before."""
+    ordered = cells[points[cells, 0].argsort(kind="stable")]
+    first, twins = points[ordered, 0], np.zeros(len(cells), dtype=bool)
+    equal = first[1:] == first[:-1]
+    tied = np.flatnonzero(np.r_[False, equal] | np.r_[equal, False])
+    keys = np.c_[points[ordered[tied]], kinds[ordered[tied]]]
+    order = np.lexsort(keys.T[::-1])
+    ordered[tied], keys = ordered[tied[order]], keys[order]
+    twins[tied[1:]] = (keys[1:] == keys[:-1]).all(axis=1)
+    return ordered, twins
 
 
 def _nearest_alike(points: Array, kinds: Array, marks: Array, kinds_of_marks: Array) -> Array:

@@ -10,9 +10,8 @@ import pandas as pd
 from anndata import AnnData
 
 from ..._core.arrays import Array
-from ..keys import storable
 from ..messages import NotFoundError, listing, suggest
-from .columns import column
+from .columns import column, same_name
 from .times import Timeline
 
 Cells = Mapping[str, Any] | Iterable[Any] | None
@@ -26,12 +25,12 @@ def as_list(values: Any) -> list[Any]:
 
 def find_names(wanted: Any, known: list[str], what: str) -> list[int]:
     """Return the positions of one or more names, without repeats."""
-    positions = {storable(name): position for position, name in enumerate(known)}
-    found = []
-    for name in as_list(wanted):
-        if storable(str(name)) not in positions:
-            raise NotFoundError(f"There is no {what} {str(name)!r}. {suggest(name, known)}")
-        found.append(positions[storable(str(name))])
+    exact = {name: position for position, name in enumerate(known)}
+    alike, found = {same_name(name): position for name, position in exact.items()}, []
+    for name in map(str, as_list(wanted)):
+        if (position := exact.get(name, alike.get(same_name(name)))) is None:
+            raise NotFoundError(f"There is no {what} {name!r}. {suggest(name, known)}")
+        found.append(position)
     if not found:
         raise ValueError(f"Name at least one {what}: {listing(known)}.")
     return list(dict.fromkeys(found))
@@ -61,6 +60,8 @@ def select(adata: AnnData, cells: Cells, time_key: str, times: Array, timeline: 
 def _matches(adata: AnnData, name: str, wanted: list[Any], cells: Mapping[str, Any]) -> Array:
     values = column(adata, name)
     present = {str(value): value for value in values.dropna().unique()}
+    alike = {same_name(name): value for name, value in present.items()}
+    wanted = [own if str(own) in present else alike.get(same_name(own), own) for own in wanted]
     for value in wanted:
         if str(value) not in present and value not in present.values():
             raise NotFoundError(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -45,6 +46,21 @@ def column(adata: AnnData, name: str) -> pd.Series:
 def as_text(value: Any) -> str:
     """Return a label as text. Some converters leave bytes."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def shortest(value: float) -> float:
+    """Return 1.1 for the 1.100000023841858 that single precision makes of it."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return float(str(single)) if float(single) == float(value) and value % 1 else float(value)
+
+
+def same_name(name: Any) -> str:
+    """Return the form in which two spellings of one name agree, such as 10 and '10.0'."""
+    text = as_text(name)
+    if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", text):
+        return str(shortest(float(text))).removesuffix(".0")
+    return storable(text)
 
 
 def text_index(values: Iterable[Any]) -> pd.Index:

@@ -14,11 +14,13 @@ from ..._core.snapshots import SHARED, Course, split_courses
 from ..messages import info, listing, warn
 from .clones import read_clones, report_links
 from .columns import categories, column, groups_of, numbers
+from .non_calls import without_non_calls
 from .replicates import read_replicates
+from .samples.check import Samples
 from .times import Timeline
 from .transitions import Transitions, TypeRules
 
-_FEW_CELLS = 10
+FEW_CELLS = 10
 _STRAY_CELLS = 2
 _STRAY_SHARE = 0.1
 """So few cells are no sample, if they are also under this share of the usual one."""
@@ -42,6 +44,11 @@ class Design:
     def rules(self) -> Rules:
         return Rules.none(len(self.times)) if self.types is None else self.types.rules
 
+    @property
+    def samples(self) -> Samples:
+        conditions = (self.conditions, self.condition_names)
+        return Samples.of(self.times, self.timeline, *conditions, self.replicates)
+
 
 def read_design(
     adata: AnnData,
@@ -55,7 +62,11 @@ def read_design(
     replicate_key: str | None,
 ) -> Design:
     """Complete the design, and refuse one that no flow can be fitted to."""
-    if len(timeline.times) < 2:
+    if replicate_key is not None:
+        cell_times = without_non_calls(adata, replicate_key, cell_times, replicates=True)
+    if condition_key is not None:
+        cell_times = without_non_calls(adata, condition_key, cell_times, replicates=False)
+    if len((timeline := timeline.among(cell_times)).times) < 2:
         raise ValueError(
             f"A fit needs at least two time points, and adata.obs[{time_key!r}] has "
             f"{len(timeline.times)}: {listing(timeline.labels)}. Pass the column that says when "
@@ -72,7 +83,7 @@ def read_design(
     for course in courses:
         which = f" of {names[course.condition]!r}" if names else ""
         for time, cells in zip(course.times, course.cells, strict=True):
-            if len(cells) < _FEW_CELLS:
+            if len(cells) < FEW_CELLS:
                 warn(
                     f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}. "
                     "All paths pass through them, so trust the result less around that time."

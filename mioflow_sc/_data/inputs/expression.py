@@ -233,16 +233,21 @@ def has_matrix(adata: AnnData) -> bool:
     return adata.n_vars > 0 and matrix_of(adata) is not None
 
 
+def matrices(adata: AnnData, layer: str | None, normalize: bool | None) -> list[Expression]:
+    """Return the matrix to fit, if there is one, and then `raw` if trends are read from it."""
+    read = []
+    if layer is not None or has_matrix(adata):
+        read.append(Expression.of(adata, layer=layer, normalize=normalize))
+    if layer is None and adata.raw is not None:
+        read.append(Expression.of(adata, use_raw=True, normalize=normalize))
+    return read
+
+
 def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -> Expression | None:
     """Return the matrix to fit, if any, and say how it is read. So too `raw`, if trends use it."""
     if normalize is not None and not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True, False or None, not {normalize!r}.")
-    fitted = None
-    if layer is not None or has_matrix(adata):
-        fitted = Expression.of(adata, layer=layer, normalize=normalize)
-    read = [fitted] if fitted else []
-    if layer is None and adata.raw is not None:
-        read.append(Expression.of(adata, use_raw=True, normalize=normalize))
+    read = matrices(adata, layer, normalize)
     if normalize and read and not any(expression.is_unlogged for expression in read):
         raise ValueError(
             f"normalize=True needs counts, and {read[0].name} has negative values. Leave it out, "
@@ -250,7 +255,7 @@ def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -
         )
     for expression in read:
         expression.announce()
-    return fitted
+    return read[0] if layer is not None or has_matrix(adata) else None
 
 
 def _normalised(tile: Tile, factors: Array | None, chosen: Array | None = None) -> Tile:

@@ -20,6 +20,10 @@ Names = str | Iterable[str]
 """One name of a gene or a group, or several."""
 
 _NAME_COLUMN = re.compile(r"symbol|name|ensembl|(^|[_. ])ids?$|^genes?$|^features?$", re.IGNORECASE)
+_SYMBOLS = re.compile(
+    r".*symbols?|(gene|feature|external_gene|gene_short)[_. ]?names?", re.IGNORECASE
+)
+_IDENTIFIER = r"(ENS[A-Z]*G|WBGene|FBgn)\d+(\.\d+)?"
 
 
 def gene_names(var: pd.DataFrame, gene_symbols: str | None) -> pd.Index:
@@ -32,6 +36,18 @@ def gene_names(var: pd.DataFrame, gene_symbols: str | None) -> pd.Index:
         )
     symbols = var[gene_symbols]
     return text_index(np.where(symbols.isna(), var.index, symbols.astype(object)))
+
+
+def symbol_column(var: pd.DataFrame) -> str | None:
+    """Return the column of symbols, if the genes go by identifiers such as Ensembl's."""
+
+    def identifiers(values: Any) -> float:
+        return float(text_index(values[:1000]).str.fullmatch(_IDENTIFIER).mean())
+
+    if not len(var) or identifiers(var.index) < 0.5:
+        return None
+    columns = (name for name in var if _SYMBOLS.fullmatch(str(name)))
+    return next((name for name in columns if identifiers(var[name].to_numpy()) < 0.9), None)
 
 
 def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple[Array, list[str]]:

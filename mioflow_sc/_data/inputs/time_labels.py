@@ -20,6 +20,7 @@ _UNITS = {
     "years": (365.25 * 86_400, "y yr yrs year"),
 }
 _UNIT_OF = {word: unit for unit, (_, words) in _UNITS.items() for word in [unit, *words.split()]}
+_BACKWARDS = {"ago", "before", "left", "minus", "pre", "prior", "to", "until"}
 _FILLERS = {"t", "tp", "time", "timepoint", "time point", "time_point"}
 
 _NUMBER = r"(?:\d+(?:[.,]\d+)?|\.\d+)"
@@ -67,7 +68,12 @@ def read_labels(labels: list[str]) -> tuple[list[float], str]:
     except (OverflowError, ValueError) as error:
         raise UnreadableError("not all are valid dates or durations") from error
 
-    parsed = [_parse(text) for text in texts]
+    try:
+        parsed = [_parse(text) for text in texts]
+    except UnreadableError:
+        if (bare := _without_common_words(texts)) == texts:
+            raise
+        parsed = [_parse(text) for text in bare]
     if len({label.scheme for label in parsed}) > 1:
         raise UnreadableError("they do not all count in the same way")
     signed = _hyphens_are_signs(parsed)
@@ -89,6 +95,21 @@ def _tidy(label: str) -> str:
     plain = unicodedata.normalize("NFKC", label).strip().lower()
     plain = re.sub(r"^([^\W\d_]+)\u2212", r"\1 -", plain)  # A true minus separates nothing.
     return re.sub(r"[\u2010-\u2014\u2212]", "-", plain)
+
+
+def _without_common_words(texts: list[str]) -> list[str]:
+    """Reduce labels such as '9th week post-fertilization stage' to their number and its unit."""
+    words = [set(re.findall(_WORD, text)) for text in texts]
+    one_number = all(len(re.findall(_NUMBER, text)) == 1 for text in texts)
+    if not one_number or any(own & _BACKWARDS for own in words):
+        return texts
+    common = set.intersection(*words) - _UNIT_OF.keys()
+    bare = []
+    for text in texts:
+        text = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text)
+        parts = re.findall(rf"(?<![^\s])-{_NUMBER}|{_NUMBER}|{_WORD}|[<>≤≥+]", text)
+        bare.append(" ".join(part for part in parts if part not in common))
+    return bare
 
 
 def _number(text: str) -> float:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -14,12 +14,13 @@ from anndata import AnnData
 
 from ..._core.arrays import Array
 from ..messages import NotFoundError, info, listing, suggest, warn
-from .columns import MISSING, R_NA, as_text, find_column
+from .columns import MISSING, R_NA, as_text, find_column, shortest
 from .storage import from_mudata, obs_column
 from .time_labels import UnreadableError, read_labels
 
-_NO_TIME = {label.lower() for label in MISSING}
+_NO_TIME = {label.lower() for label in MISSING} | {"unknown"}
 _TIME_LIKE = re.compile("time|day|hour|week|stage|age|date|hpf|^t$|^tp$", re.IGNORECASE)
+_ONTOLOGY_ID = re.compile(r"[A-Za-z]+[:_]\d{7}")
 _MOST_TIMES = 500
 
 Time = Any
@@ -121,7 +122,17 @@ def read_times(
         if label not in known and label.lower() not in _NO_TIME
     }
     if given and not known:
-        raise ValueError(f"times= names none of the labels of {where}: {listing(sorted(labels))}.")
+        raise ValueError(
+            f"times= names none of the labels of {where}: {listing(_by_number(labels))}."
+        )
+    if terms := list(filter(_ONTOLOGY_ID.fullmatch, unread)):
+        words = time_key.removesuffix("_ontology_term_id")
+        is_there = words != time_key and find_column(adata, words)
+        raise ValueError(
+            f"{where} holds ids of an ontology ({listing(terms, 3)}), whose numbers are no times. "
+            f"Pass the column that has the stages in words{f', {words!r}' if is_there else ''}, or "
+            "give each id its time with times=."
+        )
     note = "as given"
     if unread:
         values, note = _read(unread, column, where, alone=not known)
@@ -161,7 +172,7 @@ def earlier_reading(
 ) -> dict[str, float] | None:
     """Return the `times` that read a column as before, or None if it has new labels."""
     column = time_column(adata, time_key)
-    known = dict(zip(timeline.labels, timeline.values.tolist(), strict=True))
+    known = dict(zip(map(_text, timeline.labels), timeline.values.tolist(), strict=True))
     if not {_text(value) for value in column[timed].dropna().unique()} <= known.keys():
         return None
     return {_text(value): np.nan for value in column[~timed].dropna().unique()} | known
@@ -169,10 +180,20 @@ def earlier_reading(
 
 def _text(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return str(R_NA) if value == R_NA else str(value).removesuffix(".0")
+        return str(R_NA) if value == R_NA else str(shortest(float(value))).removesuffix(".0")
     if isinstance(value, pd.Timestamp):
         return str(value).removesuffix(" 00:00:00")
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", as_text(value).strip())
+    text = as_text(value).strip()
+    if re.fullmatch(r"-?\d+\.\d{9,}", text):
+        return _text(float(text))
+    return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
+
+
+def _by_number(labels: Iterable[str]) -> list[str]:
+    """Sort labels so that 'day 9' comes before 'day 10'."""
+    from natsort import natsorted, ns
+
+    return list(natsorted(labels, alg=ns.FLOAT | ns.NOEXP | ns.IGNORECASE))
 
 
 def _warn_of_order(column: pd.Series, times: dict[str, float], where: str) -> None:
@@ -202,9 +223,9 @@ def _read(
     """Read the labels that `times=` left. `alone` says that it named none."""
     if all(isinstance(value, Real) and not isinstance(value, bool) for value in unread.values()):
         # A whole number can be too large for a float, and its text is then infinite.
-        return [float(k if isinstance(v, int) else v) for k, v in unread.items()], ""
+        return list(map(float, unread)), ""
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
-    labels = [_text(c) for c in column.cat.categories] if ordered else sorted(unread)
+    labels = [_text(c) for c in column.cat.categories] if ordered else _by_number(unread)
     labels = [label for label in labels if label in unread]
     if ordered and alone and not re.search(r"\d", "".join(labels)):
         warn(

@@ -11,11 +11,11 @@ from scipy import sparse
 from ..._core.arrays import Array
 from .tiles import Tile, map_tiles
 
-_LARGEST_LOG = 50
+LARGEST_LOG = 50
 """No logarithm of expression, and no cycle number of a qPCR, is larger."""
-_FEWEST_GENES = 10
+FEWEST_GENES = 10
 """Fewer columns of fractions are coordinates, and not a library to normalise."""
-_PANEL = 100
+PANEL = 100
 """The total of fewer genes follows their biology as much as the depth of sequencing."""
 
 
@@ -26,6 +26,7 @@ class Sample:
     values: Array
     """Those that are not 0."""
     totals: Array
+    rows: slice
     n_read: int
     n_columns: int
 
@@ -33,10 +34,10 @@ class Sample:
     def of(cls, matrix: Any, columns: Array | None) -> Sample:
         n_columns = matrix.shape[1] if columns is None else len(columns)
         # A matrix may start with cells or genes that are empty.
-        for _, places, (values, totals) in map_tiles(matrix, _peek, columns=columns, most=1):
+        for rows, places, (values, totals) in map_tiles(matrix, _peek, columns=columns, most=1):
             if len(values):
-                return cls(values, totals, len(places), n_columns)
-        return cls(np.zeros(0), np.zeros(0), n_columns, n_columns)
+                return cls(values, totals, rows, len(places), n_columns)
+        return cls(np.zeros(0), np.zeros(0), slice(0), n_columns, n_columns)
 
     @property
     def negative(self) -> bool:
@@ -58,9 +59,9 @@ class Sample:
             return False
         if self.whole:
             return True
-        if transformed or (self.n_columns < _FEWEST_GENES and not subset):
+        if transformed or (self.n_columns < FEWEST_GENES and not subset):
             return False
-        return bool(self.values.max() > _LARGEST_LOG or self.one_total)
+        return bool(self.values.max() > LARGEST_LOG or self.one_total)
 
     @property
     def doubt(self) -> str | None:
@@ -68,9 +69,9 @@ class Sample:
         if self.one_total:
             return None
         filled = len(self.values) > 0.9 * len(self.totals) * self.n_read
-        if filled and (not self.whole or np.median(self.values) > _LARGEST_LOG):
+        if filled and (not self.whole or np.median(self.values) > LARGEST_LOG):
             return "it has hardly any zeros, like intensities from cytometry or imaging"
-        if self.n_columns < _PANEL:
+        if self.n_columns < PANEL:
             return f"it has only {self.n_columns} features, so one that changes shifts all others"
         return None
 

@@ -6,8 +6,9 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
+from ..keys import ORIGINAL_NAME
 from .features import feature_table
-from .genes import gene_names
+from .genes import gene_names, symbol_column
 from .storage import in_memory, layer_names, matrix_of, require_anndata
 
 
@@ -33,5 +34,5 @@ def working_copy(adata: AnnData, gene_symbols: str | None) -> AnnData:
 
 
 def _renamed(var: pd.DataFrame, gene_symbols: str | None) -> pd.DataFrame:
-    names = make_index_unique(gene_names(var, gene_symbols))
-    return var.assign(original_name=var.index).set_axis(names)
+    names = make_index_unique(gene_names(var, gene_symbols or symbol_column(var)))
+    return var.assign(**{ORIGINAL_NAME: var.index}).set_axis(names)

@@ -45,10 +45,10 @@ class Replication:
         cells = layout.lumps.firsts[np.unique(layout.weights.indices)]
         design = describe(fit.replicates[cells], fit.times[cells], fit.conditions[cells])
         for name, side in (sides or {}).items():
-            if len(own := np.unique(samples.replicates[side[samples.levels]])) == 1:
+            if (sole := layout.sole_replicate(side)) is not None:
                 return cls(
                     design,
-                    f"{name!r} is one batch, the replicate {fit.replicate_names[own[0]]!r}, so "
+                    f"{name!r} is one batch, the replicate {fit.replicate_names[sole]!r}, so "
                     "the two are confounded",
                 )
         if not layout.replicated:

@@ -12,6 +12,7 @@ from scipy import sparse
 from ..._core.arrays import Array, at_most
 from ..._core.geometry.ridge import best_ridge
 from .. import keys
+from ..inputs.blend import Weights
 from ..inputs.expression import Expression, has_matrix
 from ..inputs.genes import counterparts
 from ..inputs.representation import PCA_CELLS, variable_genes
@@ -24,6 +25,8 @@ _FEWEST_GENES = 0.3
 _MOST_GENES = 5000
 _FAITHFUL = 0.7
 """The share of the representation's variance that genes should account for."""
+_CENTRED = 0.6
+"""The upper quartile of the genes' t statistics. Cells of the whole course would have 1.15."""
 _FLOOR = 0.01
 """What genes leave of the representation counts once it reaches this share of their variance."""
 
@@ -50,6 +53,7 @@ def encode(query: AnnData, fit: Fit, layer: str | None) -> Encoded:
     sample, places = known.sparse_values(cells), counterparts(known.var, new.var)
     columns = _shared(_needed(fit, known, sample), places, known.var)
     new = _in_units_of(known, sample, new, places)
+    _warn_if_centred(new, places[columns])
     values, points = sample[:, columns].toarray().astype(float), fit.points[cells].astype(float)
     mean, centre = values.mean(axis=0), points.mean(axis=0)
     values, points = values - mean, points - centre
@@ -82,6 +86,21 @@ def encode(query: AnnData, fit: Fit, layer: str | None) -> Encoded:
         left(new.distances(places[columns], mean), found),
         left(squares, values @ maps) + _FLOOR * squares.mean(),
     )
+
+
+def _warn_if_centred(new: Expression, columns: Array) -> None:
+    """Warn if the genes' means are far nearer to 0 than a sample of any cells would have them."""
+    if not new.sample.negative or (n_cells := new.matrix.shape[0]) < 3:
+        return
+    weights = Weights(sparse.csr_array(np.full((n_cells, 1), 1 / n_cells)))
+    (means,), (squares,), _ = new.sums(weights, columns)
+    t = np.abs(means[squares > 0]) * (n_cells / squares[squares > 0]) ** 0.5
+    if len(t) > 1 and np.quantile(t, 0.75) < _CENTRED:
+        warn(
+            f"Every gene has a mean of about 0 in the query's {new.name}, so it seems to have been "
+            "centred or scaled by itself. Its cells then look like the middle of the course, "
+            "whatever their time. Pass counts or logged values of both, in .raw or with layer=."
+        )
 
 
 def _matrices(query: AnnData, fit: Fit, layer: str | None) -> tuple[Expression, Expression]:

@@ -10,7 +10,7 @@ from scipy import sparse
 from ..._core.arrays import Array, members
 from ..inputs.blend import Weights
 from ..inputs.expression import has_matrix
-from ..inputs.genes import gene_names
+from ..inputs.genes import gene_names, symbol_column
 from ..store.fit import Fit
 
 _MARKERS = 2
@@ -26,7 +26,7 @@ def marker_names(fit: Fit, codes: Array, gene_symbols: str | None) -> list[str]:
     if not (has_matrix(fit.adata) or fit.adata.raw is not None or "layer" in fit.params):
         return names
     expression = fit.expression()
-    genes = gene_names(expression.var, gene_symbols)
+    genes = gene_names(expression.var, gene_symbols or symbol_column(expression.var))
     held = members(np.where(fit.timed & (codes < 0), 1, codes) if n_groups == 1 else codes)
     weights = sparse.csr_array((held / held.sum(axis=1)[:, None]).T)
     means, squares = np.nan_to_num(expression.sums(Weights(weights), None)[:2])

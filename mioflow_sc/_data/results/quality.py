@@ -76,6 +76,8 @@ def _verdict(genes: Genes, missed: Array, varied: Array, allowed: Array) -> pd.D
         else "poor fit to the observed means" * int(miss)
         for share, miss in zip(explained, misses, strict=True)
     ]
+    for place in np.flatnonzero(genes.unmeasured):
+        uncertainty[place] = "not measured in some samples"
     columns = {"variance_explained": explained, "trend_rmse": np.sqrt(missed), "trend_r2": r2}
     verdict = {"reliable": [not doubt for doubt in uncertainty], "doubt": uncertainty}
     return pd.DataFrame(columns | verdict, pd.Index(genes.names, name="gene"))

@@ -26,6 +26,9 @@ _BYTES_PER_PAIR = 320
 """Of samples, while their covariance is learned."""
 _TRACE = 0.05
 """A replicate with less than this of a cell, and of its level, has no part in a lineage."""
+_NOISY = 50
+"""n₀: so many cells vary as much as replicates do, if those differ by a seventh of a cell's SD."""
+_SEVERAL = 1.5
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,19 @@ class Layout:
     @property
     def replicated(self) -> bool:
         """Whether any level has several replicates."""
-        return len(self.samples.levels) > len(self.levels)
+        levels = np.eye(len(self.levels), dtype=bool)
+        return any(self.sole_replicate(level) is None for level in levels)
+
+    def sole_replicate(self, levels: Array) -> int | None:
+        """Return the replicate that makes up the levels of a mask, if the others are worth little.
+
+        A sample of n cells is worth w = n / (n + n₀), as its mean also has the noise of its cells.
+        The effective number of replicates is (Σ w)² / Σ w² (Kish 1965), each at its best level.
+        """
+        own = levels[self.samples.levels]
+        sizes = pd.Series(self.samples.sizes[own]).groupby(self.samples.replicates[own]).max()
+        worths = sizes / (sizes + _NOISY)
+        return int(worths.idxmax()) if worths.sum() ** 2 < _SEVERAL * (worths**2).sum() else None
 
 
 def _by_replicate(

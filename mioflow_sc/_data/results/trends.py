@@ -14,7 +14,10 @@ from ..._core.descent.lumps import Lumps
 from ..._core.flow.curves import Motion, interpolate
 from ..._core.threads import in_threads
 from ..inputs.blend import Weights
+from ..inputs.columns import text_index
 from ..inputs.genes import Names, find_genes, gene_names
+from ..keys import ORIGINAL_NAME
+from ..messages import listing, warn
 from ..store.fit import Fit
 from .bundles import Bundle, time_grid
 from .decoder import Decoder, learn_decoder
@@ -61,6 +64,14 @@ class Genes:
             self.columns, self.names = find_genes(self.expression.var, genes, gene_symbols)
             if len(self.names) * fit.adata.n_obs <= _VALUES:
                 self.expression, self.columns = self.expression.loaded(self.columns), None
+        var = self.expression.var
+        known = text_index(var.get(ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
+        self.unmeasured = known if self.columns is None else known[self.columns]
+        if self.unmeasured.any():
+            warn(
+                f"{listing(np.array(self.names)[self.unmeasured])}: not measured in some samples, "
+                "it seems, so any change may be false. See mf.get.samples(adata)."
+            )
 
     @cached_property
     def decoder(self) -> Decoder:

@@ -23,6 +23,7 @@ from ..inputs.columns import find_column
 from ..inputs.design import condition_codes, read_prior
 from ..inputs.expression import Expression
 from ..inputs.representation import Points, fingerprints, opened, rows_of, whole_matrix
+from ..inputs.samples.check import Samples
 from ..inputs.transitions import TypeRules
 from ..keys import LOG, Keys, Slot
 from ..messages import NotFoundError, listing, warn
@@ -30,6 +31,7 @@ from . import slots
 from .descent import load_descent
 from .format import check_format, damaged, load
 from .inference import coupled, linked
+from .library import has_changed
 
 _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
 
@@ -121,6 +123,11 @@ class Fit:
     def source(self) -> Points:
         """The representation, wherever it is stored."""
         return self._checked[0]
+
+    @property
+    def fingerprints(self) -> Array:
+        """A number for each cell that follows from its position alone."""
+        return self._checked[1]
 
     @cached_property
     def points(self) -> Array:
@@ -259,8 +266,28 @@ class Fit:
         expression = Expression.of(self.adata, layer=layer, use_raw=use_raw, normalize=normalize)
         factors = slots.read(self.adata, self.keys.size_factor)
         if factors is not None and not use_raw:
-            expression.known_factors = factors.to_numpy(float)
+            expression.known_factors = known = factors.to_numpy(float)
+            library = self.record.get("library", "{}")
+            if expression.is_unlogged and has_changed(expression, known, library):
+                expression.known_factors = None
+                warn(
+                    f"{expression.name} has changed since the fit, so its cells are normalised "
+                    "anew for trends. The fit itself rests on the earlier values; run mf.tl.fit "
+                    "again to renew it."
+                )
         return expression
+
+    @property
+    def unmeasured(self) -> list[str]:
+        """The genes that some samples seem not to have measured."""
+        return list(json.loads(self.record.get("unmeasured", "[]")))
+
+    @cached_property
+    def samples(self) -> Samples:
+        """The cells of each time, condition and replicate."""
+        replicates = None if self.replicates is None else self._labels(self.keys.replicates)
+        conditions = (self.conditions, self.model.condition_names)
+        return Samples.of(self.times, self.timeline, *conditions, replicates)
 
     def write(self, values: dict[Slot, Any], **entries: Any) -> None:
         """Store results and entries of `uns[key]`, so that a refit knows to remove them."""

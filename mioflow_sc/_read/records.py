@@ -17,10 +17,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_FOREIGN = {
-    "a spreadsheet or a zip archive": (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
-    "an R object": (b"X\n\x00\x00", b"RDX"),
-}
+_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _STRAY = re.compile("[\udc80-\udcff]")
 _SEPARATORS = ",;\t| "
 _MOST_TITLE_ROWS = 100
@@ -38,9 +35,8 @@ def decode(path: Path, encoding: str | None) -> str:
             data = gzip.decompress(data)
         except (EOFError, OSError, zlib.error) as error:
             raise ValueError("its gzip compression is damaged or cut off.") from error
-    for kind, marks in _FOREIGN.items():
-        if data.startswith(marks):
-            raise ValueError(f"it is {kind}. Save it as CSV, TSV or h5ad.")
+    if data.startswith(_SPREADSHEETS):
+        raise ValueError("it is a spreadsheet or a zip archive. Save it as CSV, TSV or h5ad.")
     chosen = encoding or _wide_encoding(data)
     try:
         text = data.decode(chosen) if chosen else _narrow_text(data, path)

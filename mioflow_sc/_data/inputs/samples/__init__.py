@@ -1,0 +1,1 @@
+"""The check of each sample by itself: one time, condition and replicate."""

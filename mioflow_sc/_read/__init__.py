@@ -1,0 +1,1 @@
+"""`mf.read`: from the files that users have to an AnnData."""
