@@ -286,7 +286,7 @@ def test_counts_that_change_after_the_fit_are_not_divided_twice(change):
     adata = counts()
     adata.X[(adata.obs["day"] > 3).to_numpy()] *= 2
     with silence():
-        before = mf.get.gene_trends(quick_fit(adata)[::2, 20:], "sim_constant_04")["mean"]
+        before = mf.get.gene_trends(quick_fit(adata), "sim_constant_04")["mean"]
     with pytest.warns(UserWarning, match="has changed since the fit"):
         after = mf.get.gene_trends(change(adata), "sim_constant_04")["mean"]
     assert np.ptp(after) < np.ptp(before) + 0.15

@@ -33,11 +33,11 @@ class Seeded:
 
         Identical cells share a seed, as nothing but their order could tell them apart.
         """
-        ordered, twins = _in_order(points, cells, kinds)
-        if len(cells) <= (count := int(np.clip(8 * len(cells) ** 0.5, *_METACELLS))):
-            return cls(cells, ordered, ordered[~twins])
+        ordered = _distinct(points, cells, kinds)
+        if len(ordered) <= (count := int(np.clip(8 * len(cells) ** 0.5, *_METACELLS))):
+            return cls(cells, ordered, ordered)
         rng, n_rare = np.random.default_rng(0), round(_RARE * count)
-        drawn = ordered[rng.choice(len(cells), min(len(cells), _DRAWN * count), False)]
+        drawn = ordered[rng.choice(len(ordered), min(len(ordered), _DRAWN * count), False)]
         usual, others = np.split(drawn, [count - n_rare])
         gaps = nearest(points[others], points[usual])[1]
         seeds = np.r_[usual, others[gaps.argsort()[-n_rare:]]]
@@ -75,8 +75,8 @@ class Seeded:
         return Metacells(cells, labels, labels, centres, sizes[used], own[used]), seeds[used]
 
 
-def _in_order(points: Array, cells: Array, kinds: Array) -> tuple[Array, Array]:
-    """Sort cells by their coordinates. Also return the mask of those that equal the one before."""
+def _distinct(points: Array, cells: Array, kinds: Array) -> Array:
+    """Sort cells by their coordinates, and leave out those that equal the one before."""
     ordered = cells[points[cells, 0].argsort(kind="stable")]
     first, twins = points[ordered, 0], np.zeros(len(cells), dtype=bool)
     equal = first[1:] == first[:-1]
@@ -85,7 +85,7 @@ def _in_order(points: Array, cells: Array, kinds: Array) -> tuple[Array, Array]:
     order = np.lexsort(keys.T[::-1])
     ordered[tied], keys = ordered[tied[order]], keys[order]
     twins[tied[1:]] = (keys[1:] == keys[:-1]).all(axis=1)
-    return ordered, twins
+    return np.asarray(ordered[~twins])
 
 
 def _nearest_alike(points: Array, kinds: Array, marks: Array, kinds_of_marks: Array) -> Array:
