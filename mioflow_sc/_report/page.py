@@ -14,7 +14,7 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import noting_warnings, timed
 from .._files import replacing
-from . import fates, flow, genes, lookup, methods, tree
+from . import fates, flow, genes, lookup, methods, samples, tree
 from .blocks import Section, Table
 from .study import Study
 

@@ -107,9 +107,12 @@ def gene_trends(
     # What is doubted of a whole lineage is said once, and not above every gene.
     general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
     notes = _caveats(judged.iloc[0].where(general, ""), 80)
-    titles = {g: [text(g), *_caveats(judged.loc[g].mask(general, ""), 36)] for g in genes}
+    titles = {
+        g: "\n".join([text(g), *_caveats(judged.loc[g].mask(general, ""), 36)]) for g in genes
+    }
 
-    axes = panels(len(genes), ax, (3.0, 3.15 + 0.17 * max(map(len, titles.values()))), ncols)
+    n_lines = max(len(title.splitlines()) for title in titles.values())
+    axes = panels(len(genes), ax, (3.0, 3.15 + 0.17 * n_lines), ncols)
     for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
         doubts = judged.loc[gene]
         for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
@@ -127,7 +130,7 @@ def gene_trends(
         if pooled is not None:
             own = pooled[pooled["gene"] == gene]
             panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
-        panel.set_title("\n".join(titles[gene]), fontsize="medium")
+        panel.set_title(titles[gene], fontsize="medium")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
         if ax is not None or i % ncols == 0:
             panel.set_ylabel(table.attrs["unit"])

@@ -237,7 +237,7 @@ def test_stages_in_words(labels, expected):
 
 def test_labels_that_are_no_times():
     terms = ["HsapDv:0000020", "HsapDv:0000047"]
-    with pytest.raises(ValueError, match="ontology.*in words, 'stage'"):
+    with pytest.raises(ValueError, match=r"ontology.*in words, 'stage'"):
         times(terms, "stage_ontology_term_id", stage=["a", "b"])
     with pytest.raises(ValueError, match="Cannot order"):
         times(["2 days before birth", "9 days before birth"])

@@ -119,7 +119,7 @@ def test_a_damaged_archive_without_a_checksum_leaves_the_cache(aml, damage, tmp_
 
 
 def test_an_intact_archive_outlasts_any_other_failure(aml, tmp_path, monkeypatch):
-    monkeypatch.setattr(_studies, "mmread", Mock(side_effect=ValueError("another scipy")))
+    monkeypatch.setattr(_studies, "read_matrix", Mock(side_effect=ValueError("another scipy")))
     with pytest.raises(OSError, match="another scipy"):
         mf.datasets.aml()
     assert cached(tmp_path)[0].read_bytes() == aml.body

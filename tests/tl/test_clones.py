@@ -107,8 +107,8 @@ def test_missing_single_and_one_time_clones_change_nothing(missing):
 
 def test_a_label_that_may_stand_for_no_clone_is_doubted():
     adata = families(against_the_flow, 60)
-    adata.obs["clone"] = adata.obs["clone"].where(adata.obs["clone"] < 20, -1)
-    with pytest.warns(UserWarning, match="'-1.0'. If that stands for no clone"):
+    adata.obs["clone"] = adata.obs["clone"].where(adata.obs["clone"] < 20, 999)
+    with pytest.warns(UserWarning, match=r"'999\.0'.*If that stands for no clone"):
         quick_fit(adata, clone_key="clone")
 
 

@@ -297,8 +297,9 @@ def test_intervals_cover_the_truth_in_conditions_and_lineages():
 
 @pytest.mark.filterwarnings("ignore:Without replicates")
 def test_a_lone_cell_makes_no_gene_change():
-    adata = quick_fit(counts())
+    adata = counts()
     adata.X[0, :10] = 0
+    quick_fit(adata)
     table = mf.tl.dynamic_genes(adata[np.r_[0, 60:180]].copy())
     expected = mf.tl.dynamic_genes(adata[60:].copy())
     pd.testing.assert_frame_equal(table, expected)
