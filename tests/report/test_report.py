@@ -185,7 +185,8 @@ def test_views_and_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
 def test_lists_shrink_until_their_trends_fit(page, monkeypatch):
     monkeypatch.setattr(study, "_VALUES", 1000)
     adata = counts(n_genes=80)
-    adata.obs["half"] = np.where(adata.X[:, 0] / adata.X.sum(axis=1) > 0.015, "high", "low")
+    adata.obs["half"] = np.resize(["high", "low"], adata.n_obs)
+    adata.X[::2, -10:] *= 4
     text = page(quick_fit(adata), cluster_key="half")
     assert table(text, "drivers")["fate"].value_counts().tolist() == [3, 3]
     packed = re.findall(r'"values": "(.*?)"', text)
