@@ -86,8 +86,9 @@ def read(path: str | os.PathLike[str]) -> AnnData:
     if (found := format_of(path)) is None:
         raise ValueError(
             f"Cannot read {path}: it is none of h5ad, zarr, rds, h5mu, loom or the output of Cell "
-            "Ranger, and no sample sheet, which has a column 'path'. For a table of cells by "
-            "genes, use the command mioflow-sc or scanpy.read_csv. Save a spreadsheet as CSV."
+            "Ranger, and no sample sheet, which has a column 'path' and a row for each sample. For "
+            "a table of cells by genes, use the command mioflow-sc or scanpy.read_csv. Save a "
+            "spreadsheet as CSV."
         )
     return found.read(path)
 
