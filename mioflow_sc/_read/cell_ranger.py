@@ -15,6 +15,7 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.io import mmread
 
+from .._data.inputs.scanpy_calls import read_10x_h5
 from .._data.messages import listing
 from .errors import RefusedError
 from .tidying import tidied
@@ -36,11 +37,9 @@ def is_matrix(path: Path) -> bool:
 
 def read_h5(path: Path) -> AnnData:
     """Read all features. Those that are no RNA are marked in `var["feature_types"]`."""
-    import scanpy as sc
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Variable names are not unique")
-        return tidied(sc.read_10x_h5(path, gex_only=False))
+        return tidied(read_10x_h5(path))
 
 
 def read_folder(path: Path) -> AnnData:

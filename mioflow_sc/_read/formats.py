@@ -87,8 +87,8 @@ def read(path: str | os.PathLike[str]) -> AnnData:
         raise ValueError(
             f"Cannot read {path}: it is none of h5ad, zarr, rds, h5mu, loom or the output of Cell "
             "Ranger, and no sample sheet, which has a column 'path' and a row for each sample. For "
-            "a table of cells by genes, use the command mioflow-sc or scanpy.read_csv. Save a "
-            "spreadsheet as CSV."
+            "a table of cells by genes, use the command mioflow-sc or anndata.io.read_csv. Save "
+            "a spreadsheet as CSV."
         )
     return found.read(path)
 

@@ -25,7 +25,7 @@ def without_non_calls(adata: AnnData, key: str, times: Array, *, replicates: boo
     """Take the time from the cells that are doublets, or have no hashtag, in a column."""
     codes, labels = categories(adata, key)
     sizes = np.bincount(codes[(codes >= 0) & ~np.isnan(times)], minlength=len(labels))
-    counts = {label: size for label, size in zip(labels, sizes, strict=True) if size}
+    counts = {label: int(size) for label, size in zip(labels, sizes, strict=True) if size}
     found = [label for label in counts if _NON_CALL.fullmatch(label.strip())]
     if replicates:
         found += [label for label in counts if _is_pair(label, counts)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from inspect import signature
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,13 @@ from .. import keys
 from .tiles import is_dask
 
 VARIABLE = "highly_variable"
+
+
+def read_10x_h5(path: Path) -> AnnData:
+    """Read an h5 file of Cell Ranger, with the features of every kind."""
+    import scanpy as sc
+
+    return getattr(sc, "io", sc).read_10x_h5(path, gex_only=False)  # In `io` from scanpy 1.13.
 
 
 def gene_dispersions(

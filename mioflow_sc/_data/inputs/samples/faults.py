@@ -61,7 +61,7 @@ def centred(profiles: list[Profile], name: Namer) -> Iterator[Fault]:
     judged = _large(profiles) & [own.kind == "scaled values" for own in profiles]
     statistics = [own.t_statistics for own, is_ in zip(profiles, judged, strict=True) if is_]
     at_zero = [len(t) > 1 and np.square(t).mean() ** 0.5 < _CENTRED for t in statistics]
-    if len(at_zero) > 1 and np.mean(at_zero) > 0.8:
+    if len(at_zero) > 1 and sum(at_zero) > 0.8 * len(at_zero):
         yield Fault(
             judged,
             "centred by itself",
