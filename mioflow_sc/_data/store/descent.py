@@ -113,7 +113,12 @@ def _blocks(sizes: Array) -> list[slice]:
 
 
 def _packed(name: str, blocks: list[sparse.csr_array]) -> dict[str, Array]:
-    """Stack the rows of some matrices. Each keeps its own numbers for the columns."""
+    """Stack the rows of some matrices. Each keeps its own numbers for the columns.
+
+    Nothing is stored if all are empty, since anndata 0.12.7 cannot open an empty array lazily.
+    """
+    if not any(block.nnz for block in blocks):
+        return {}
     lengths = np.concatenate([np.diff(block.indptr) for block in blocks])
     return {
         f"{name}_data": np.concatenate([b.data for b in blocks]).clip(1e-30).astype(np.float32),
@@ -125,6 +130,8 @@ def _packed(name: str, blocks: list[sparse.csr_array]) -> dict[str, Array]:
 def _unpacked(
     arrays: Mapping[str, Array], name: str, shapes: list[tuple[slice, slice]]
 ) -> list[sparse.csr_array]:
+    if f"{name}_data" not in arrays:
+        return [sparse.csr_array((r.stop - r.start, c.stop - c.start)) for r, c in shapes]
     (data, indices, indptr), blocks = (arrays[f"{name}_{part}"] for part in _CSR), []
     for rows, columns in shapes:
         starts = indptr[rows.start : rows.stop + 1]
