@@ -30,7 +30,8 @@ def trace(
     cells
         A boolean mask, names of cells, or `{column: value or values}`. They may be of any times.
     key_added
-        Name of the column to write. By default `"mioflow_trace"`, or `"<key>_trace"`.
+        Name of the column to write. By default `"<key>_trace"`, and also `"mioflow_trace"` unless
+        that belongs to another fit.
     key
         Name of the fit.
 
@@ -42,6 +43,8 @@ def trace(
     fit = Fit(adata, key)
     fit.require_all_times()
     names = fit.keys
+    # Programs may read any fit's trace under the default name, so it is set too while it is free.
+    also = [keys.Keys().trace] if key_added is None and keys.DEFAULT not in adata.uns else []
     key_added = names.trace[1] if key_added is None else key_added
     needed = (names.time, names.growth, names.size_factor, names.clusters, names.states, names.sink)
     own = [slot[1] for slot in needed]
@@ -68,4 +71,4 @@ def trace(
                 "of other lineages."
             )
         warn_of_short_conditions(fit, fit.conditions[chosen], np.inf, "Its trace ends there.")
-        fit.write({("obs", key_added): weights})
+        fit.write(dict.fromkeys([("obs", key_added), *also], weights))

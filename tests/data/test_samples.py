@@ -308,7 +308,12 @@ def test_the_order_of_cells_whose_coordinates_tie_does_not_matter(n):
 def test_each_fit_has_its_own_trace_and_validate_takes_chance():
     adata = quick_fit(drifting(), key_added="other")
     mf.tl.trace(adata, {"day": 1}, key="other")
-    assert list(adata.obs.filter(like="trace")) == ["other_trace"]
+    assert adata.obs["mioflow_trace"].equals(adata.obs["other_trace"])
+    mf.tl.trace(quick_fit(adata), {"side": "left"})
+    first = adata.obs["mioflow_trace"].copy()
+    mf.tl.trace(adata, {"day": 1}, key="other")
+    assert adata.obs["mioflow_trace"].equals(first)
+    assert not adata.obs["other_trace"].equals(first)
     assert mf.pl.trace(adata, key="other", show=False).get_title() == "other_trace"
     with warnings.catch_warnings(action="ignore"):
         mf.tl.validate(adata, key="other", chance=2)
