@@ -12,6 +12,7 @@ from .errors import RefusedError
 from .tidying import tidied
 
 _MANY_LOST = 0.1
+"""Share of a sample's genes that a join may drop without a warning. Chosen."""
 
 
 def joined(samples: dict[str, ad.AnnData]) -> ad.AnnData:

@@ -37,7 +37,7 @@ def is_sheet(path: Path, encoding: str | None) -> bool:
             paths = [fields[place] for _, fields in rows]
     except ValueError:  # If a line below the header is wrong, reading the sheet names it.
         return header is not None
-    there = sum(bool(own) and _exists(_resolved(path, own)) for own in set(paths))
+    there = sum(bool(own) and _exists(resolved(path, own)) for own in set(paths))
     return len(paths) < _FEW_ROWS or there > len(paths) / 4
 
 
@@ -85,7 +85,7 @@ def _table(path: Path, encoding: str | None) -> pd.DataFrame:
     return table
 
 
-def _resolved(sheet: Path, written: str) -> Path:
+def resolved(sheet: Path, written: str) -> Path:
     """Find a path from the sheet's folder. One that was written on Windows has backslashes."""
     choices = [
         sheet.parent / Path(own).expanduser() for own in (written, written.replace("\\", "/"))
@@ -106,7 +106,7 @@ def _files(sheet: Path, paths: pd.Series) -> list[Path]:
     for line, written in paths.items():
         if not written:
             raise RefusedError(f"line {line} has no path. Add it, or remove the line.")
-        if not _exists(file := _resolved(sheet, written)):
+        if not _exists(file := resolved(sheet, written)):
             raise RefusedError(
                 f"line {line} names {written!r}, and there is no {file}. Paths count from the "
                 "folder of the sheet."

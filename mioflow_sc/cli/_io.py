@@ -37,9 +37,11 @@ def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> No
 
 def protect_samples(path: Path, data: Path, adata: AnnData) -> None:
     """Refuse an output that would overwrite one of the samples that a sheet lists."""
+    from .._read.sheet import resolved
+
     if "sample_sheet" in adata.uns and data.suffix.lower() not in STORES:
         for written in adata.uns["sample_sheet"]["samples"]["path"]:
-            check_output(path, STORES, data.parent / Path(written.replace("\\", "/")).expanduser())
+            check_output(path, STORES, resolved(data, written))
 
 
 def check_results(data: Path, table: Path | None, figure: Path | None) -> None:

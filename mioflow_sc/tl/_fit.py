@@ -25,9 +25,9 @@ from .._core.snapshots import last_times
 from .._data import keys
 from .._data.inputs.clones import warn_of_renumbering
 from .._data.inputs.design import Design
-from .._data.inputs.expression import Expression, matrices, read_expression
+from .._data.inputs.expression import Expression, read_matrices
 from .._data.inputs.representation import fingerprints, representation
-from .._data.inputs.samples.check import check_samples
+from .._data.inputs.samples.check import Samples, check_samples
 from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys, Slot
 from .._data.messages import info, noting_warnings, progress, timed, warn
@@ -168,8 +168,8 @@ def fit(
     with timed("fitting the flow"), noting_warnings() as warnings:
         design = request.design(adata, times)
         used = ~np.isnan(design.times)
-        expression = read_expression(adata, layer, normalize)
-        unmeasured = _check_samples(adata, request, design, expression)
+        expression, read = read_matrices(adata, layer, normalize)
+        unmeasured = _check_samples(read, design.samples)
         points, use_rep, computed = representation(adata, use_rep, expression, used)
         if design.clones is not None:
             dishes = None if design.replicates is None else design.replicates.codes
@@ -228,14 +228,9 @@ def fit(
     return adata if copy else None
 
 
-def _check_samples(
-    adata: AnnData, request: Request, design: Design, fitted: Expression | None
-) -> list[str]:
+def _check_samples(read: list[Expression], samples: Samples) -> list[str]:
     """Warn of the samples' faults, and return the genes that some did not measure."""
-    read, samples = matrices(adata, request.layer, request.normalize), design.samples
-    found = [
-        check_samples(own, samples) for own in (read if fitted is None else [fitted, *read[1:]])
-    ]
+    found = [check_samples(own, samples) for own in read]
     for fault in (fault for own in found for fault in own.faults):
         warn(fault.message)
     return list(dict.fromkeys(gene for own in found for gene in own.unmeasured))

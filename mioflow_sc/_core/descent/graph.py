@@ -17,7 +17,7 @@ _TINY = 1e-300
 _ACTIVE = 0.25
 """An edge is active in the intervals that have this share of the flow of its strongest."""
 _SOLE = 0.9
-"""A type with this share of a sample has no rivals, so its edges need not beat chance."""
+"""A type with this share of a sample has no rivals, so its edges need not beat chance. Chosen."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Interval:
     @property
     def arrivals(self) -> Array:
         """The net flows of `ancestry`. What reaches orphans counts as from the last type."""
-        net = _net(self.ancestry)
+        net = net_flows(self.ancestry)
         known = net * (1 - self.orphans)
         known[-1] += self.orphans * net.sum(axis=0)
         return known
@@ -74,7 +74,7 @@ class Interval:
     def exits(self) -> Array:
         """The net flows of `joint`, in which no type sends more than it has."""
         sent = self.joint.sum(axis=1)
-        return _net(self.joint * (self.before / (sent + _TINY)).clip(max=1)[:, None])
+        return net_flows(self.joint * (self.before / (sent + _TINY)).clip(max=1)[:, None])
 
 
 @dataclass(frozen=True)
@@ -171,7 +171,7 @@ class Graph:
         """
         branches = self.branches.copy()
         branches[-1] = False
-        taken = self._total(_net(own.ancestry) for own in self.intervals) * branches
+        taken = self._total(net_flows(own.ancestry) for own in self.intervals) * branches
         branches[
             (taken.sum(axis=1) < settings.SIDE * self._shares.max(axis=0)) & ~self._used_up
         ] = 0
@@ -186,13 +186,13 @@ class Graph:
 
     def active(self) -> tuple[Array, Array]:
         """Return the first and the last time of each edge."""
-        flows = np.array([_net(own.ancestry) for own in self.intervals])
+        flows = np.array([net_flows(own.ancestry) for own in self.intervals])
         strong = flows >= _ACTIVE * flows.max(axis=0)
         starts, ends = np.array([(own.start, own.end) for own in self.intervals]).T[..., None, None]
         return np.where(strong, starts, np.inf).min(0), np.where(strong, ends, -np.inf).max(0)
 
 
-def _net(table: Array) -> Array:
+def net_flows(table: Array) -> Array:
     """Cancel the flows in opposite directions, which noise and wrong labels make alike."""
     return np.asarray((table - table.T).clip(0))
 

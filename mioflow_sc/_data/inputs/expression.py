@@ -245,6 +245,13 @@ def matrices(adata: AnnData, layer: str | None, normalize: bool | None) -> list[
 
 def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -> Expression | None:
     """Return the matrix to fit, if any, and say how it is read. So too `raw`, if trends use it."""
+    return read_matrices(adata, layer, normalize)[0]
+
+
+def read_matrices(
+    adata: AnnData, layer: str | None, normalize: bool | None
+) -> tuple[Expression | None, list[Expression]]:
+    """Say how each of the `matrices` is read. Return the one to fit, if any, and them all."""
     if normalize is not None and not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True, False or None, not {normalize!r}.")
     read = matrices(adata, layer, normalize)
@@ -255,7 +262,7 @@ def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -
         )
     for expression in read:
         expression.announce()
-    return read[0] if layer is not None or has_matrix(adata) else None
+    return (read[0] if layer is not None or has_matrix(adata) else None), read
 
 
 def _normalised(tile: Tile, factors: Array | None, chosen: Array | None = None) -> Tile:

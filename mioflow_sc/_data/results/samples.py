@@ -29,6 +29,7 @@ _TRACE = 0.05
 _NOISY = 50
 """n₀: so many cells vary as much as replicates do, if those differ by a seventh of a cell's SD."""
 _SEVERAL = 1.5
+"""An effective number of replicates counts as two once it is nearer to two than to one."""
 
 
 @dataclass(frozen=True)

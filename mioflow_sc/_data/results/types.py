@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._core.arrays import Array
 from ..._core.descent.chain import Descent
-from ..._core.descent.graph import Graph
+from ..._core.descent.graph import Graph, net_flows
 from ..._core.descent.lumps import Lumps
 from ..inputs.cells import as_list, find_names
 from ..limits import require_memory
@@ -18,7 +18,7 @@ from ..store.fit import Fit
 from .transition_tables import TransitionTable, transition_tables
 
 _LITTLE = 0.25
-"""Of a type's largest share of a sample."""
+"""Share of a type's peak. A progenitor that gives new types less draws a warning. Chosen."""
 _FORCED = 0.25
 """If this share of an end state's cells passes into others, the user is told."""
 _FEWEST_CELLS = 5
@@ -117,7 +117,7 @@ class Types:
         found = np.zeros(self.size, dtype=bool)
         for course in self._courses:
             shares = np.array([course[0].before, *(table.after for table in course)])
-            given = sum((p.sampled - p.sampled.T).clip(0) @ p.new / p.sampled.sum() for p in course)
+            given = sum(net_flows(p.sampled) @ p.new / p.sampled.sum() for p in course)
             found |= np.maximum(shares[0], given) < _LITTLE * shares.max(axis=0)
         found &= np.bincount(self.codes, minlength=self.size) >= _FEWEST_CELLS
         return np.asarray(found & ~self.graph.leaves & self.graph.branches[:, :-1].any(axis=1))[:-1]
