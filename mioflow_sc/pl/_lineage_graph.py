@@ -33,7 +33,7 @@ _LANE, _GAP, _LEAST, _LETTER = 0.16, 0.05, 0.025, 0.068
 _TIP = 0.25
 """How far a band tapers beyond its samples, in intervals."""
 _STEPS = 16
-"""Pieces of a band in each interval."""
+"""Pieces of a band in each interval, and at each end."""
 _STYLES: dict[bool, dict[str, Any]] = {
     False: {"color": "0.15", "linestyle": "-"},
     True: {"color": "0.45", "linestyle": (0, (3, 2))},
@@ -151,7 +151,8 @@ def _placed(edges: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
 def _outline(shares: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return places along a band, and half of its thickness at each."""
     first, last = np.flatnonzero(shares)[[0, -1]]
-    x = np.linspace(first - _TIP, last + _TIP, round(_STEPS * (last - first + 2 * _TIP)) + 1)
+    tip = _TIP * np.sin(np.linspace(0, np.pi / 2, _STEPS)[1:])
+    x = np.r_[first - tip[::-1], np.linspace(first, last, _STEPS * (last - first) + 1), last + tip]
     inner = x.clip(first, last)
     eased = inner // 1 + np.sin(inner % 1 * np.pi / 2) ** 2
     thickness = np.maximum(_WHOLE * np.interp(eased, range(len(shares)), shares), _LEAST)
