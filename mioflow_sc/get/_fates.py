@@ -14,7 +14,7 @@ from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.clones import read_clones
 from .._data.inputs.columns import groups_of
-from .._data.results.fates import answer, as_shares
+from .._data.results.descent.fates import answer, as_shares
 from .._data.store.fates import FateQuery, stored_fates
 from .._data.store.fit import Fit
 from .._data.store.request import check_chance

@@ -9,8 +9,8 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._data import keys
 from .._data.messages import listing
-from .._data.results.transition_tables import transition_tables
-from .._data.results.types import Types
+from .._data.results.descent.transition_tables import transition_tables
+from .._data.results.descent.types import Types
 from .._data.store.fit import Fit
 
 

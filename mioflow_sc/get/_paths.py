@@ -11,10 +11,10 @@ from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.genes import Names, find_genes
 from .._data.limits import require_memory
-from .._data.results.bundles import Bundle, lineage_paths
-from .._data.results.embeddings import Embedding
-from .._data.results.lineages import find_lineages
-from .._data.results.trends import Genes
+from .._data.results.descent.lineages import find_lineages
+from .._data.results.genes.trends import Genes
+from .._data.results.paths.bundles import Bundle, lineage_paths
+from .._data.results.paths.embeddings import Embedding
 from .._data.store.fit import Fit
 
 _PATHS_PER_GROUP = 100

@@ -11,10 +11,10 @@ from .._core.descent.lumps import Lumps
 from .._data import keys
 from .._data.inputs.columns import groups_of
 from .._data.inputs.genes import Names
-from .._data.results import quality
-from .._data.results.intervals import margins
-from .._data.results.lineages import find_lineages
-from .._data.results.trends import Genes, side_by_side
+from .._data.results.descent.lineages import find_lineages
+from .._data.results.evidence.intervals import margins
+from .._data.results.genes import quality
+from .._data.results.genes.trends import Genes, side_by_side
 from .._data.store.fit import Fit
 
 

@@ -13,9 +13,9 @@ from .._data import keys
 from .._data.inputs.columns import categories
 from .._data.inputs.genes import Names
 from .._data.messages import listing, timed, warn
-from .._data.results import comparisons
-from .._data.results.lineages import Lineage, find_lineages
-from .._data.results.trends import Genes
+from .._data.results.descent.lineages import Lineage, find_lineages
+from .._data.results.evidence import comparisons
+from .._data.results.genes.trends import Genes
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 

@@ -12,8 +12,8 @@ from .._data.inputs.cells import find_names
 from .._data.inputs.genes import Names, gene_names
 from .._data.inputs.times import Time
 from .._data.messages import info, listing, warn
-from .._data.results.drivers import Question, correlate
-from .._data.results.fates import memberships
+from .._data.results.descent.fates import memberships
+from .._data.results.evidence.drivers import Question, correlate
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 

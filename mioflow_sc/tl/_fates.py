@@ -10,8 +10,8 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._data import keys
 from .._data.messages import info, timed
-from .._data.results.fates import answer_by_lump, ask, discover, is_kept
-from .._data.results.types import Types
+from .._data.results.descent.fates import answer_by_lump, ask, discover, is_kept
+from .._data.results.descent.types import Types
 from .._data.store.fates import store_fates
 from .._data.store.fit import Fit
 

@@ -31,7 +31,7 @@ from .._data.inputs.samples.check import Samples, check_samples
 from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys, Slot
 from .._data.messages import info, noting_warnings, progress, timed, warn
-from .._data.results import bundles
+from .._data.results.paths import bundles
 from .._data.store import slots
 from .._data.store.descent import dump_descent, load_descent
 from .._data.store.fit import is_anchored, owned_slots

@@ -17,8 +17,8 @@ from .._data.inputs.representation import stored
 from .._data.inputs.times import times_on
 from .._data.keys import Slot
 from .._data.messages import NotFoundError, info, timed, warn
-from .._data.results.encoder import encode
-from .._data.results.placement import Placer
+from .._data.results.paths.encoder import encode
+from .._data.results.paths.placement import Placer
 from .._data.store import slots
 from .._data.store.fates import fate_slots, stored_fates, stored_query
 from .._data.store.fit import Fit

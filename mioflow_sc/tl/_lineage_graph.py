@@ -12,8 +12,8 @@ from .._core.arrays import Seed
 from .._core.descent.settings import RESAMPLES
 from .._data import keys
 from .._data.messages import timed
-from .._data.results.lineage_graph import graph_tables
-from .._data.results.types import Types
+from .._data.results.descent.lineage_graph import graph_tables
+from .._data.results.descent.types import Types
 from .._data.store import slots
 from .._data.store.fit import Fit
 

@@ -13,8 +13,8 @@ from .._core.modules import find_modules, shapes_of
 from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import timed, warn
-from .._data.results import comparisons
-from .._data.results.trends import Genes, Trend, side_by_side
+from .._data.results.evidence import comparisons
+from .._data.results.genes.trends import Genes, Trend, side_by_side
 from .._data.store.fit import Fit
 
 _MOST_GENES = 1000

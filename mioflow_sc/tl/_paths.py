@@ -17,8 +17,9 @@ from .._data.inputs.storage import in_memory
 from .._data.inputs.times import Time
 from .._data.limits import require_memory
 from .._data.messages import warn
-from .._data.results import bundles, reach
-from .._data.results.decoder import learn_decoder
+from .._data.results.descent import reach
+from .._data.results.genes.decoder import learn_decoder
+from .._data.results.paths import bundles
 from .._data.store.fit import Fit
 
 

@@ -14,7 +14,7 @@ from .._data.inputs.cells import Cells, find_names
 from .._data.inputs.expression import Expression
 from .._data.inputs.genes import Names, find_genes, gene_names
 from .._data.messages import listing, timed, warn
-from .._data.results.knockouts import Knockouts, knocked_out, scores
+from .._data.results.genes.knockouts import Knockouts, knocked_out, scores
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 

@@ -9,7 +9,7 @@ from .._core.descent.chain import relatives
 from .._data import keys
 from .._data.inputs.cells import Cells
 from .._data.messages import timed, warn
-from .._data.results.reach import warn_of_short_conditions
+from .._data.results.descent.reach import warn_of_short_conditions
 from .._data.store.fit import Fit
 
 _LOST = 0.1

@@ -10,8 +10,8 @@ from .._core.descent.matrix import transitions
 from .._data import keys
 from .._data.inputs.columns import find_column
 from .._data.messages import timed
-from .._data.results.embeddings import Embedding
-from .._data.results.types import Types
+from .._data.results.descent.types import Types
+from .._data.results.paths.embeddings import Embedding
 from .._data.store.fates import stored_query
 from .._data.store.fit import Fit
 

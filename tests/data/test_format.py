@@ -9,7 +9,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import contents, moved
-from mioflow_sc._data.results.fates import answer
+from mioflow_sc._data.results.descent.fates import answer
 from mioflow_sc._data.store.fates import stored_fates
 from mioflow_sc._data.store.fit import Fit
 from mioflow_sc._data.store.format import FORMAT

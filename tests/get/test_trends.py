@@ -6,7 +6,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import drifting, log_normalised, quick_fit, trend
-from mioflow_sc._data.results import trends
+from mioflow_sc._data.results.genes import trends
 from mioflow_sc.datasets import _network as simulation
 
 

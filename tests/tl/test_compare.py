@@ -11,7 +11,7 @@ from evidence import f_test
 from experiments import Experiment
 from helpers import contents, counts, drifting, quick_fit, silence
 from mioflow_sc._data.inputs import tiles
-from mioflow_sc._data.results import samples
+from mioflow_sc._data.results.evidence import samples
 
 ARMS = ("arm", "treated", "control")
 KEYS = {"condition_key": "arm", "replicate_key": "replicate"}

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ..._core.arrays import Array, at_most, chunks
-from .. import keys
-from ..inputs.representation import stored
-from ..messages import NotFoundError, suggest
-from ..store.fit import Fit
+from ...._core.arrays import Array, at_most, chunks
+from ... import keys
+from ...inputs.representation import stored
+from ...messages import NotFoundError, suggest
+from ...store.fit import Fit
 
 _PREFERRED = (
     *("X_umap", "umap", keys.PHATE, "X_tsne", "tsne", "X_draw_graph_fa", "draw_graph_fa"),

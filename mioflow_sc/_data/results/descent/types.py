@@ -6,15 +6,15 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.descent.chain import Descent
-from ..._core.descent.graph import Graph, net_flows
-from ..._core.descent.lumps import Lumps
-from ..inputs.cells import as_list, find_names
-from ..limits import require_memory
-from ..messages import info, listing, warn
-from ..store.fates import cell_types
-from ..store.fit import Fit
+from ...._core.arrays import Array
+from ...._core.descent.chain import Descent
+from ...._core.descent.graph import Graph, net_flows
+from ...._core.descent.lumps import Lumps
+from ...inputs.cells import as_list, find_names
+from ...limits import require_memory
+from ...messages import info, listing, warn
+from ...store.fates import cell_types
+from ...store.fit import Fit
 from .transition_tables import TransitionTable, transition_tables
 
 _LITTLE = 0.25

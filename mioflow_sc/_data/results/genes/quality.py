@@ -9,10 +9,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array
-from ..._core.descent.lumps import Lumps
-from . import bundles
-from .lineages import FEWEST_CELLS
+from ...._core.arrays import Array
+from ...._core.descent.lumps import Lumps
+from ..descent.lineages import FEWEST_CELLS
+from ..paths import bundles
 from .trends import Genes, Measured
 
 _LEAST_EXPLAINED = 0.1

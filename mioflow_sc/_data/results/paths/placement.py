@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays import Array, at_most, chunks
-from ..._core.descent.chain import Chain
-from ..._core.placing import Tracks, blend
-from ..._core.snapshots import SHARED
-from ..messages import progress
-from ..store.fit import Fit
+from ...._core.arrays import Array, at_most, chunks
+from ...._core.descent.chain import Chain
+from ...._core.placing import Tracks, blend
+from ...._core.snapshots import SHARED
+from ...messages import progress
+from ...store.fit import Fit
 
 _CELLS = 2**16
 _SLIGHT = 1e-3

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Array, members
-from ..._core.evidence.uncertainty import Membership
-from ..inputs.blend import Blend
+from ...._core.arrays import Array, members
+from ...._core.evidence.uncertainty import Membership
+from ...inputs.blend import Blend
 
 
 class Uncertainty:

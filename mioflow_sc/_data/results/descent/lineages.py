@@ -10,18 +10,18 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ..._core.arrays import Array, chunks
-from ..._core.descent.absorption import absorption
-from ..._core.descent.chain import course_shares
-from ..._core.descent.lumps import Lumps
-from ..._core.evidence.uncertainty import Membership
-from ..._core.flow.curves import Motion, follow
-from ..._core.snapshots import Course
-from ..inputs.cells import find_names
-from ..inputs.representation import rows_of
-from ..messages import warn
-from ..store.fates import FateQuery, is_current, stored_fates, stored_query, stored_sink
-from ..store.fit import Fit
+from ...._core.arrays import Array, chunks
+from ...._core.descent.absorption import absorption
+from ...._core.descent.chain import course_shares
+from ...._core.descent.lumps import Lumps
+from ...._core.evidence.uncertainty import Membership
+from ...._core.flow.curves import Motion, follow
+from ...._core.snapshots import Course
+from ...inputs.cells import find_names
+from ...inputs.representation import rows_of
+from ...messages import warn
+from ...store.fates import FateQuery, is_current, stored_fates, stored_query, stored_sink
+from ...store.fit import Fit
 from .types import Types
 
 FEWEST_CELLS = 5

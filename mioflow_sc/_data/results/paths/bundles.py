@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array, at_most
-from ..._core.descent.chain import Descent
-from ..._core.descent.sample_paths import draw_paths
-from ..._core.flow.curves import follow
-from ..._core.flow.model import Flow
-from ..._core.snapshots import SHARED, Course
-from ..inputs.representation import fingerprints
-from ..store.fit import Fit
-from .lineages import Lineage
+from ...._core.arrays import Array, at_most
+from ...._core.descent.chain import Descent
+from ...._core.descent.sample_paths import draw_paths
+from ...._core.flow.curves import follow
+from ...._core.flow.model import Flow
+from ...._core.snapshots import SHARED, Course
+from ...inputs.representation import fingerprints
+from ...store.fit import Fit
+from ..descent.lineages import Lineage
 
 N_PATHS = 500
 _GRID_TIMES = 101

@@ -7,12 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.runtime import array
-from ..inputs.expression import Centred, Expression
-from ..inputs.tiles import map_tiles
-from ..messages import warn
-from ..store.fit import Fit
+from ...._core.arrays import Array
+from ...._core.runtime import array
+from ...inputs.expression import Centred, Expression
+from ...inputs.tiles import map_tiles
+from ...messages import warn
+from ...store.fit import Fit
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.snapshots import SHARED
-from ..inputs.cells import Cells
-from ..inputs.columns import column, find_column
-from ..messages import warn
-from ..store.fates import stored_query
-from ..store.fit import Fit
-from .types import Types
+from ...._core.arrays import Array
+from ...._core.snapshots import SHARED
+from ...inputs.cells import Cells
+from ...inputs.columns import column, find_column
+from ...messages import warn
+from ...store.fates import stored_query
+from ...store.fit import Fit
+from ..descent.types import Types
 
 _MOST_TYPES = 200
 

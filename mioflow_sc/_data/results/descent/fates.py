@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.descent.absorption import absorption
-from ..._core.descent.chain import Descent
-from ..._core.descent.lumps import Lumps
-from ..._core.descent.terminal import find_ends
-from ..._core.evidence.uncertainty import Membership
-from ..inputs.cells import as_list
-from ..messages import info, listing, warn
-from ..store.fates import FateQuery, is_current, stored_query
-from ..store.fit import Fit
+from ...._core.arrays import Array
+from ...._core.descent.absorption import absorption
+from ...._core.descent.chain import Descent
+from ...._core.descent.lumps import Lumps
+from ...._core.descent.terminal import find_ends
+from ...._core.evidence.uncertainty import Membership
+from ...inputs.cells import as_list
+from ...messages import info, listing, warn
+from ...store.fates import FateQuery, is_current, stored_query
+from ...store.fit import Fit
 from .markers import marker_names
 from .reach import warn_of_short_conditions
 from .resampling import resampler

@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from ..._core.arrays import Array, members
-from ..._core.evidence.contrasts import Contrasts, onsets, two_sided
-from ..._core.evidence.intervals import Errors
-from ..._core.evidence.linear import LinearModel
-from ..._core.evidence.samples import Samples
-from ..inputs.replicates import describe
-from ..messages import info, listing, warn
-from ..store.fit import Fit
-from .lineages import Lineage, Strand, find_lineages, population
+from ...._core.arrays import Array, members
+from ...._core.evidence.contrasts import Contrasts, onsets, two_sided
+from ...._core.evidence.intervals import Errors
+from ...._core.evidence.linear import LinearModel
+from ...._core.evidence.samples import Samples
+from ...inputs.replicates import describe
+from ...messages import info, listing, warn
+from ...store.fit import Fit
+from ..descent.lineages import Lineage, Strand, find_lineages, population
+from ..genes.trends import Genes
 from .samples import Layout, measure
-from .trends import Genes
 
 _LEVEL = 0.05
 _FEWEST_CELLS = 2.5

@@ -9,16 +9,16 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from ..._core.arrays import Array, at_most
-from ..._core.geometry.ridge import best_ridge
-from .. import keys
-from ..inputs.blend import Weights
-from ..inputs.expression import Expression, has_matrix
-from ..inputs.genes import counterparts
-from ..inputs.representation import PCA_CELLS, variable_genes
-from ..inputs.storage import in_memory, layer_names
-from ..messages import info, listing, warn
-from ..store.fit import Fit
+from ...._core.arrays import Array, at_most
+from ...._core.geometry.ridge import best_ridge
+from ... import keys
+from ...inputs.blend import Weights
+from ...inputs.expression import Expression, has_matrix
+from ...inputs.genes import counterparts
+from ...inputs.representation import PCA_CELLS, variable_genes
+from ...inputs.storage import in_memory, layer_names
+from ...messages import info, listing, warn
+from ...store.fit import Fit
 
 _FEWEST_GENES = 0.3
 """The share of the needed genes that a query must have."""

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Array, members
-from ..._core.evidence.contrasts import skewed, two_sided
-from ..._core.evidence.uncertainty import Membership
-from ..inputs.blend import Weights
-from ..inputs.expression import Expression
-from ..store.fit import Fit
+from ...._core.arrays import Array, members
+from ...._core.evidence.contrasts import skewed, two_sided
+from ...._core.evidence.uncertainty import Membership
+from ...inputs.blend import Weights
+from ...inputs.expression import Expression
+from ...store.fit import Fit
 from .uncertainty import Uncertainty
 
 _DRAWS = 64

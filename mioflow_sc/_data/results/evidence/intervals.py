@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array
-from ..._core.evidence.intervals import Errors, clustered_margin, unseen
-from ..._core.evidence.linear import LinearModel
-from ..._core.flow.curves import interpolate
-from .bundles import Bundle
+from ...._core.arrays import Array
+from ...._core.evidence.intervals import Errors, clustered_margin, unseen
+from ...._core.evidence.linear import LinearModel
+from ...._core.flow.curves import interpolate
+from ..genes.trends import Genes, Trend
+from ..paths.bundles import Bundle
 from .samples import Layout, measure
-from .trends import Genes, Trend
 
 
 def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Array, at_most, chunks
-from ..._core.descent.perturbation import Departure, departures
-from ..inputs.expression import Expression
-from ..store.fates import stored_fates
-from ..store.fit import Fit
+from ...._core.arrays import Array, at_most, chunks
+from ...._core.descent.perturbation import Departure, departures
+from ...inputs.expression import Expression
+from ...store.fates import stored_fates
+from ...store.fit import Fit
+from ..descent.fates import as_shares, memberships
 from .decoder import learn_decoder
-from .fates import as_shares, memberships
 
 _CENTRED = 0.2
 """Values are centred if this share of the cells lies below 0."""

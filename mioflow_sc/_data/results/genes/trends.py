@@ -9,19 +9,19 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import sparse
 
-from ..._core.arrays import Array, chunks
-from ..._core.descent.lumps import Lumps
-from ..._core.flow.curves import Motion, interpolate
-from ..._core.threads import in_threads
-from ..inputs.blend import Weights
-from ..inputs.columns import text_index
-from ..inputs.genes import Names, find_genes, gene_names
-from ..keys import ORIGINAL_NAME
-from ..messages import listing, warn
-from ..store.fit import Fit
-from .bundles import Bundle, time_grid
+from ...._core.arrays import Array, chunks
+from ...._core.descent.lumps import Lumps
+from ...._core.flow.curves import Motion, interpolate
+from ...._core.threads import in_threads
+from ...inputs.blend import Weights
+from ...inputs.columns import text_index
+from ...inputs.genes import Names, find_genes, gene_names
+from ...keys import ORIGINAL_NAME
+from ...messages import listing, warn
+from ...store.fit import Fit
+from ..descent.lineages import Lineage, Strand, find_lineages, motions, population
+from ..paths.bundles import Bundle, time_grid
 from .decoder import Decoder, learn_decoder
-from .lineages import Lineage, Strand, find_lineages, motions, population
 
 _BAND = (0.1, 0.9)
 _BAND_CELLS = 1000

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.arrays import Array
-from ..._core.descent.lumps import Lumps
-from ..._core.descent.resampling import Resampler
-from ..._core.geometry.metacells import Metacells
-from ..inputs.representation import rows_of
-from ..store.fit import Fit
+from ...._core.arrays import Array
+from ...._core.descent.lumps import Lumps
+from ...._core.descent.resampling import Resampler
+from ...._core.geometry.metacells import Metacells
+from ...inputs.representation import rows_of
+from ...store.fit import Fit
 
 
 def resampler(fit: Fit, lumps: Lumps, strata: Array) -> Resampler:

@@ -7,11 +7,11 @@ import pandas as pd
 from anndata.utils import make_index_unique
 from scipy import sparse
 
-from ..._core.arrays import Array, members
-from ..inputs.blend import Weights
-from ..inputs.expression import has_matrix
-from ..inputs.genes import gene_names, symbol_column
-from ..store.fit import Fit
+from ...._core.arrays import Array, members
+from ...inputs.blend import Weights
+from ...inputs.expression import has_matrix
+from ...inputs.genes import gene_names, symbol_column
+from ...store.fit import Fit
 
 _MARKERS = 2
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.arrays import Array, members
-from ..._core.descent.chain import Chain
+from ...._core.arrays import Array, members
+from ...._core.descent.chain import Chain
 
 _NEW = 0.25
 

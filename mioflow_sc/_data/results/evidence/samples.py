@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..._core.arrays import Array
-from ..._core.descent.lumps import Lumps
-from ..._core.evidence.samples import Samples
-from ..inputs.blend import Weights
-from ..inputs.expression import Expression
-from ..limits import require_memory
-from ..store.fit import Fit
-from .lineages import Strand
+from ...._core.arrays import Array
+from ...._core.descent.lumps import Lumps
+from ...._core.evidence.samples import Samples
+from ...inputs.blend import Weights
+from ...inputs.expression import Expression
+from ...limits import require_memory
+from ...store.fit import Fit
+from ..descent.lineages import Strand
 from .uncertainty import Uncertainty
 
 _DRAWS = 32

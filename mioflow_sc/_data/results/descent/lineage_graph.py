@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ..._core.arrays import Array, members
-from ..._core.descent.chain import Descent
-from ..._core.descent.graph import Graph
-from ..._core.threads import single_threaded_blas
-from ..keys import SUPPORTED
-from ..messages import progress
+from ...._core.arrays import Array, members
+from ...._core.descent.chain import Descent
+from ...._core.descent.graph import Graph
+from ...._core.threads import single_threaded_blas
+from ...keys import SUPPORTED
+from ...messages import progress
 from .resampling import resampler
 from .types import Types
 

@@ -1,0 +1,1 @@
+"""Which cells come from which: types, fates, lineages and their graph."""

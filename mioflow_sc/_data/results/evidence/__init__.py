@@ -1,0 +1,1 @@
+"""Whether a result would hold in another experiment: intervals and tests."""
