@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 FIND_TORCH := -c 'import importlib.util as util, pathlib; found = util.find_spec("torch"); \
 	print(pathlib.Path(found.origin).parents[1] if found else "")'
 BENCHMARKS := accuracy speed analysis atlas reading placing manifold lineages calibration landscapes fates \
-	known_trees support ablation evidence paper
+	known_trees support ablation evidence nuisances conditions paper
 
 .PHONY: demo test test-lowest test-newest tools pytest lint docs notebooks bench
 
@@ -46,7 +46,7 @@ docs: tools
 notebooks: tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS="ignore:IProgress" \
 		jupyter execute --inplace \
-		$(addprefix tutorials/,$(addsuffix .ipynb,quick_start validation worm doses clones))
+		$(addprefix tutorials/,$(addsuffix .ipynb,quick_start validation worm doses species clones))
 
 bench: tools benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
 	set -e; for name in $(BENCHMARKS) headline pictures; do $(BIN)/python benchmarks/$$name.py; done

@@ -117,7 +117,9 @@ def run_notebook(name):
     assert plt.get_fignums()
 
 
-@pytest.mark.parametrize("name", ["quick_start", "validation", "worm", "doses", "clones"])
+@pytest.mark.parametrize(
+    "name", ["quick_start", "validation", "worm", "doses", "species", "clones"]
+)
 def test_stored_notebooks(name, tmp_path, monkeypatch):
     def umap(adata):
         adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]

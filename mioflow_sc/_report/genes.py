@@ -1,4 +1,4 @@
-"""The sections on genes that change, on drivers, and on conditions."""
+"""The sections on genes that change, and on drivers."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .. import pl, tl
-from .blocks import Check, Figures, Picture, Section, Table, counted, in_words
+from .blocks import Check, Figures, Picture, Section, Table, counted
 from .study import Study
 
 _LEVEL = 0.05
@@ -32,7 +32,7 @@ def changing(study: Study) -> Section:
             f"{words} {left_out} A lineage is an end state with its ancestors, each weighted by "
             "its probability of ending there."
         )
-        table = _first(kept.sort_values("effect", ascending=False), "group", study)
+        table = study.first_rows(kept.sort_values("effect", ascending=False), "group")
         if len(table):
             table = study.labelled(_shapes(study, section, table))
             table = table.rename(columns={"group": "lineage"})
@@ -105,7 +105,7 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
             "A driver foretells a fate among the cells of one time. That is a correlation in these "
             "samples: it cannot tell a gene that decides a fate from one that marks it."
         )
-        table, pictures = _first(ranked[ranked["correlation"] > 0], "fate", study), []
+        table, pictures = study.first_rows(ranked[ranked["correlation"] > 0], "fate"), []
         labels = {fate: study.labels[time] for fate, time in ranked.attrs["time"].items()}
         for fate, rows in table.groupby("fate", sort=False):
             firsts[fate] = tuple(rows["gene"][rows["pvalue_adj"] < _LEVEL][:_FIRST])
@@ -124,55 +124,3 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
             Table("drivers", caption, table, "gene"),
         ]
     return section, firsts
-
-
-def comparisons(study: Study) -> Section:
-    """Set each condition against the reference."""
-    section, reference = Section("comparisons", "Comparisons"), str(study.reference)
-    section.say(
-        f"Each condition is compared with {reference}, at the times that both were sampled."
-    )
-    others = [name for name in study.conditions if name != reference]
-    for place, name in enumerate(others, 1):
-        with section.unless_refused(f"the comparison of {name} with {reference}"):
-            _compare(study, section, name, place)
-    return section
-
-
-def _compare(study: Study, section: Section, name: str, place: int) -> None:
-    sides, pictures, tables, found = (name, str(study.reference)), [], [], []
-    title = "{} against {}".format(*sides)
-    if study.facts["n_genes"]:
-        column = study.options["condition_key"]
-        tested = tl.compare(study.adata, column, *sides, key=study.key)
-        found.append(_differing(tested, "gene"))
-        if tested["pvalue"].notna().any():
-            pictures.append((pl.volcano(tested, show=False), f"Genes: {title}"))
-        caption = f"{title}: the first genes. The effect is the difference where it is largest."
-        rows = study.labelled(tested.head(study.n_rows).reset_index())
-        tables.append(Table(f"comparison_{place}_genes", caption, rows, "gene"))
-    if len(study.shares) > 1:
-        tested = tl.compare_fates(study.adata, *sides, key=study.key)
-        found.append(_differing(tested, "fate"))
-        pictures.append((pl.compare_fates(tested, show=False), f"Fates: {title}"))
-        rows = tested[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]].reset_index()
-        tables.append(Table(f"comparison_{place}_fates", f"{title}: shares of the fates.", rows))
-    if not found:
-        return
-    words = f"{title}: {in_words(found)} differ, with {tested.attrs['replication']}s as the units."
-    if tested.attrs["replication"] == "none":
-        words = f"{title} {tested.attrs['design']}."
-    section.findings.append(words)
-    section.say(words)
-    drawn = [Picture.of(*picture) for picture in pictures[: 2 * (place <= _MOST_PANELS)]]
-    section.blocks += [Figures(drawn, f"{title}."), *tables]
-
-
-def _differing(tested: pd.DataFrame, noun: str) -> str:
-    return f"{(tested['pvalue_adj'] < _LEVEL).sum():,} of {counted(len(tested), noun)}"
-
-
-def _first(ranked: pd.DataFrame, level: str, study: Study) -> pd.DataFrame:
-    """Return the first rows of each lineage, with the lineages in their order."""
-    rows = ranked.groupby(level=level).head(study.n_rows).swaplevel().reset_index()
-    return rows.sort_values(level, key=lambda names: names.map(study.lineages.index), kind="stable")

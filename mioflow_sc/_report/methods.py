@@ -21,6 +21,10 @@ _CITED = (
     "Flamary R, Courty N, Gramfort A, et al. (2021). POT Python Optimal Transport library. Journal "
     "of Machine Learning Research 22(78), 1–8.",
 )
+_DECOUPLER = (
+    "Badia-i-Mompel P, Vélez Santiago J, Braunger J, et al. (2022). decoupleR: ensemble of "
+    "computational methods to infer biological activities from omics data. Bioinformatics Advances."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class References:
     entries: tuple[str, ...]
 
 
-def methods(study: Study, *, validated: bool) -> Section:
+def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     """Describe what was done to these data, and nothing else."""
     options, facts = study.options, study.facts
     words = [
@@ -76,11 +80,20 @@ def methods(study: Study, *, validated: bool) -> Section:
             f"Genes were tested by a linear model with {units} as the units, and p-values were "
             "adjusted by the Benjamini-Hochberg method."
         )
+        if facts["from_counts"]:
+            words.append("For those tests, counts were pooled in each sample, and scaled robustly.")
+    if covariates := options["covariates"]:
+        words.append(
+            f"The effects of {in_words(covariates, 99)} were learned within times and conditions, "
+            "and removed from trends and tests."
+        )
+    if scored:
+        words.append("Gene sets were scored by the univariate linear model of decoupler [4].")
     section = Section("methods", "Methods")
     section.say(" ".join(words))
-    versions = in_words([f"{name} {version(name)}" for name in _PACKAGES])
+    versions = in_words([f"{name} {version(name)}" for name in _PACKAGES + ("decoupler",) * scored])
     section.say(f"This page was made with {versions}.")
-    section.blocks.append(References(_CITED))
+    section.blocks.append(References(_CITED + (_DECOUPLER,) * scored))
     return section
 
 

@@ -14,7 +14,7 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import noting_warnings, timed
 from .._files import replacing
-from . import fates, flow, genes, lookup, methods, samples, tree
+from . import conditions, fates, flow, genes, lookup, methods, pathways, samples, tree
 from .blocks import Section, Table
 from .study import Study
 
@@ -28,6 +28,7 @@ def report(
     *,
     cluster_key: str | None = None,
     genes: Names | None = None,
+    gene_sets: pathways.GeneSets | None = None,
     reference: str | None = None,
     validate: bool = True,
     title: str = "Time course report",
@@ -37,11 +38,11 @@ def report(
     """Write what a fit found, and how far to trust it, as one HTML page that needs no network.
 
     The page opens with the lineage tree. It then shows the design, the samples, the validation,
-    paths, fates and flows, the genes that change, drivers, comparisons between conditions, and a
-    paragraph of methods. Its maps use a UMAP or another layout in `obsm`, and else a t-SNE of its
-    own. Its tables hold the first genes of each lineage. The reader can save each table, and look
-    up the trends of those genes. A part that these data do not allow is left out, and the page
-    says why.
+    paths, fates and flows, the abundance of the types, the genes that change, drivers, comparisons
+    between conditions, and a paragraph of methods. Its maps use a UMAP or another layout in `obsm`,
+    and else a t-SNE of its own. Its tables hold the first genes of each lineage. The reader can
+    save each table, and look up the trends of those genes. A part that these data do not allow is
+    left out, and the page says why.
 
     Parameters
     ----------
@@ -54,6 +55,9 @@ def report(
         that of the stored fates; without any, the end states are found.
     genes
         Genes whose trends the page should hold, ahead of those that it chooses.
+    gene_sets
+        A GMT file, or a dictionary of lists of genes. Adds a section on pathways, whose activity
+        in each cell is scored by decoupler. That package is the extra `pathways`.
     reference
         The condition that the others are compared with. By default one with a name such as
         "control" or "WT", or else the first.
@@ -70,8 +74,10 @@ def report(
         raise ValueError(f"path must name a file that ends in '.html', not {str(path)!r}.")
     with replacing(path) as draft, timed("making the report"), noting_warnings() as warnings:
         study = Study(adata, key, cluster_key, genes, gene_symbols, reference)
+        if gene_sets is not None:  # A wrong file should stop the report before its long steps.
+            pathways.score(study, gene_sets)
         with plt.ioff(), plt.style.context("default"):
-            sections, overview = _sections(study, validate)
+            sections, overview = _sections(study, validate, scored=gene_sets is not None)
         templates = Environment(
             loader=PackageLoader(__package__),
             autoescape=True,
@@ -86,11 +92,13 @@ def report(
         draft.write_text(page, encoding="utf-8")
 
 
-def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
+def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
     checked, has_genes = flow.validation(study, run=validate), study.facts["n_genes"] > 0
     sections = [tree.tree(study), flow.design(study), samples.samples(study), checked]
     sections += [flow.paths(study), fates.fates(study)]
+    if study.has_types:
+        sections.append(conditions.abundance(study))
     ends = pd.DataFrame(
         {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
     )
@@ -101,7 +109,9 @@ def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
         caption += " Drivers are named if they are significant."
         ends["first drivers"] = [firsts.get(state, ()) for state in study.shares.index]
     if len(study.conditions) > 1:
-        sections.append(genes.comparisons(study))
+        sections.append(conditions.comparisons(study))
+    if scored:
+        sections.append(pathways.pathways(study))
     overview = Table("end_states", caption, ends, "first drivers")
     if has_genes:
         tables = [overview, *(b for part in sections for b in part.blocks if isinstance(b, Table))]
@@ -109,5 +119,6 @@ def _sections(study: Study, validate: bool) -> tuple[list[Section], Table]:
         if study.facts["n_genes"] <= _FEW_GENES or not names:
             names += study.some_genes(_FEW_GENES)
         sections.append(lookup.lookup(study, list(dict.fromkeys(names))))
-    sections.append(methods.methods(study, validated=checked.checks[0].outcome != "not checked"))
+    validated = checked.checks[0].outcome != "not checked"
+    sections.append(methods.methods(study, validated=validated, scored=scored))
     return sections, overview

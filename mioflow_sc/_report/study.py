@@ -13,7 +13,7 @@ from matplotlib.colors import to_hex
 
 from .. import get, tl
 from .._data.inputs.cells import as_list, find_names
-from .._data.inputs.columns import categories
+from .._data.inputs.columns import categories, column
 from .._data.inputs.expression import Expression
 from .._data.inputs.genes import Names
 from .._data.inputs.representation import stored, whole_matrix
@@ -143,6 +143,16 @@ class Study:
         return self.cluster_key == Keys(self.key).clusters[1]
 
     @property
+    def has_types(self) -> bool:
+        """Whether the user's cells bear two or more labels."""
+        return not self.found_ends and column(self.adata, self.cluster_key).nunique() > 1
+
+    @property
+    def others(self) -> list[str]:
+        """The conditions that are compared with the reference."""
+        return [name for name in self.conditions if name != self.reference]
+
+    @property
     def is_one_cloud(self) -> bool:
         """Whether no labels were given, and one end state was found."""
         return self.found_ends and len(self.shares) == 1
@@ -152,6 +162,11 @@ class Study:
         timed = ["time", "next_time", "first_time", "last_time", "peak_time", "onset"]
         columns = table.columns.intersection(timed)
         return table.assign(**{name: table[name].map(self.labels) for name in columns})
+
+    def first_rows(self, ranked: pd.DataFrame, level: str) -> pd.DataFrame:
+        """Return the first rows of each lineage, with the lineages in their order."""
+        rows = ranked.groupby(level=level).head(self.n_rows).swaplevel().reset_index()
+        return rows.sort_values(level, key=lambda own: own.map(self.lineages.index), kind="stable")
 
     def some_genes(self, n: int) -> list[str]:
         """Return the `n` genes that change most."""

@@ -94,6 +94,7 @@ def report(
     time_key: FitsTimeKey = None,
     cluster_key: ClusterKey = None,
     gene: Annotated[list[str] | None, option("A gene to add to the page. Repeat for each.")] = None,
+    gene_sets: Annotated[Path | None, option("A GMT file. Adds a section on pathways.")] = None,
     reference: Annotated[str | None, option("The condition that others are compared with.")] = None,
     no_validate: Annotated[
         bool, option("Hide no time points; saves fits.", "--no-validate")
@@ -133,6 +134,7 @@ def report(
         output,
         cluster_key=cluster_key,
         genes=gene,
+        gene_sets=gene_sets,
         reference=reference,
         validate=not no_validate,
         title=title or data.resolve().stem,

@@ -130,3 +130,12 @@ def announce(quiet: bool, *paths: Path | None) -> None:
     for path in paths:
         if path is not None and not quiet:
             print(f"Wrote {path}")
+
+
+def open_fit(
+    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
+) -> AnnData:
+    """Check where the results will go, and then read a fitted file."""
+    check_results(data, table, figure)
+    start_log(quiet)
+    return read_store(data, backed=backed)

@@ -12,12 +12,13 @@ from typing import Any
 
 import typer
 
+from ._conditions import abundance, pace
 from ._fitting import demo, fit, report, validate
 from ._results import compare, drivers, fates, graph, info, trends
 
 _OPTIONS = (
     "use_rep|groupby|groups|key|device|gene_symbols|layer|terminal|time|within|reference|chance|"
-    "(?:condition|replicate|clone|cluster)_key"
+    "obsm|(?:condition|replicate|clone|cluster)_key"
 )
 
 app = typer.Typer(
@@ -27,7 +28,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (report, info, fit, validate, trends, graph, fates, drivers, compare, demo):
+_ASKING = (trends, graph, fates, drivers, compare, abundance, pace)
+for command in (report, info, fit, validate, *_ASKING, demo):
     app.command()(command)
 
 

@@ -39,6 +39,7 @@ ClusterKey = Annotated[
     option("A column of cell types. By default that of stored fates, or they are found."),
 ]
 GeneSymbols = Annotated[str | None, option("The column of var with the genes' names.")]
+Obsm = Annotated[str | None, option("A table in obsm whose columns stand for the genes.")]
 Table = Annotated[Path, option("The table to write.", "--output", "-o")]
 Figure = Annotated[Path | None, option("A figure to write.")]
 Key = Annotated[str, option("The name of the fit.")]
@@ -68,6 +69,9 @@ class Fitting:
     replicate_key: Annotated[
         str | None, option("A column of biological replicates, the units of tests.")
     ] = None
+    covariate: Annotated[
+        list[str] | None, option("A column, such as batch, to take out. Repeat for each.")
+    ] = None
     clone_key: Annotated[str | None, option("A column of clones.")] = None
     type_key: Annotated[str | None, option("The column of the types in --transition.")] = None
     transition: Annotated[
@@ -89,7 +93,8 @@ class Fitting:
     def read(self, data: Path, time_key: str | None, *labels: str | None, backed: bool) -> AnnData:
         """Read DATA. In a table, the columns that options name, and `labels`, are no features."""
         named = (self.condition_key, self.replicate_key, self.clone_key, self.type_key)
-        columns = [*(self.metadata or []), *filter(None, [*named, self.growth_prior, *labels])]
+        listed = [*(self.metadata or []), *(self.covariate or [])]
+        columns = [*listed, *filter(None, [*named, self.growth_prior, *labels])]
         return _io.read(data, time_key, columns, self.encoding, self.decimal, backed=backed)
 
     @staticmethod
@@ -105,6 +110,7 @@ class Fitting:
         names = ("use_rep", "layer", "normalize", "condition_key", "replicate_key", "clone_key")
         options = {name: getattr(self, name) for name in names} | {
             "times": self._times(),
+            "covariates": self.covariate or None,
             "transitions": self._transitions(),
             "growth": self.growth_prior or self.growth or None,
             "rng": self.seed,

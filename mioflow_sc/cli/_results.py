@@ -11,7 +11,7 @@ import mioflow_sc as mf
 
 from .._files import replacing
 from . import _io, _stores
-from ._options import ClusterKey, Figure, Fitted, GeneSymbols, Key, Quiet, Table, option
+from ._options import ClusterKey, Figure, Fitted, GeneSymbols, Key, Obsm, Quiet, Table, option
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -23,7 +23,7 @@ Terminal = Annotated[
 
 def trends(
     data: Fitted,
-    genes: Annotated[list[str], typer.Argument(help="Names of genes.")],
+    genes: Annotated[list[str], typer.Argument(help="Names of genes, or of numeric columns.")],
     output: Table,
     figure: Annotated[
         Path | None, option("The figure to write. By default a PNG beside the table.")
@@ -32,13 +32,14 @@ def trends(
     groupby: Annotated[str | None, option("A column of cell types or conditions.")] = None,
     groups: Annotated[list[str] | None, option("A group to follow. Repeat for each.")] = None,
     gene_symbols: GeneSymbols = None,
+    obsm: Obsm = None,
     key: Key = "mioflow",
     quiet: Quiet = False,
 ) -> None:
     """Write the trends of genes as a tidy table and as a figure."""
     figure = None if no_figure else figure or output.with_suffix(".png")
-    adata = _open(data, output, figure, quiet)
-    options: dict[str, Any] = dict(gene_symbols=gene_symbols, key=key)
+    adata = _io.open_fit(data, output, figure, quiet)
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, obsm=obsm, key=key)
     lineages: dict[str, Any] = dict(groupby=groupby, groups=groups or None)
     table = mf.get.gene_trends(adata, genes, **lineages, **options)
     reliable = mf.get.gene_fit(adata, genes, **lineages, **options)["reliable"]
@@ -72,7 +73,7 @@ def graph(
         graphml or output.with_suffix(".graphml"),
     )
     _io.check_output(graphml, (".graphml",), data)
-    adata = _open(data, output, figure, quiet)
+    adata = _io.open_fit(data, output, figure, quiet)
     if cluster_key is None:
         _settle_fates(adata, None, None, gene_symbols, key)
     edges = mf.tl.lineage_graph(adata, cluster_key, condition=condition, key=key)
@@ -98,7 +99,7 @@ def fates(
     """Write each cell's probability of ending in each end state."""
     _io.check_output(output, _io.TABLES + _io.STORES, data)
     whole = output.suffix.lower() in _io.STORES
-    adata = _open(data, None, figure, quiet, backed=not whole)
+    adata = _io.open_fit(data, None, figure, quiet, backed=not whole)
     _settle_fates(adata, cluster_key, terminal, gene_symbols, key)
     axes = figure and mf.pl.fates(adata, key=key, show=False)
     if whole:
@@ -127,13 +128,16 @@ def drivers(
     terminal: Terminal = None,
     figure: Figure = None,
     gene_symbols: GeneSymbols = None,
+    obsm: Obsm = None,
     key: Key = "mioflow",
     quiet: Quiet = False,
 ) -> None:
     """Rank genes by how well they foretell each fate."""
-    adata = _open(data, output, figure, quiet)
+    adata = _io.open_fit(data, output, figure, quiet)
     _settle_fates(adata, cluster_key, terminal, gene_symbols, key)
-    ranked = mf.tl.drivers(adata, fate or None, time=time, gene_symbols=gene_symbols, key=key)
+    ranked = mf.tl.drivers(
+        adata, fate or None, time=time, gene_symbols=gene_symbols, obsm=obsm, key=key
+    )
     table, times = ranked.reset_index(), ranked.attrs["time"]
     if "fate" not in table:
         table.insert(1, "fate", (fate or [""])[0])
@@ -155,6 +159,7 @@ def compare(
     ] = None,
     figure: Figure = None,
     gene_symbols: GeneSymbols = None,
+    obsm: Obsm = None,
     key: Key = "mioflow",
     quiet: Quiet = False,
 ) -> None:
@@ -162,11 +167,11 @@ def compare(
     column, separator, lineage = (within or "").partition("=")
     if within is not None and not separator:
         raise ValueError("--within takes COLUMN=TYPE, for example --within cell_type=A.")
-    adata = _open(data, output, figure, quiet)
+    adata = _io.open_fit(data, output, figure, quiet)
     groupby = groupby or mf.get.design(adata, key=key).attrs["options"]["condition_key"]
     if groupby is None:
         raise ValueError("This fit has no conditions. Name a column of cell types with --groupby.")
-    options: dict[str, Any] = dict(gene_symbols=gene_symbols, key=key)
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, obsm=obsm, key=key)
     inside = (column, lineage) if within else None
     tested = mf.tl.compare(adata, groupby, group, reference, within=inside, **options)
     plot = mf.pl.volcano if tested["pvalue"].notna().any() else mf.pl.ranked_genes
@@ -200,6 +205,7 @@ def info(
         name: value for name, value in options.items() if isinstance(value, str | int | float)
     }
     shown |= {
+        "covariates": options["covariates"] and ", ".join(options["covariates"]),
         "transitions": options["transitions"],
         "cells without a time": facts["n_untimed"] or None,
         "values": "counts, log-normalised as they are read" if facts["from_counts"] else None,
@@ -210,14 +216,6 @@ def info(
     lines = [f"  {name}: {value}" for name, value in shown.items() if value is not None]
     lines += [f"  warning: {warning}" for warning in dict.fromkeys(doubts)]
     print(f"Fit {key!r}:", *lines, "", samples.to_string(index=False, na_rep="(all)"), sep="\n")
-
-
-def _open(
-    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
-) -> AnnData:
-    _io.check_results(data, table, figure)
-    _io.start_log(quiet)
-    return _io.read_store(data, backed=backed)
 
 
 def _settle_fates(

@@ -1,6 +1,6 @@
 """Data: simulations that work offline, and public time courses."""
 
-from ._small import chu2016, dusp1, embryoid_body_pcs, packer2019, semrau2017
+from ._small import chu2016, dusp1, embryoid_body_pcs, packer2019, semrau2017, termeg2025
 from ._studies import aml, embryoid_body
 from ._synthetic import petal, simulated
 from ._tree import tree
@@ -15,5 +15,6 @@ __all__ = [
     "petal",
     "semrau2017",
     "simulated",
+    "termeg2025",
     "tree",
 ]

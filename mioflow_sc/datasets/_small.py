@@ -10,7 +10,7 @@ from anndata import AnnData, read_h5ad
 
 from .._data import keys
 from .._read import rds
-from .._read.r_objects import as_matrix, as_table
+from .._read.r_objects import as_matrix, as_table, read_rds
 from ._download import Remote, fetch
 from ._studies import EMBRYOID_DAYS
 
@@ -25,6 +25,7 @@ _FOLDERS = {
     "/inst/extdata/worm_embryo",
     "dusp1": "MunskyGroup/SSIT/d214ae13ec7c1bbd86c104f4c29570de87e9b74a"
     "/WorkSpace/Dusp1Modeling_June2025/RonData062025",
+    "termeg2025": "Hellmann-Lab/CroCoNet/c0bbc8a98747f33d2dfdd4251129c277df2ea502/data",
 }
 _CHECKSUMS = {
     "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
@@ -45,6 +46,7 @@ _CHECKSUMS = {
     "dusp1/ssit_gated_Jun19.csv": (
         "fe9036932200af392fe1bb2f9eed009b575cc1adf4713e506438364ddcc843f2"
     ),
+    "termeg2025/sce.rda": "e8cdb0db173b8bafd7e0deb081f0234754c264daafad99c81b10443ba6c9a967",
 }
 _WORM_COLUMNS = ["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]
 _SPOTS = {
@@ -144,3 +146,20 @@ def dusp1() -> AnnData:
     }
     values = np.log1p(table[list(_SPOTS)].to_numpy(np.float32))
     return AnnData(values, obs=_cells(obs), var=pd.DataFrame(index=list(_SPOTS.values())))
+
+
+def termeg2025() -> AnnData:
+    """Load stem cells of three primates that become neural progenitors (Térmeg et al. 2025).
+
+    The file is the example of CroCoNet.
+
+    Returns
+    -------
+    Raw counts of 300 selected genes in 900 cells. `obs` has the `time` in days, the `species`, the
+    cell `line`, of which there are nine, the authors' `cell_type`, and `n_umi`, the total of all
+    genes. Each line lacks up to two of the six days.
+    """
+    source = read_rds(_file("termeg2025", "sce.rda"))
+    obs = source.obs.rename(columns={"day": "time", "replicate": "line", "n_UMIs": "n_umi"})
+    obs = obs[["time", "species", "line", "cell_type", "n_umi"]]
+    return AnnData(source.X, obs.astype({"time": str}).astype({"time": float}), source.var[[]])

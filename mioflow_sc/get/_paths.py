@@ -9,7 +9,7 @@ from anndata import AnnData
 from .._core.arrays import Array, Seed
 from .._data import keys
 from .._data.inputs.cells import as_list
-from .._data.inputs.genes import Names, find_genes
+from .._data.inputs.genes import Names
 from .._data.limits import require_memory
 from .._data.results.descent.lineages import find_lineages
 from .._data.results.genes.trends import Genes
@@ -30,6 +30,7 @@ def trajectories(
     n_paths: int | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
     rng: Seed = 0,
 ) -> pd.DataFrame:
@@ -52,6 +53,8 @@ def trajectories(
         Column of `var` with the names used in `genes`.
     use_raw
         Take genes from `raw`. By default if it is there and no layer was fitted.
+    obsm
+        A table in `obsm` whose columns are named in `genes`.
     key
         Name of the fit.
     rng
@@ -83,7 +86,7 @@ def trajectories(
             f"{len(genes):,} genes at {n_rows:,} points of trajectories",
             "Ask for fewer genes, or for their means with mf.get.gene_trends.",
         )
-        chosen = Genes(fit, genes, gene_symbols, use_raw)
+        chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
         values = [np.concatenate(list(chosen.along(b)), axis=2) for b in bundles.values()]
         names = chosen.names
     else:
@@ -140,9 +143,8 @@ def embedding(
         arrows = found.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])
         columns |= {"dx": arrows[:, 0], "dy": arrows[:, 1]}
     if gene is not None:
-        expression = fit.expression()
-        place = find_genes(expression.var, [gene], None)[0]
-        columns["expression"] = expression.values(np.arange(adata.n_obs), place)[:, 0]
+        own = Genes(fit, [gene], None, None)
+        columns["expression"] = own.expression.values(np.arange(adata.n_obs), own.columns)[:, 0]
     table = pd.DataFrame(columns, adata.obs_names)
     table.attrs["basis"] = found.key
     return table

@@ -33,13 +33,16 @@ def gene_trends(
     groups: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Return the expression of genes along the trajectories.
 
     At a sampled time a trend is the mean of its cells. Between those times it changes as the flow
     does. Values are in the units that scanpy would plot, or log-normalised where those are raw
-    counts. A gene that is negative in no cell is not negative here.
+    counts. A gene that is negative in no cell is not negative here. The fit's `covariates` are
+    taken out. If the samples differ much in depth and there are counts, means are those of the
+    median depth.
 
     Parameters
     ----------
@@ -47,6 +50,7 @@ def gene_trends(
         A fitted AnnData.
     genes
         Names of genes. Case may differ, and symbols stand for identifiers, if one gene matches.
+        A numeric column of `obs`, such as a score of `sc.tl.score_genes`, may stand for a gene.
     groupby
         Column of `obs`. Gives one trend per lineage: a group's cells and their ancestors, each
         weighted by its fate. The fit's `condition_key` gives one per condition.
@@ -58,6 +62,9 @@ def gene_trends(
         Column of `var` with the names used in `genes`.
     use_raw
         Take genes from `raw`. By default if it is there and no layer was fitted.
+    obsm
+        A table in `obsm` whose columns stand for the genes, such as decoupler's activities or the
+        levels of proteins. Its values are not normalised. Columns without names count from 0.
     key
         Name of the fit.
 
@@ -74,7 +81,7 @@ def gene_trends(
     `attrs["unit"]` names the values. `attrs["replication"]` is `"replicate"` if all intervals come
     from replicates. If it is `"cell"`, they speak of these samples only.
     """
-    chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw), [], []
+    chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), [], []
     trends = chosen.trends(groupby, groups)
     intervals = margins(chosen, list(trends.values()))
     spreads = chosen.bands(list(trends.values()))
@@ -85,7 +92,7 @@ def gene_trends(
         parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
         replicated.append(from_replicates)
     table = pd.concat(parts, ignore_index=True)
-    table.attrs["unit"] = "log-normalised expression" if chosen.from_counts else "expression"
+    table.attrs["unit"] = chosen.unit
     table.attrs["replication"] = "replicate" if all(replicated) else "cell"
     return table
 
@@ -97,6 +104,7 @@ def gene_means(
     groupby: str | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Return the observed mean of genes at each sampled time.
@@ -105,7 +113,7 @@ def gene_means(
     ----------
     adata
         A fitted AnnData.
-    genes, gene_symbols, use_raw, key
+    genes, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     groupby
         Column of `obs`. Gives the means of the cells that bear each label, without their
@@ -116,7 +124,7 @@ def gene_means(
     The columns `gene`, `group`, `time`, `mean` and `n_cells`.
     """
     fit = Fit(adata, key)
-    chosen = Genes(fit, genes, gene_symbols, use_raw)
+    chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
     codes, names = (
         (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
     )
@@ -143,6 +151,7 @@ def gene_fit(
     groups: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Say how far the trend of each gene can be trusted.
@@ -154,7 +163,7 @@ def gene_fit(
     ----------
     adata
         A fitted AnnData.
-    genes, groupby, groups, gene_symbols, use_raw, key
+    genes, groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`. Without `groupby` the whole population is judged.
 
     Returns
@@ -175,7 +184,7 @@ def gene_fit(
         of the gene's standard deviation; or if `n_cells` is under five.
     """
     fit = Fit(adata, key)
-    chosen = Genes(fit, genes, gene_symbols, use_raw)
+    chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
     if groupby is None and groups is None:
         return quality.of_population(chosen)
     measured = chosen.measure(find_lineages(fit, groupby, groups), fit.timeline.times)
@@ -193,6 +202,7 @@ def heatmap(
     shared: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Return each group's trends in the order of the times at which they peak.
@@ -205,7 +215,7 @@ def heatmap(
         By default the `n_genes` of all whose trends change most in each group.
     n_genes
         How many genes to choose.
-    groupby, groups, gene_symbols, use_raw, key
+    groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     shared
         Choose, order and scale the genes by their trends in all groups together.
@@ -217,7 +227,7 @@ def heatmap(
     """
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
-    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw), []
+    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), []
     trends, most = chosen.trends(groupby, groups), n_genes if genes is None else None
     common = _ordered(*side_by_side(trends), most) if shared else None
     for group, trend in trends.items():

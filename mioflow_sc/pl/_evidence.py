@@ -1,4 +1,4 @@
-"""Plots of the tables that tests and screens return."""
+"""Plots of the tables of genes that tests and screens return."""
 
 from __future__ import annotations
 
@@ -10,16 +10,9 @@ from matplotlib.axes import Axes
 
 from ._legends import dot, legend
 from ._style import PanelAxes, finish, one_or_all, panels, text
+from ._tables import DOWN, LEVEL, NEITHER, PREDICTION, UP, note, require
 
-_UP, _DOWN, _NEITHER = "#c23b35", "#2f6ea8", "0.65"
-_LEVEL = 0.05
 _MOST_VECTORS = 5000
-_NOTES = {
-    "replicate": "replicates are the units",
-    "cell": "cells are the units: these samples only",
-    "none": "this design cannot be tested",
-}
-_PREDICTION = "predicted from correlation"
 
 
 def ranked_genes(
@@ -51,7 +44,7 @@ def ranked_genes(
     If not shown, the axes: a list of them for several panels.
     """
     column = next((c for c in ("score", "correlation") if c in getattr(table, "columns", ())), None)
-    _require(table, [column or "effect"], "compare, dynamic_genes, drivers or screen")
+    require(table, [column or "effect"], "compare, dynamic_genes, drivers or screen")
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
     if column == "score" and table["score"].isna().all():
@@ -60,8 +53,8 @@ def ranked_genes(
     axes = panels(len(parts), ax, (3.3, 1.5 + 0.19 * max(map(len, parts.values()))), ncols)
     for panel, (name, rows) in zip(axes, parts.items(), strict=True):
         values, places = rows[column or "effect"].to_numpy(), np.arange(len(rows))
-        colors = np.where(values < 0, _DOWN, _UP)
-        filled = rows["pvalue_adj"] < _LEVEL if "pvalue_adj" in rows else True
+        colors = np.where(values < 0, DOWN, UP)
+        filled = rows["pvalue_adj"] < LEVEL if "pvalue_adj" in rows else True
         panel.axvline(0, color="0.3", lw=0.8)
         panel.hlines(places, 0, values, "0.8", lw=1, zorder=1)
         panel.scatter(values, places, 26, np.where(filled, colors, "white"), ec=colors, zorder=2)
@@ -70,7 +63,7 @@ def ranked_genes(
         panel.set_title(text(name), fontsize="medium")
     entries = [("adjusted p < 0.05", dot("0.3")), ("others", dot("0.3", markerfacecolor="white"))]
     if "pvalue_adj" in table:
-        legend(axes[-1], entries, below=ax is None, title=_note(table))
+        legend(axes[-1], entries, below=ax is None, title=note(table))
     return finish(one_or_all(axes), show, ax)
 
 
@@ -102,7 +95,7 @@ def volcano(
     -------
     If not shown, the axes: a list of them for several panels.
     """
-    _require(table, ["effect", "pvalue", "pvalue_adj"], "compare, dynamic_genes or drivers")
+    require(table, ["effect", "pvalue", "pvalue_adj"], "compare, dynamic_genes or drivers")
     if table["pvalue"].isna().all():
         raise ValueError(
             "This table has no p-values, as its design cannot be tested. Use mf.pl.ranked_genes."
@@ -112,18 +105,18 @@ def volcano(
     for panel, (name, rows) in zip(axes, parts.items(), strict=True):
         rows = rows.sort_values("pvalue", kind="stable")
         points = np.c_[rows["effect"], -np.log10(rows["pvalue"].clip(lower=1e-300))]
-        found = (rows["pvalue_adj"] < _LEVEL).to_numpy()
-        colors = np.where(found, np.where(points[:, 0] < 0, _DOWN, _UP), _NEITHER)
+        found = (rows["pvalue_adj"] < LEVEL).to_numpy()
+        colors = np.where(found, np.where(points[:, 0] < 0, DOWN, UP), NEITHER)
         style: dict[str, Any] = {"lw": 0, "rasterized": len(rows) > _MOST_VECTORS}
         panel.scatter(points[:, 0], points[:, 1], np.where(found, 14, 7), colors, **style)
         panel.margins(0.1, 0.08)
         panel.set(xlabel=_axis(table, None), ylabel="−log10 p")
         panel.set_title(text(name), fontsize="medium")
         _name_points(panel, points[found], list(map(text, rows.index[found])), n_genes)
-    entries = [("higher", dot(_UP)), ("lower", dot(_DOWN))]
+    entries = [("higher", dot(UP)), ("lower", dot(DOWN))]
     if "peak_time" in table:
-        entries = [("changes", dot(_UP))]
-    title = "\n".join(filter(None, ["adjusted p < 0.05", _note(table)]))
+        entries = [("changes", dot(UP))]
+    title = "\n".join(filter(None, ["adjusted p < 0.05", note(table)]))
     legend(axes[-1], entries, below=ax is None, title=title)
     return finish(one_or_all(axes), show, ax)
 
@@ -142,95 +135,6 @@ def _name_points(panel: Axes, points: Any, names: list[str], most: int) -> None:
             taken.append((x, y, reach))
 
 
-def compare_fates(
-    table: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None
-) -> Axes | None:
-    """Plot the shares of the fates in two conditions, with their 95% intervals.
-
-    The adjusted p-value is that of the difference. With paired replicates it can be small although
-    the two intervals overlap.
-
-    Parameters
-    ----------
-    table
-        From :func:`~mioflow_sc.tl.compare_fates`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
-
-    Returns
-    -------
-    If not shown, the axes.
-    """
-    sides = {"reference": "0.35", "group": _UP}
-    columns = [f"{side}{end}" for side in sides for end in ("", "_lower", "_upper")]
-    _require(table, [*columns, "pvalue_adj"], "compare_fates")
-    panel, places = _fate_rows(table, ax)
-    for (side, color), offset in zip(sides.items(), (-0.14, 0.14), strict=True):
-        panel.hlines(places + offset, table[f"{side}_lower"], table[f"{side}_upper"], color)
-        panel.scatter(table[side], places + offset, 26, color, zorder=3, clip_on=False)
-    for place, pvalue in enumerate(table["pvalue_adj"]):
-        if not np.isnan(pvalue):
-            where = panel.get_yaxis_transform()
-            panel.text(
-                1.02, place, f"adj. p = {pvalue:.2g}", transform=where, va="center", size="small"
-            )
-    panel.set_xlim(left=0)
-    panel.set_xlabel("share of cells, with 95% interval")
-    entries = [(table.attrs.get(side, side), dot(color)) for side, color in sides.items()]
-    if ax is None:
-        legend(panel, entries, below=True, title=_note(table))
-    else:
-        panel.legend([e[1] for e in entries], [text(e[0]) for e in entries], title=_note(table))
-    return finish(panel, show, ax)
-
-
-def perturb(
-    table: pd.DataFrame, *, ax: Axes | None = None, show: bool | None = None
-) -> Axes | None:
-    """Plot the share of each fate before a perturbation, and after it with its 95% interval.
-
-    Parameters
-    ----------
-    table
-        From :func:`~mioflow_sc.tl.perturb`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
-
-    Returns
-    -------
-    If not shown, the axes.
-    """
-    _require(table, ["before", "after", "lower", "upper"], "perturb")
-    panel, places = _fate_rows(table, ax)
-    lower, upper = (table["before"] + table[end] for end in ("lower", "upper"))
-    panel.hlines(places + 0.14, lower, upper, _UP)
-    panel.scatter(table["before"], places - 0.14, 26, "0.35", zorder=3, clip_on=False)
-    panel.scatter(table["after"], places + 0.14, 26, _UP, zorder=3, clip_on=False)
-    panel.set_xlim(left=0)
-    panel.set_xlabel("mean probability, with 95% interval")
-    entries = [("before", dot("0.35")), ("after", dot(_UP))]
-    legend(panel, entries, below=ax is None, title=_PREDICTION)
-    return finish(panel, show, ax)
-
-
-def _fate_rows(table: pd.DataFrame, ax: Axes | None) -> tuple[Axes, Any]:
-    (panel,), places = panels(1, ax, (4.6, 1.5 + 0.4 * len(table))), np.arange(len(table))
-    panel.set_yticks(places, list(map(text, table.index)))
-    panel.set_ylim(len(table) - 0.5, -0.5)
-    return panel, places
-
-
-def _require(table: Any, columns: list[str], verbs: str) -> None:
-    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
-        raise TypeError(f"This plot draws the table that is returned by mf.tl.{verbs}. Pass that.")
-    if table.empty:
-        raise ValueError("The table has no rows, so there is nothing to draw.")
-
-
 def _by_group(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
     """Return each panel's rows by its title."""
     if table.index.nlevels == 1:
@@ -240,13 +144,9 @@ def _by_group(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
 
 def _axis(table: pd.DataFrame, column: str | None) -> str:
     if column in ("score", "change"):
-        return f"{column} of the knockout\n({_PREDICTION})"
+        return f"{column} of the knockout\n({PREDICTION})"
     if column == "correlation":
         return "correlation with the fate"
     if "reference" in table.attrs:
         return text(f"largest difference, {table.attrs['group']} − {table.attrs['reference']}")
     return "range over time" if "peak_time" in table else "effect"
-
-
-def _note(table: pd.DataFrame) -> str | None:
-    return _NOTES.get(table.attrs.get("replication"))

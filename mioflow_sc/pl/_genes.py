@@ -37,6 +37,7 @@ def gene_trends(
     n_paths: int = 0,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     ncols: int = 4,
     palette: Palette = None,
     key: str = keys.DEFAULT,
@@ -55,7 +56,7 @@ def gene_trends(
     ----------
     adata
         A fitted AnnData.
-    genes, groupby, groups, gene_symbols, use_raw, key
+    genes, groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     band
         `"ci"` shades the 95% confidence interval of the mean, and `"spread"` the middle 80% of
@@ -85,7 +86,7 @@ def gene_trends(
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
     if band not in ("auto", "ci", "spread", True, False, None):
         raise ValueError(f"band must be 'ci', 'spread', 'auto' or False, not {band!r}.")
-    options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
     lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
     table = get.gene_trends(adata, genes, **lineages)
     units = table.attrs["replication"]
@@ -133,7 +134,7 @@ def gene_trends(
         panel.set_title(titles[gene], fontsize="medium")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
         if ax is not None or i % ncols == 0:
-            panel.set_ylabel(table.attrs["unit"])
+            panel.set_ylabel(text(table.attrs["unit"]))
 
     entries: list[tuple[str, Any]] = [
         (group if groupby else "trend", line(colors[group])) for group in table["group"].unique()

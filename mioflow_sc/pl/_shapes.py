@@ -35,6 +35,7 @@ def heatmap(
     shared: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     cmap: str = "viridis",
     ncols: int = 4,
     key: str = keys.DEFAULT,
@@ -54,7 +55,7 @@ def heatmap(
         By default the `n_genes` of all whose trends change most.
     n_genes
         How many genes to choose.
-    groupby, groups, gene_symbols, use_raw, key
+    groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`. Each group gets a panel.
     shared
         Give all panels the same genes, in one order and on one scale, so that they can be compared.
@@ -72,7 +73,7 @@ def heatmap(
     If not shown, the axes: a list of them for several groups.
     """
     fit = Fit(adata, key)
-    options: dict[str, Any] = {"gene_symbols": gene_symbols, "use_raw": use_raw, "key": key}
+    options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
     options |= {"groupby": groupby, "groups": groups, "shared": shared}
     table = get.heatmap(adata, genes, n_genes=n_genes, **options)
     grouped = table.groupby("group", sort=False)
@@ -89,7 +90,7 @@ def heatmap(
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
         panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
         label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
-    colorbar(axes[-1], drawn, "scaled expression" + "\n(one scale)" * shared)
+    colorbar(axes[-1], drawn, text(f"scaled {obsm or 'expression'}") + "\n(one scale)" * shared)
     return finish(one_or_all(axes), show, ax)
 
 

@@ -1,6 +1,7 @@
 """Tools: fit the flow, and ask it questions."""
 
-from ._compare import compare, compare_fates, dynamic_genes
+from ._compare import compare, dynamic_genes
+from ._conditions import compare_abundance, compare_fates, compare_pace
 from ._drivers import drivers
 from ._fates import fates
 from ._fit import fit
@@ -17,7 +18,9 @@ from ._velocity import transition_matrix, velocity
 __all__ = [
     "cell_time",
     "compare",
+    "compare_abundance",
     "compare_fates",
+    "compare_pace",
     "drivers",
     "dynamic_genes",
     "fates",

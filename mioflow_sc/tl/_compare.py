@@ -1,4 +1,4 @@
-"""`tl.dynamic_genes`, `tl.compare` and `tl.compare_fates`."""
+"""`tl.dynamic_genes` and `tl.compare`."""
 
 from __future__ import annotations
 
@@ -10,13 +10,12 @@ import pandas as pd
 from anndata import AnnData
 
 from .._data import keys
-from .._data.inputs.columns import categories
 from .._data.inputs.genes import Names
-from .._data.messages import listing, timed, warn
+from .._data.messages import listing, timed
 from .._data.results.descent.lineages import Lineage, find_lineages
 from .._data.results.evidence import comparisons
-from .._data.results.genes.trends import Genes
-from .._data.store.fates import stored_fates
+from .._data.results.evidence.sides import find_sides
+from .._data.results.genes.features import Features
 from .._data.store.fit import Fit
 
 
@@ -27,6 +26,7 @@ def dynamic_genes(
     groups: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Test which genes change over time, in the population or in each lineage.
@@ -35,11 +35,15 @@ def dynamic_genes(
     it warns that the p-values speak of these samples only. A design that cannot be tested gets a
     warning, and NaN for its p-values. A time at which a lineage has under three cells is left out.
 
+    Counts are pooled in each sample and scaled by robust size factors before they are logged, so
+    neither depth nor a few strongly induced genes make the others seem to change. For logged
+    values, the counts are taken from `layers["counts"]` if they are there.
+
     Parameters
     ----------
     adata
         A fitted AnnData.
-    groupby, groups, gene_symbols, use_raw, key
+    groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
 
     Returns
@@ -53,11 +57,11 @@ def dynamic_genes(
     """
     fit, pooled = Fit(adata, key), groupby is None and groups is None
     with timed("testing which genes change over time"):
-        genes = Genes(fit, None, gene_symbols, use_raw)
+        genes = Features.for_tests(fit, gene_symbols, use_raw, obsm)
         lineages = comparisons.over_time(fit, groupby, groups)
         tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
         for name, (replication, table) in zip(
-            lineages, comparisons.dynamics(genes, lineages), strict=True
+            lineages, comparisons.dynamics(fit, genes, lineages), strict=True
         ):
             tables[name] = table.set_axis(names[table.index])
             judged[replication].append(name)
@@ -79,6 +83,7 @@ def compare(
     within: tuple[str, str] | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Test which genes follow another course in one condition or lineage than in another.
@@ -98,7 +103,7 @@ def compare(
     within
         A column of cell types and one of them, such as `("cell_type", "A")`. Compares two
         conditions inside that lineage.
-    gene_symbols, use_raw, key
+    gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
 
     Returns
@@ -113,77 +118,14 @@ def compare(
     fit = Fit(adata, key)
     with timed(f"comparing {group!r} with {reference!r}"):
         genes, sides = (
-            Genes(fit, None, gene_symbols, use_raw),
-            _sides(fit, groupby, group, reference),
+            Features.for_tests(fit, gene_symbols, use_raw, obsm),
+            find_sides(fit, groupby, group, reference),
         )
         if within is not None:
             sides = _inside(fit, groupby, sides, within)
-        table = comparisons.differences(genes, sides, across=groupby == fit.condition_key)
+        table = comparisons.differences(fit, genes, sides, across=groupby == fit.condition_key)
     table.attrs |= dict(zip(("group", "reference"), sides, strict=True))
     return table
-
-
-def compare_fates(
-    adata: AnnData, group: str, reference: str, *, key: str = keys.DEFAULT
-) -> pd.DataFrame:
-    """Test whether a condition changes the shares of the fates.
-
-    A share is the mean probability of the cells at the last time that both conditions have, or for
-    a fate that ends earlier, at its last. Replicates are the units, as in
-    :func:`~mioflow_sc.tl.dynamic_genes`. Shares sum to 1, so one fate's gain is the others' loss.
-
-    Parameters
-    ----------
-    adata
-        An AnnData that was fitted with `condition_key`, and has :func:`~mioflow_sc.tl.fates`.
-    group, reference
-        Two of the conditions.
-    key
-        Name of the fit.
-
-    Returns
-    -------
-    A row for each fate, best first: `effect`, its share in `group` less that in `reference`, with
-    the 95% interval `ci_lower` to `ci_upper`; the shares themselves as `group` and `reference`,
-    each with its interval (`group_lower` and so on); `time`; `pvalue`; and `pvalue_adj`.
-
-    `attrs` is as for :func:`~mioflow_sc.tl.compare`.
-    """
-    fit = Fit(adata, key)
-    if fit.condition_key is None:
-        raise ValueError("This fit has no conditions. Run mf.tl.fit with condition_key=.")
-    (query, probabilities), sides = (
-        stored_fates(fit),
-        _sides(fit, fit.condition_key, group, reference),
-    )
-    ends = query.ends(fit)
-    last_seen = [fit.times[ends == end].max(initial=-np.inf) for end in range(len(query.states))]
-    table = comparisons.share_differences(fit, sides, probabilities, np.array(last_seen))
-    table.attrs |= dict(zip(("group", "reference"), sides, strict=True))
-    return table
-
-
-def _sides(fit: Fit, groupby: str, group: Any, reference: Any) -> dict[str, Lineage]:
-    if pd.api.types.is_list_like(group) or pd.api.types.is_list_like(reference):
-        raise TypeError(f"group and reference must each be one label of adata.obs[{groupby!r}].")
-    if groupby != fit.condition_key and _labels_samples(fit, groupby):
-        warn(
-            f"adata.obs[{groupby!r}] labels whole samples, but is taken for cell types. If these "
-            f"are conditions, run mf.tl.fit with condition_key={groupby!r}."
-        )
-    sides = find_lineages(fit, groupby, [group, reference])
-    if len(sides) < 2:
-        raise ValueError(f"group and reference are both {group!r}. Name two different ones.")
-    return sides
-
-
-def _labels_samples(fit: Fit, column: str) -> bool:
-    """Whether each replicate has one label only, and several labels occur at one time."""
-    if fit.replicates is None:
-        return False
-    labels = pd.Series(categories(fit.adata, column)[0])
-    by_sample = labels.groupby([fit.times, fit.conditions, fit.replicates]).nunique()
-    return bool(by_sample.max() == 1 and labels.groupby(fit.times).nunique().max() > 1)
 
 
 def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> dict[str, Lineage]:

@@ -9,11 +9,12 @@ from scipy import stats
 from .._core.arrays import Array
 from .._data import keys
 from .._data.inputs.cells import find_names
-from .._data.inputs.genes import Names, gene_names
+from .._data.inputs.genes import Names
 from .._data.inputs.times import Time
 from .._data.messages import info, listing, warn
 from .._data.results.descent.fates import memberships
 from .._data.results.evidence.drivers import Question, correlate
+from .._data.results.genes.features import Features
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
 
@@ -27,6 +28,7 @@ def drivers(
     time: Time | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
+    obsm: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
     """Rank genes by how well they foretell a fate among the cells of one time.
@@ -48,6 +50,9 @@ def drivers(
         Column of `var` with the names to report.
     use_raw
         Take genes from `raw`. By default if it is there and no layer was fitted.
+    obsm
+        A table in `obsm` whose columns stand for the genes, as in
+        :func:`~mioflow_sc.get.gene_trends`.
     key
         Name of the fit.
 
@@ -93,15 +98,15 @@ def drivers(
             raise ValueError(message)
         warn(message)
 
-    expression = fit.expression(use_raw)
-    genes, tables = gene_names(expression.var, gene_symbols).rename("gene"), {}
+    features = Features.of(fit, None, gene_symbols, use_raw, obsm)
+    genes, tables = pd.Index(features.names, name="gene"), {}
     try:
         fit.require_all_times()
         uncertainty = memberships(fit, query, table[list(questions)].to_numpy())
     except ValueError as error:
         warn(f"The p-values are too small, as the model of descent cannot be read. {error}")
         uncertainty = [[] for _ in questions]
-    found = correlate(expression, list(questions.values()), uncertainty)
+    found = correlate(features.expression, list(questions.values()), uncertainty)
     for name, columns in zip(questions, found, strict=True):
         columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
         tables[name] = pd.DataFrame(columns, genes)

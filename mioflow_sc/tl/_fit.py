@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +34,7 @@ from .._data.messages import info, noting_warnings, progress, timed, warn
 from .._data.results.paths import bundles
 from .._data.store import slots
 from .._data.store.descent import dump_descent, load_descent
-from .._data.store.fit import is_anchored, owned_slots
+from .._data.store.fit import is_anchored, own_components, owned_slots
 from .._data.store.format import FORMAT, Model, dump, is_fit
 from .._data.store.inference import coupled, linked
 from .._data.store.library import dump_library
@@ -51,6 +51,7 @@ def fit(
     normalize: bool | None = None,
     condition_key: str | None = None,
     replicate_key: str | None = None,
+    covariates: str | Iterable[str] | None = None,
     clone_key: str | None = None,
     transitions: Transitions | None = None,
     chance: float = 1.0,
@@ -95,6 +96,11 @@ def fit(
         Column of `obs` with the biological replicate, such as a donor, an embryo or an experiment.
         Replicates are the units of intervals and tests, and change nothing else. A label that
         recurs at other times or in other conditions pairs those samples.
+    covariates
+        Columns of `obs` whose effects are unwanted, such as batch, sex or cell-cycle scores. They
+        are taken out of trends and tests, and out of the PCA if this computes it. Their effects
+        are learned among the cells of each time and condition, so one that cannot be told from
+        those is refused. A numeric column is taken as a quantity, and any other as categories.
     clone_key
         Column of `obs` with each cell's clone, or a missing value. Clones with cells at
         neighbouring times guide the descent of their own cells, and of cells like them.
@@ -141,7 +147,7 @@ def fit(
     `obsm["X_gae"]`
         The geodesic embedding; `obsm["X_gae_<key_added>"]` for another key.
     `obsm["X_pca"]`
-        If it had to be computed.
+        If it had to be computed. A refit with other `covariates` computes it again.
     `uns["mioflow"]`
         `times` and `trajectories` (paths × times × dimensions of `use_rep`), `params`, `history`,
         `model`, `descent` and `format`.
@@ -154,6 +160,7 @@ def fit(
         normalize=normalize,
         condition_key=condition_key,
         replicate_key=replicate_key,
+        covariates=covariates,
         clone_key=clone_key,
         transitions=transitions,
         chance=chance,
@@ -170,7 +177,10 @@ def fit(
         used = ~np.isnan(design.times)
         expression, read = read_matrices(adata, layer, normalize)
         unmeasured = _check_samples(read, design.samples)
-        points, use_rep, computed = representation(adata, use_rep, expression, used)
+        lacks = own_components(adata, names.key)
+        points, use_rep, computed = representation(
+            adata, use_rep, expression, used, design.covariates, lacks
+        )
         if design.clones is not None:
             dishes = None if design.replicates is None else design.replicates.codes
             warn_of_renumbering(design.clones, str(clone_key), points, design.courses, dishes)
@@ -222,6 +232,9 @@ def fit(
             "slots": json.dumps(list(results)),
             **bundle.entries(population=descent is not None),
         }
+        if computed or (use_rep == keys.PCA and lacks is not None):
+            removed = design.covariates.names if design.covariates else []
+            results[names.fit]["components_lack"] = json.dumps(removed)
         if computed:
             results["obsm", use_rep] = points
         slots.write(adata, results, remove=_stale(adata, names, params))

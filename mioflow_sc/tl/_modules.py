@@ -14,6 +14,8 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import timed, warn
 from .._data.results.evidence import comparisons
+from .._data.results.evidence.replication import Replication
+from .._data.results.genes.features import Features
 from .._data.results.genes.trends import Genes, Trend, side_by_side
 from .._data.store.fit import Fit
 
@@ -65,9 +67,11 @@ def gene_modules(
     fit = Fit(adata, key)
     with timed("grouping genes by their trends"):
         chosen = Genes(fit, genes, gene_symbols, use_raw)
-        rows, attrs = np.arange(len(chosen.names)), comparisons.Replication(None).attrs
+        rows, attrs = np.arange(len(chosen.names)), Replication(None).attrs
         if genes is None:
-            rows, attrs = _changing(chosen, groupby, groups)
+            rows, attrs = _changing(
+                fit, Features.for_tests(fit, gene_symbols, use_raw, None), groupby, groups
+            )
         trends = chosen.trends(groupby, groups)
         times, owners, curves = side_by_side(trends)
         curves = curves[:, rows].T
@@ -99,11 +103,13 @@ def gene_modules(
     return table
 
 
-def _changing(genes: Genes, groupby: str | None, groups: Names | None) -> tuple[Array, dict]:
+def _changing(
+    fit: Fit, genes: Features, groupby: str | None, groups: Names | None
+) -> tuple[Array, dict]:
     """Return the places of the genes that change most, and what the test's units were."""
-    lineages = comparisons.over_time(genes.fit, groupby, groups)
+    lineages = comparisons.over_time(fit, groupby, groups)
     effects, replications = np.zeros(len(genes.names)), []
-    for replication, table in comparisons.dynamics(genes, lineages):
+    for replication, table in comparisons.dynamics(fit, genes, lineages):
         kept = table[~(table["pvalue_adj"] >= _LEVEL)]
         effects[kept.index] = np.maximum(effects[kept.index], kept["effect"])
         replications.append(replication)

@@ -27,7 +27,7 @@ from .._data.inputs.transitions import Transitions
 from .._data.keys import Keys
 from .._data.messages import info, listing, progress, say, timed
 from .._data.store import slots
-from .._data.store.fit import Fit
+from .._data.store.fit import Fit, own_components
 from .._data.store.format import is_fit
 from .._data.store.request import Request
 from ._parallel import run_all
@@ -58,6 +58,7 @@ def validate(
     normalize: bool | None = _FITTED,
     condition_key: str | None = _FITTED,
     replicate_key: str | None = _FITTED,
+    covariates: str | Iterable[str] | None = _FITTED,
     clone_key: str | None = _FITTED,
     transitions: Transitions | None = _FITTED,
     chance: float = _FITTED,
@@ -99,9 +100,10 @@ def validate(
         a `dask.distributed` client if there is one.
     times, use_rep, layer, normalize, condition_key, growth, geometry, dynamics, training, rng
         As in :func:`~mioflow_sc.tl.fit`, whose defaults they have if there is no fit.
-    replicate_key, clone_key, transitions, chance
-        Likewise. The rules shape the flow. Replicates, clones and `chance` change no score here;
-        :func:`~mioflow_sc.get.fate_fit` judges the clones.
+    replicate_key, covariates, clone_key, transitions, chance
+        Likewise. The rules shape the flow, and the covariates a PCA that is computed. Replicates,
+        clones and `chance` change no score here; :func:`~mioflow_sc.get.fate_fit` judges the
+        clones.
     key
         Name of the fit to judge. By default `key_added`, or `"mioflow"`.
     key_added
@@ -131,6 +133,7 @@ def validate(
         normalize=normalize,
         condition_key=condition_key,
         replicate_key=replicate_key,
+        covariates=covariates,
         clone_key=clone_key,
         transitions=transitions,
         chance=chance,
@@ -146,7 +149,9 @@ def validate(
         hidden = _hidden_times(design, hide, extrapolate)
         expression = read_expression(adata, request.layer, request.normalize)
         used = ~np.isnan(design.times)
-        points, use_rep, _ = representation(adata, request.use_rep, expression, used)
+        points, use_rep, _ = representation(
+            adata, request.use_rep, expression, used, design.covariates, own_components(adata, name)
+        )
         seed = int(np.random.default_rng(request.rng).integers(2**63))
         cells = (design.courses, design.conditions, design.rules)
         tasks = [Holdout(time, *cells, recipe, max_cells, scales, seed) for time in hidden]

@@ -45,6 +45,28 @@ def arms(run, once):
     return adata
 
 
+def test_abundance_and_pace_are_those_of_python(run, arms):
+    sides, types = ("--group", "b", "--reference", "a"), ("--cluster-key", "side")
+    for options, expected, column in [
+        (("abundance", *types), mf.get.abundance(arms, "side", groupby="arm"), "ci_upper"),
+        (("abundance", *types, *sides), mf.tl.compare_abundance(arms, "side", "b", "a"), "pvalue"),
+        (("pace", *sides), mf.tl.compare_pace(arms, "b", "a"), "ci_lower"),
+    ]:
+        assert run(*options, "fit.h5ad", "-o", "out.csv", "--figure", "out.png")[0] == 0
+        np.testing.assert_allclose(pd.read_csv("out.csv")[column], expected[column], rtol=1e-5)
+    assert "both --group and" in run("abundance", "fit.h5ad", *types, *sides[:2], "-o", "o.csv")[1]
+
+
+def test_covariates_scores_and_gene_sets_reach_the_verbs(run, arms, fits):
+    options = ("--time-key", "day", "--covariate", "dish", "--covariate", "arm")
+    assert run("fit", "fit.h5ad", *options, "-o", "new.h5ad")[0] == 0
+    assert fits[0]["covariates"] == ["dish", "arm"]
+    assert run("trends", "new.h5ad", "0", "--obsm", "X_pca", "--no-figure", "-o", "t.csv")[0] == 0
+    assert np.ptp(pd.read_csv("t.csv")["mean"]) == pytest.approx(3, abs=0.2)
+    Path("sets.gmt").write_text("name,description,gene\n")
+    assert "Line 1 of sets.gmt" in run("report", "new.h5ad", "--gene-sets", "sets.gmt")[1]
+
+
 def test_fates_and_drivers_are_those_of_python(run, arms):
     mf.tl.fates(arms, "side")
     assert (

@@ -19,7 +19,7 @@ def seeded(server, monkeypatch, tmp_path):
 
 
 @pytest.mark.usefixtures("seeded")
-@pytest.mark.parametrize("name", ["chu2016", "dusp1", "packer2019", "semrau2017"])
+@pytest.mark.parametrize("name", ["chu2016", "dusp1", "packer2019", "semrau2017", "termeg2025"])
 def test_studies_with_genes_load_from_the_cache(name, tmp_path):
     loaded, expected = getattr(mf.datasets, name)(), real(name)
     np.testing.assert_allclose(dense(loaded.X), dense(expected.X), rtol=1e-6)

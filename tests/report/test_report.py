@@ -41,7 +41,7 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     assert not plt.get_fignums()
     assert sections(text) == [
         *("summary", "tree", "design", "samples", "validation", "paths", "fates"),
-        *("changing", "drivers", "trends", "methods"),
+        *("abundance", "changing", "drivers", "trends", "methods"),
     ]
     assert "The report lacks" not in text
     assert "3,000 cells were sampled at 6 times" in text
@@ -100,7 +100,23 @@ def test_conditions_replicates_and_clones(page):
     )
     adata.obs["arm"] = pd.Categorical(adata.obs["arm"], ["drug", "Control"])
     quick_fit(adata, normalize=False, condition_key="arm", replicate_key="dish", clone_key="clone")
-    text = page(adata, cluster_key="cell_type")
+    response = adata.var_names[adata.var_names.str.contains("response")]
+    sets = {"<response>": response.str.upper(), "too small": response[:4]}
+    text = page(adata, cluster_key="cell_type", gene_sets=sets)
+    (pathway,) = table(text, "comparison_1_pathways").itertuples()
+    assert (pathway.pathway, pathway.effect > 0, pathway.pvalue < 0.05) == (
+        "<response>",
+        True,
+        True,
+    )
+    assert "<response>" not in text
+    assert "decoupler [4]" in text
+    pace = mf.tl.compare_pace(adata, "drug", "Control")
+    np.testing.assert_allclose(table(text, "comparison_1_pace")["delay"], pace["delay"], atol=1e-4)
+    assert set(table(text, "comparison_1_types")["cluster"]) == {"progenitor", "A", "B"}
+    assert set(table(text, "abundance")["group"]) == {"drug", "Control"}
+    with pytest.raises(ValueError, match="No gene set has 5 or more"):
+        page(adata, gene_sets={"of another species": [*"abcdef"]})
     assert "The report lacks" not in text
     first = table(text, "comparison_1_genes").head(5)
     assert first["gene"].str.contains("response").all()

@@ -16,7 +16,11 @@ _KNOTS = 8
 """Shapes turn at so many of the times at most."""
 _ANY_SHAPE = 1 / 3
 """The weight of the test for a change of any shape, among those for particular ones."""
+_LASTING = 0.2
+"""The weight that is set aside for a difference between two sides that is there throughout."""
 _LEAST_FREEDOM = 4
+_LENT = 0.5
+"""The share of their degrees of freedom that other times lend to a contrast."""
 _TINY = 1e-300
 
 
@@ -68,29 +72,60 @@ class Contrasts:
         ratios = np.square(stats.t.isf(parts.pvalues.clip(1e-100) / 2, freedom)).mean(axis=0)
         pvalues = np.r_[known.pvalues, [stats.f.sf(ratios, len(parts.pvalues), freedom)]]
         shares = np.full(len(known.pvalues), (1 - _ANY_SHAPE) / len(known.pvalues))
-        return _harmonic(pvalues, np.r_[shares, _ANY_SHAPE])
+        shares = np.r_[shares, _ANY_SHAPE]
+        if (signs != signs[0]).any():
+            shares *= 1 - _LASTING
+            shares[0] += _LASTING
+        return _harmonic(pvalues, shares)
 
     def of_levels(self, contrasts: Array) -> Estimates:
         """Ask for contrasts × levels of the means."""
         return self._judge(contrasts @ self.model.weights)
 
+    def margins(self, weights: Array) -> Array:
+        """Return half the width of each feature's 95% interval, for a weighted sum of samples."""
+        return np.asarray(
+            np.max([stats.t.isf(0.025, df) * e for e, df in self._errors(weights)], 0)
+        )
+
     def _judge(self, weights: Array) -> Estimates:
-        samples, level = self.samples, self.samples.means.mean(axis=0)
-        values = weights @ samples.means
-        # What single precision cannot resolve is no difference.
-        least = np.square(1e-6 * np.abs(samples.means).max(axis=0)) + 1e-100
+        values = weights @ self.samples.means
         pvalues, freedoms = np.empty(values.shape), np.empty(len(weights))
         for row, own in enumerate(weights):
-            sampling, doubt = samples.sampling(own, self._variances), samples.doubted(own)
-            freedom = samples.cell_freedom(own)
-            pvalues[row] = two_sided(values[row] / np.sqrt(sampling + doubt + least), freedom)
-            if self.replicated:
-                variance, freedom = moderate(self.model.scatter(own), sampling, level)
-                # Replicates that happen to agree cannot be surer than their cells.
-                among = two_sided(values[row] / np.sqrt(variance + doubt + least), freedom)
-                pvalues[row] = np.maximum(pvalues[row], among)
-            freedoms[row] = freedom
+            errors = self._errors(own)
+            pvalues[row] = np.max([two_sided(values[row] / e, df) for e, df in errors], axis=0)
+            freedoms[row] = np.mean(errors[-1][1])
         return Estimates(values, pvalues, freedoms)
+
+    def _errors(self, weights: Array) -> list[tuple[Array, float | Array]]:
+        """Return standard errors with their freedom: by the cells, and then by any replicates.
+
+        Both count, as replicates that happen to agree cannot be surer than their cells.
+        """
+        samples = self.samples
+        # What single precision cannot resolve is no difference.
+        least = np.square(1e-6 * np.abs(samples.means).max(axis=0)) + 1e-100
+        sampling, doubt = samples.sampling(weights, self._variances), samples.doubted(weights)
+        found: list[tuple[Array, float | Array]] = [(sampling, samples.cell_freedom(weights))]
+        if self.replicated:
+            found.append(self._among_replicates(weights, sampling, samples.means.mean(axis=0)))
+        return [(np.sqrt(variance + doubt + least), freedom) for variance, freedom in found]
+
+    def _among_replicates(
+        self, weights: Array, sampling: Array, level: Array
+    ) -> tuple[Array, float | Array]:
+        """Borrow degrees of freedom from the other features or the other times, whichever has more.
+
+        The noise may differ from time to time. So the times lend only part of theirs, and where the
+        replicates disagree more about this very sum, that excess keeps its own few (Satterthwaite).
+        """
+        own, pooled = self.model.scatter(weights), self.model.pooled(weights)
+        variance, freedom = moderate(own, sampling, level)
+        if (lent := _LENT * pooled.freedom) <= freedom:
+            return variance, freedom
+        variance = np.maximum(pooled.variance, own.variance)
+        share = pooled.variance.clip(0) / (variance + _TINY)
+        return variance, 1 / (share**2 / lent + (1 - share) ** 2 / own.freedom)
 
 
 def two_sided(statistics: Array, freedom: float | Array) -> Array:

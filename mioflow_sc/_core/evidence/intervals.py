@@ -28,7 +28,7 @@ class Errors:
 
     @classmethod
     def of(cls, model: LinearModel, weights: Array) -> Errors:
-        samples = model.samples
+        samples, weights = model.samples, model.adjusted(weights)
         cells = np.sqrt(samples.sampling(weights, samples.cell_variances))
         freedom, doubt = samples.cell_freedom(weights), np.sqrt(samples.doubted(weights))
         if not model.freedom:

@@ -7,7 +7,9 @@ correlated. This is the cluster-robust variance with the corrections of Bell and
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import nnls
@@ -31,17 +33,23 @@ class Scatter:
 
 
 class LinearModel:
-    """A mean for each level, by generalised least squares."""
+    """A mean for each level and a slope for each covariate, by generalised least squares."""
 
-    def __init__(self, samples: Samples, covariance: Array) -> None:
-        self.samples, self.covariance = samples, covariance
-        precision = np.linalg.inv(covariance)
-        self.information = samples.members @ precision @ samples.members.T
-        self.weights = np.linalg.solve(self.information, samples.members @ precision)
-        self.annihilator = np.eye(len(covariance)) - samples.members.T @ self.weights
+    def __init__(
+        self, samples: Samples, covariance: Array, kernels: Sequence[Array] | None = None
+    ) -> None:
+        """`kernels` are the sources of variance that the covariance is a sum of, if known."""
+        self.samples, self.covariance, self.kernels = samples, covariance, kernels
+        design, n_levels = samples.design, len(samples.members)
+        self._precision = precision = np.linalg.inv(covariance)
+        errors = np.linalg.inv(design @ precision @ design.T)
+        estimates = errors @ design @ precision
+        self.weights, self._slopes = estimates[:n_levels], estimates[n_levels:]
+        self.information = np.linalg.inv(errors[:n_levels, :n_levels])
+        self.annihilator = np.eye(len(covariance)) - design.T @ estimates
         self.residuals = self.annihilator @ samples.means
         self.squares = np.einsum("sg,sg->g", self.residuals, precision @ self.residuals)
-        self.freedom = len(covariance) - len(self.weights)
+        self.freedom = len(covariance) - len(design)
         self._clusters = members(np.unique(samples.replicates, return_inverse=True)[1]).tocsr()
 
     @classmethod
@@ -75,7 +83,12 @@ class LinearModel:
         ridge = 1e-3 * np.linalg.norm(seen[0]) * np.eye(len(kernels))
         parts = nnls(np.r_[seen.T, ridge], np.r_[observed, np.zeros(len(kernels))])[0]
         covariance = np.tensordot(parts / parts.sum(), np.array(kernels), 1)
-        return cls(samples, covariance + _LEAST_NOISE * kernels[0])
+        return cls(samples, covariance + _LEAST_NOISE * kernels[0], kernels)
+
+    def adjusted(self, weights: Array) -> Array:
+        """Return the weights of the same sum, less what the covariates add to it."""
+        covariates = self.samples.design[len(self.weights) :]
+        return np.asarray(weights - (covariates @ weights) @ self._slopes)
 
     def best_weights(self, shapes: Array, alike: Array) -> Array:
         """Return shapes × samples: the estimates of how much of each shape the levels hold.
@@ -124,3 +137,28 @@ class LinearModel:
             values.sum() ** 2 / np.square(values).sum(),
             expected * (self.squares - own).clip(0) / rest if rest > 0 else None,
         )
+
+    def pooled(self, weights: Array) -> Scatter:
+        """Estimate that variance from all residuals, by the sources that the `kernels` describe.
+
+        This is Rao's MINQUE (1971). With P = V⁻¹A for the annihilator A, a feature y gives
+        q_k = yᵀ P K_k P y for each kernel. The estimate is λᵀq, where F λ = (wᵀ K_k w) and
+        F_kl = tr(P K_k P K_l). It has (wᵀ V w)² / λᵀFλ degrees of freedom (Satterthwaite 1946):
+        many for a pulse among many times, and few for a difference that lasts.
+        """
+        assert self.kernels is not None
+        information, forms = self._components
+        parts = np.array([weights @ kernel @ weights for kernel in self.kernels])
+        shares = np.linalg.solve(information, parts)
+        freedom = (weights @ self.covariance @ weights) ** 2 / (shares @ parts)
+        return Scatter(shares @ forms, min(freedom, self.freedom), None)
+
+    @cached_property
+    def _components(self) -> tuple[Array, Array]:
+        kernels, scaled = self.kernels or [], self._precision @ self.residuals
+        projection = self._precision @ self.annihilator
+        seen = [projection @ kernel for kernel in kernels]
+        information = np.array([[np.vdot(a, b.T) for a in seen] for b in seen])
+        # A source that the residuals cannot show leaves no freedom to a sum that has it.
+        information += 1e-9 * information[0, 0] * np.eye(len(seen))
+        return information, np.array([(scaled * (k @ scaled)).sum(axis=0) for k in kernels])

@@ -10,6 +10,9 @@ from scipy import sparse
 
 from ..arrays import Array, members
 
+_SEPARABLE = 0.1
+"""Samples that differ by less than this in a standardised covariate cannot show its effect."""
+
 
 @dataclass(frozen=True)
 class Samples:
@@ -31,6 +34,10 @@ class Samples:
     """The means of the squared values."""
     doubt: Array | None = None
     """Levels × draws × features: how far the means move if other cells belong to the levels."""
+    covariates: Array | None = None
+    """Samples × those covariates whose effects the linear model learns from the replicates."""
+    leverage: Array | None = None
+    """Samples × those that were taken out cell by cell: their means, over the root of all cells."""
 
     @cached_property
     def sizes(self) -> Array:
@@ -41,6 +48,15 @@ class Samples:
     def members(self) -> Array:
         """Levels × samples."""
         return np.asarray(members(self.levels).toarray())
+
+    @cached_property
+    def design(self) -> Array:
+        """The levels, and below them the directions of the covariates that vary within levels."""
+        if self.covariates is None:
+            return self.members
+        within = self.covariates - (self.shares @ self.covariates)[self.levels]
+        _, lengths, axes = np.linalg.svd(within, full_matrices=False)
+        return np.r_[self.members, axes[lengths > _SEPARABLE] @ self.covariates.T]
 
     @cached_property
     def shares(self) -> Array:
@@ -75,8 +91,15 @@ class Samples:
         return float(freedom if self.doubt is None else min(freedom, self.doubt.shape[1]))
 
     def doubted(self, weights: Array) -> Array:
-        """Return the variance that the doubt about their cells gives such a sum."""
-        if self.doubt is None:
-            return np.zeros(self.means.shape[1])
-        draws = np.tensordot((self.members @ weights).astype(self.doubt.dtype), self.doubt, 1)
-        return np.asarray(np.square(draws).mean(axis=0, dtype=float))
+        """Return the variance of such a sum that all replicates share, and so cannot show.
+
+        It comes from the doubt about their cells, and from the error of the covariates' effects.
+        """
+        variance = np.zeros(self.means.shape[1])
+        if self.leverage is not None:
+            usual = self.freedom @ self.cell_variances / self.freedom.sum()
+            variance += np.square(weights @ self.leverage).sum() * usual
+        if self.doubt is not None:
+            draws = np.tensordot((self.members @ weights).astype(self.doubt.dtype), self.doubt, 1)
+            variance += np.square(draws).mean(axis=0, dtype=float)
+        return variance

@@ -14,6 +14,7 @@ from ..._core.snapshots import SHARED, Course, split_courses
 from ..messages import info, listing, warn
 from .clones import read_clones, report_links
 from .columns import categories, column, groups_of, numbers
+from .covariates import Covariates, check_covariates
 from .non_calls import without_non_calls
 from .replicates import read_replicates
 from .samples.check import Samples
@@ -39,6 +40,7 @@ class Design:
     clones: pd.Categorical | None
     types: TypeRules | None
     replicates: pd.Categorical | None
+    covariates: Covariates | None
 
     @property
     def rules(self) -> Rules:
@@ -60,6 +62,7 @@ def read_design(
     clone_key: str | None,
     transitions: Transitions | None,
     replicate_key: str | None,
+    covariates: list[str],
 ) -> Design:
     """Complete the design, and refuse one that no flow can be fitted to."""
     if replicate_key is not None:
@@ -97,8 +100,12 @@ def read_design(
         types.warn_of_conflicts(courses, timeline, names)
     if replicate_key is not None:
         replicates = read_replicates(adata, replicate_key, cell_times, conditions)
+    if covariates:
+        check_covariates(adata, covariates, cell_times, conditions)
+    codes = None if replicates is None else replicates.codes
+    nuisance = Covariates.read(adata, covariates, cell_times, conditions, codes)
     return Design(
-        cell_times, timeline, conditions, names, prior, courses, clones, types, replicates
+        cell_times, timeline, conditions, names, prior, courses, clones, types, replicates, nuisance
     )
 
 

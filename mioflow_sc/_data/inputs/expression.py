@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,11 @@ from ..._core.arrays import Array
 from .. import keys
 from ..messages import NotFoundError, info, listing, suggest, warn
 from .blend import Weights
+from .conversion import Conversion
 from .features import are_peaks, feature_table, other_kinds
 from .storage import layer_names, matrix_of
 from .tiles import Tile, dense, map_tiles
-from .units import Sample, row_sums
+from .units import LARGEST_LOG, Sample, row_sums
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Expression:
     transformed: bool = False
     log_base: float | None = None
     known_factors: Array | None = None
+    is_table: bool = False
+    """Whether it holds scores of the user's, of which nothing is assumed."""
 
     @classmethod
     def of(
@@ -104,6 +108,15 @@ class Expression:
         subset = self.known_factors is not None
         return self.sample.looks_unlogged(transformed=self.transformed, subset=subset)
 
+    @cached_property
+    def multiplies(self) -> bool:
+        """Whether the values are counts or their logarithms, which nuisances scale."""
+        if self.is_table or self.is_unlogged:
+            return not self.is_table
+        sample = self.sample
+        logs = not (self.transformed or sample.negative) and sample.zeros > 0.02
+        return bool(logs and sample.values.max(initial=0) < LARGEST_LOG)
+
     def announce(self) -> None:
         """Log how the values are read, and warn where that is a doubtful guess."""
         guessed = self.normalize is None
@@ -136,6 +149,16 @@ class Expression:
         totals[filled] /= np.median(totals[filled]) if filled.any() else 1
         return np.where(filled, totals, 1)
 
+    @cached_property
+    def conversion(self) -> Conversion:
+        return Conversion(self.size_factors)
+
+    def converted(self, **changes: Any) -> Expression:
+        """Return the same matrix, with some parts of its `conversion` changed."""
+        conversion, other = replace(self.conversion, **changes), copy(self)
+        other.conversion = conversion
+        return other
+
     def totals(self, columns: Array | None) -> Array:
         """Return each cell's sum over some columns, as they are stored."""
         totals = np.zeros(self.matrix.shape[0])
@@ -146,7 +169,7 @@ class Expression:
     def distances(self, columns: Array, centre: Array) -> Array:
         """Return each cell's squared distance from a point in the space of some columns."""
         result = np.full(self.matrix.shape[0], centre @ centre)
-        for rows, _, part in self._map(_beyond, columns, by_column=[centre]):
+        for rows, _, part in self.map(_beyond, columns, by_column=[centre]):
             result[rows] += part
         return result
 
@@ -154,7 +177,7 @@ class Expression:
         """Return the dense values of some cells, given in rising order."""
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
         result = np.empty((len(cells), n_columns), dtype=np.float32)
-        for rows, places, part in self._map(_dense_rows, columns, self._mask(cells)):
+        for rows, places, part in self.map(dense, columns, chosen=self._mask(cells)):
             first = np.searchsorted(cells, rows.start)
             result[first : first + len(part), places] = part
         return result
@@ -162,14 +185,14 @@ class Expression:
     def sparse_values(self, cells: Array) -> sparse.csr_matrix:
         """Return all columns of some cells, given in rising order."""
         bands: dict[int, list[Any]] = {}
-        for rows, _, part in self._map(_sparse_rows, None, self._mask(cells)):
+        for rows, _, part in self.map(sparse.csr_array, None, chosen=self._mask(cells)):
             bands.setdefault(rows.start, []).append(part)
         return sparse.csr_matrix(sparse.vstack([sparse.hstack(band) for band in bands.values()]))
 
     def project(self, columns: Array, weights: Array) -> Array:
         """Return the product of these columns with `weights`, for all cells."""
         result = np.zeros((self.matrix.shape[0], weights.shape[1]), dtype=np.float32)
-        for rows, _, part in self._map(_product, columns, by_column=[weights]):
+        for rows, _, part in self.map(_product, columns, by_column=[weights]):
             result[rows] += part
         return result
 
@@ -183,7 +206,8 @@ class Expression:
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
         products, squares = np.zeros((len(points.centre) + 1, n_columns)), np.zeros(n_columns)
         negative = np.zeros(n_columns, dtype=bool)
-        for _, places, (product, square, below) in self._map(_moments, columns, used, points):
+        tiles = self.map(_moments, columns, used, points, chosen=used)
+        for _, places, (product, square, below) in tiles:
             products[:, places] += product
             squares[places] += square
             negative[places] |= below
@@ -204,7 +228,7 @@ class Expression:
         sums = np.zeros((2, weights.table.shape[1], n_columns))
         tables = weights.blend.tables if weights.blend else []
         blended = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
-        tiles = self._map(_sums, columns, weights, stays_sparse=True)
+        tiles = self.map(_sums, columns, weights, stays_sparse=self.conversion.effects is None)
         for _, places, (groups, part, blocks) in tiles:
             band = slice(None) if len(places) == n_columns else places
             for group, own in zip(groups, part.swapaxes(0, 1), strict=True):
@@ -223,9 +247,25 @@ class Expression:
         mask[cells] = True
         return mask
 
-    def _map(self, function: Any, columns: Array | None, *by_row: Any, **options: Any) -> Any:
-        parts = [self.size_factors, *by_row]
-        return map_tiles(self.matrix, function, columns=columns, by_row=parts, **options)
+    def map(
+        self,
+        function: Callable[..., Any],
+        columns: Array | None,
+        *by_row: Any,
+        by_column: Sequence[Array] = (),
+        chosen: Array | None = None,
+        stays_sparse: bool = False,
+    ) -> Iterator[tuple[slice, Array, Any]]:
+        """As `map_tiles`, on converted tiles that hold only the cells of the mask `chosen`."""
+        wanted = np.arange(self.matrix.shape[1]) if columns is None else columns
+        return map_tiles(
+            self.matrix,
+            partial(_converted, function),
+            columns=columns,
+            by_row=[self.conversion, chosen, *by_row],
+            by_column=[*by_column, wanted],
+            stays_sparse=stays_sparse,
+        )
 
 
 def has_matrix(adata: AnnData) -> bool:
@@ -265,44 +305,33 @@ def read_matrices(
     return (read[0] if layer is not None or has_matrix(adata) else None), read
 
 
-def _normalised(tile: Tile, factors: Array | None, chosen: Array | None = None) -> Tile:
+def _converted(
+    function: Callable[..., Any],
+    tile: Tile,
+    conversion: Conversion,
+    chosen: Array | None,
+    *parts: Any,
+) -> Any:
+    """Call a function on a converted tile. The last of the `parts` is the tile's columns."""
     if chosen is not None and not chosen.all():
-        tile, factors = tile[chosen], None if factors is None else factors[chosen]
-    if factors is not None:
-        factors = factors.astype(np.float32)
-        if sparse.issparse(tile):
-            tile.data = np.log1p(tile.data / np.repeat(factors, np.diff(tile.indptr)))
-        else:
-            tile = np.log1p(tile / factors[:, None])
-    return tile
+        tile, conversion = tile[chosen], conversion[chosen]
+    return function(conversion(tile, parts[-1]), *parts[:-1])
 
 
-def _dense_rows(tile: Tile, factors: Array | None, chosen: Array) -> Array:
-    return dense(_normalised(tile, factors, chosen))
+def _product(tile: Tile, weights: Array) -> Array:
+    return np.asarray(tile.astype(float) @ weights)
 
 
-def _sparse_rows(tile: Tile, factors: Array | None, chosen: Array) -> Tile:
-    return sparse.csr_array(_normalised(tile, factors, chosen))
-
-
-def _product(tile: Tile, factors: Array | None, weights: Array) -> Array:
-    return np.asarray(_normalised(tile, factors).astype(float) @ weights)
-
-
-def _beyond(tile: Tile, factors: Array | None, centre: Array) -> Array:
-    tile = _normalised(tile, factors).astype(float)
+def _beyond(tile: Tile, centre: Array) -> Array:
+    tile = tile.astype(float)
     return np.asarray((tile * tile).sum(axis=1) - 2 * (tile @ centre))
 
 
-def _sums(
-    tile: Tile, factors: Array | None, weights: Weights
-) -> tuple[Array, Array, dict[int, Array]]:
-    return weights.of(_normalised(tile, factors))
+def _sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]:
+    return weights.of(tile)
 
 
-def _moments(
-    tile: Tile, factors: Array | None, used: Array, points: Centred
-) -> tuple[Array, Array, Array]:
-    tile = _normalised(tile, factors, used).astype(float)
+def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, Array, Array]:
+    tile = tile.astype(float)
     negative = np.asarray((tile < 0).sum(axis=0) > 0)
     return (tile.T @ points.design(used)).T, (tile * tile).sum(axis=0), negative

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -50,8 +50,10 @@ def symbol_column(var: pd.DataFrame) -> str | None:
     return next((name for name in columns if identifiers(var[name].to_numpy()) < 0.9), None)
 
 
-def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple[Array, list[str]]:
-    """Return the genes' columns, and their names as they were asked for.
+def find_genes(
+    var: pd.DataFrame, genes: Any, gene_symbols: str | None, obsm: str | None = None
+) -> tuple[Array, list[str]]:
+    """Return the genes' columns, and their names as they were asked for. `obsm` names a table.
 
     An exact name wins. Otherwise case is ignored, 'HAND2 (ENSG…)' counts as either part, and
     columns of symbols or identifiers are searched, as long as exactly one gene matches.
@@ -70,7 +72,8 @@ def find_genes(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tuple
             matches = sorted(set().union(*(loose.get(form, ()) for form in _forms(gene))))
         if not matches:
             near = suggest(gene, [*loose, *names])
-            raise NotFoundError(f"There is no gene {gene!r} in adata. {near}")
+            what = f"column {gene!r} in adata.obsm[{obsm!r}]" if obsm else f"gene {gene!r} in adata"
+            raise NotFoundError(f"There is no {what}. {near}")
         if len(matches) > 1:
             raise ValueError(
                 f"{gene!r} matches {len(matches)} genes: {listing(var.index[matches])}. Name one "
@@ -92,6 +95,17 @@ def genes_among(var: pd.DataFrame, genes: Any, gene_symbols: str | None) -> tupl
     }
     columns = np.array(sorted(set().union(*matches.values())), dtype=int)
     return columns, [gene for gene, found in matches.items() if not found]
+
+
+def columns_of_sets(var: pd.DataFrame, sets: Mapping[str, Any]) -> dict[str, list[int]]:
+    """Return the columns that match each of many lists of names, as in `genes_among`."""
+    known = _aliases(var, gene_names(var, None))
+    return {
+        name: sorted(
+            {at for gene in own for form in _forms(str(gene)) for at in known.get(form, ())}
+        )
+        for name, own in sets.items()
+    }
 
 
 def counterparts(var: pd.DataFrame, other: pd.DataFrame) -> Array:

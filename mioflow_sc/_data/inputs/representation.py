@@ -14,8 +14,9 @@ from scipy import sparse
 from ..._core.arrays import Array, at_most, chunks
 from .. import keys
 from ..limits import require_memory
-from ..messages import NotFoundError, info, suggest, warn
+from ..messages import NotFoundError, info, listing, suggest, warn
 from . import space_checks
+from .covariates import Covariates
 from .expression import Expression
 from .features import are_peaks
 from .scanpy_calls import VARIABLE, gene_dispersions
@@ -89,18 +90,34 @@ def named(adata: AnnData, use_rep: str | None) -> str:
 
 
 def representation(
-    adata: AnnData, use_rep: str | None, expression: Expression | None, used: Array
+    adata: AnnData,
+    use_rep: str | None,
+    expression: Expression | None,
+    used: Array,
+    covariates: Covariates | None = None,
+    lacks: list[str] | None = None,
 ) -> tuple[Array, str, bool]:
     """Return the points, their name, and whether they had to be computed.
 
-    The `used` cells must be finite. Missing components are learned from them.
+    The `used` cells must be finite. Missing components are learned from them, without the
+    `covariates`. If the stored components are ours to replace, `lacks` names the covariates that
+    were taken out of those.
     """
     name = named(adata, use_rep)
-    computed = name == keys.PCA and name not in adata.obsm
+    unwanted = covariates.names if covariates else []
+    outdated = lacks is not None and set(lacks) != set(unwanted)
+    computed = name == keys.PCA and (name not in adata.obsm or outdated)
+    if unwanted and not computed and (name == "X" or (name in keys.LOADINGS and lacks is None)):
+        warn(
+            f"{listing(unwanted)}: taken out of trends and tests, but {name!r} is used as it is, "
+            "so paths and fates may still follow them. Pass a corrected use_rep. Or leave use_rep "
+            "out and delete any stored PCA, and one is computed without them."
+        )
     if name == "X":
         points = whole_matrix(expression or Expression.of(adata))
     elif computed:
-        points = _principal_components(expression or Expression.of(adata), np.flatnonzero(used))
+        source = expression or Expression.of(adata)
+        points = _principal_components(source, np.flatnonzero(used), covariates)
     else:
         points = stored(adata, name)
     if use_rep is None:
@@ -143,7 +160,9 @@ def _not_finite(n_cells: int, where: str) -> ValueError:
     )
 
 
-def _principal_components(expression: Expression, cells: Array) -> Array:
+def _principal_components(
+    expression: Expression, cells: Array, covariates: Covariates | None
+) -> Array:
     """Learn components from a sample of cells, and project all cells onto them."""
     from sklearn.utils.extmath import randomized_svd
 
@@ -154,7 +173,12 @@ def _principal_components(expression: Expression, cells: Array) -> Array:
         rows = np.searchsorted(sample.indptr, np.flatnonzero(~np.isfinite(sample.data)), "right")
         raise _not_finite(len(np.unique(rows)), expression.name)
     columns = variable_genes(expression, sample)
-    values = sample[:, columns].toarray()
+    if covariates is None:
+        values = sample[:, columns].toarray()
+    else:
+        # Scaling would shrink the markers of any type that one batch happened to catch more of.
+        expression = covariates.taken_from(expression, columns, additive=True)
+        values = expression.values(cells, columns)
     mean = values.mean(axis=0, dtype=float)
     values -= mean
     n_components = min(N_COMPONENTS, len(columns), len(cells) - 1)

@@ -44,6 +44,11 @@ class Sample:
         return bool((self.values < 0).any())
 
     @property
+    def zeros(self) -> float:
+        """The share of the values that are 0."""
+        return 1 - len(self.values) / max(len(self.totals) * self.n_read, 1)
+
+    @property
     def whole(self) -> bool:
         return np.array_equal(self.values, np.round(self.values))
 
@@ -68,8 +73,7 @@ class Sample:
         """Why values that look unlogged may not be a library of RNA counts."""
         if self.one_total:
             return None
-        filled = len(self.values) > 0.9 * len(self.totals) * self.n_read
-        if filled and (not self.whole or np.median(self.values) > LARGEST_LOG):
+        if self.zeros < 0.1 and (not self.whole or np.median(self.values) > LARGEST_LOG):
             return "it has hardly any zeros, like intensities from cytometry or imaging"
         if self.n_columns < PANEL:
             return f"it has only {self.n_columns} features, so one that changes shifts all others"

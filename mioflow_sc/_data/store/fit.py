@@ -20,16 +20,17 @@ from ..._core.options import Dynamics, Training
 from ..._core.snapshots import SHARED, Course, last_times, split_courses
 from ..inputs.cells import Cells, find_names, select
 from ..inputs.columns import find_column
+from ..inputs.covariates import Covariates, covariate_names
 from ..inputs.design import condition_codes, read_prior
 from ..inputs.expression import Expression
 from ..inputs.representation import Points, fingerprints, opened, rows_of, whole_matrix
 from ..inputs.samples.check import Samples
 from ..inputs.transitions import TypeRules
-from ..keys import LOG, Keys, Slot
+from ..keys import LOG, PCA, Keys, Slot
 from ..messages import NotFoundError, listing, warn
 from . import slots
 from .descent import load_descent
-from .format import check_format, damaged, load
+from .format import check_format, damaged, is_fit, load
 from .inference import coupled, linked
 from .library import has_changed
 
@@ -42,6 +43,22 @@ def owned_slots(record: Any) -> list[Slot]:
         return [(attribute, key) for attribute, key in json.loads(record["slots"])]
     except (KeyError, TypeError, ValueError):
         return []
+
+
+def own_components(adata: AnnData, key: str) -> list[str] | None:
+    """Return the covariates that a fit took out of a PCA that it computed and alone uses."""
+    users = [
+        name
+        for name, record in adata.uns.items()
+        if is_fit(record) and record.get("params", {}).get("use_rep") == PCA
+    ]
+    if users != [key] or "components_lack" not in adata.uns[key]:
+        return None
+    try:
+        Fit(adata, key).fingerprints  # noqa: B018 - the user may have replaced it
+    except ValueError:
+        return None
+    return list(json.loads(adata.uns[key]["components_lack"]))
 
 
 def is_anchored(dynamics: Dynamics, params: Mapping[str, Any]) -> bool:
@@ -216,6 +233,16 @@ class Fit:
     @property
     def replicate_names(self) -> list[str]:
         return list(self._labels(self.keys.replicates).categories)
+
+    @cached_property
+    def covariates(self) -> Covariates | None:
+        """What is taken out of trends and tests."""
+        names = covariate_names(self.params.get("covariates"))
+        if gone := [name for name in names if find_column(self.adata, name) is None]:
+            raise ValueError(
+                f"The covariate adata.obs[{gone[0]!r}] is gone. Put it back, or fit again."
+            )
+        return Covariates.read(self.adata, names, self.times, self.conditions, self.replicates)
 
     @cached_property
     def rules(self) -> Rules:

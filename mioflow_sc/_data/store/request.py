@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
 from numbers import Real
 from typing import Any
@@ -13,6 +13,7 @@ from anndata import AnnData
 
 from ..._core.arrays import Seed
 from ..._core.options import Dynamics, Geometry, Training
+from ..inputs.covariates import covariate_names
 from ..inputs.design import Design, read_design
 from ..inputs.times import read_times
 from ..inputs.transitions import Transitions
@@ -38,15 +39,18 @@ class Request:
     transitions: Transitions | None = None
     chance: float = 1.0
     replicate_key: str | None = None
+    covariates: str | Iterable[str] | None = None
 
     def __post_init__(self) -> None:
         check_chance(self.chance)
+        object.__setattr__(self, "covariates", covariate_names(self.covariates) or None)
 
     def design(self, adata: AnnData, times: Mapping[Any, float] | None) -> Design:
         """Read what this asks for from `obs`."""
         cell_times, timeline = read_times(adata, self.time_key, times)
         columns = (self.condition_key, self.growth, self.clone_key, self.transitions)
-        return read_design(adata, self.time_key, cell_times, timeline, *columns, self.replicate_key)
+        more = (self.replicate_key, covariate_names(self.covariates))
+        return read_design(adata, self.time_key, cell_times, timeline, *columns, *more)
 
     def params(self, design: Design) -> dict[str, Any]:
         """Return types that h5ad and zarr can hold. None and a generator are left out."""

@@ -1,11 +1,15 @@
 """The linear model against textbook tests, and against its own promises."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+import conditions
 from mioflow_sc._core.evidence.contrasts import Contrasts, skewed
 from mioflow_sc._core.evidence.linear import LinearModel, Scatter
 from mioflow_sc._core.evidence.moderation import moderate
@@ -78,3 +82,31 @@ def test_the_score_of_a_count_is_near_its_exact_tail(count, expected):
     score = skewed(np.array(count - expected), np.array(expected), np.array(count))
     tails = stats.poisson.sf([count, count - 1], expected)
     assert tails[0] < stats.norm.sf(score) < tails[1]
+
+
+def test_a_covariate_gives_the_estimate_of_ordinary_regression():
+    rng, arm = np.random.default_rng(0), np.repeat([0, 1], 5)
+    batch, means = arm + rng.normal(size=10), rng.normal(size=(10, 3))
+    model = LinearModel.plain(replace(samples(arm, range(10), means), covariates=batch[:, None]))
+    expected = np.linalg.lstsq(np.c_[np.ones(10), arm, batch], means)[0][1]
+    np.testing.assert_allclose((model.weights[1] - model.weights[0]) @ means, expected)
+    assert model.freedom == 7
+
+
+def test_many_times_lend_freedom_to_a_pulse_and_none_to_a_lasting_difference():
+    arm, time, number = np.indices((2, 10, 2)).reshape(3, -1)
+    kernels = [np.eye(40), 1.0 * ((2 * number + arm)[:, None] == 2 * number + arm)]
+    covariance = kernels[0] + 4 * kernels[1]
+    own = samples(10 * arm + time, 2 * number + arm, np.linalg.cholesky(covariance))
+    model, signs = LinearModel(own, covariance, kernels), np.repeat([-1, 1], 10)
+    for shape, freedom in [(np.ones(10), 2), (np.eye(10)[3] - 0.1, 18)]:
+        weights = (signs * np.tile(shape, 2)) @ model.weights
+        pooled = model.pooled(weights)
+        assert pooled.variance.sum() == pytest.approx(weights @ covariance @ weights)
+        assert pooled.freedom == pytest.approx(freedom, rel=1e-3)
+
+
+def test_one_gene_in_two_runs_is_enough_for_a_longer_pulse():
+    found = pd.DataFrame(conditions.pulse(("paired", 2), range(8))).mean()
+    assert found["found, twice as long"] >= 0.85
+    assert found["called, same pulse"] <= 0.125

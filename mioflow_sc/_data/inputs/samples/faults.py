@@ -136,9 +136,10 @@ def shallow(profiles: list[Profile], name: Namer, depths: Array) -> Iterator[Fau
             low,
             "shallow",
             f"The depth of {name(low)} is low: about {np.median(depths[low]):,.0f} counts in a "
-            f"cell, against {usual:,.0f} in the deeper samples. Logged means fall with depth, so "
-            "even constant genes dip there. Sequence these samples deeper, or thin all to one "
-            "depth with sc.pp.downsample_counts.",
+            f"cell, against {usual:,.0f} in the deeper samples. Logged means fall with depth. "
+            "Trends and tests allow for that if they have the counts, as the matrix itself or in "
+            "layers['counts'], but the representation does not. To be safe, thin all samples to "
+            "one depth with sc.pp.downsample_counts.",
         )
 
 

@@ -96,11 +96,17 @@ class Profile:
         """The cells' median counts. In normalised values, a cell's least value was one count."""
         if self.kind == "counts":
             return float(np.median(self.values.sum(axis=1)))
-        if self.normalisation is None:
+        if self.kind != "logarithms" or (self.normalisation is None and not self._has_ones):
             return np.nan
-        base, total = self.normalisation
+        base, total = self.normalisation or ("e", self.spread()[0])
         least = np.median(self._by_cell(np.minimum, self.values.data))
         return float(total / np.expm1(least * np.log(_BASES[base])))
+
+    @property
+    def _has_ones(self) -> bool:
+        """Whether many genes share a cell's least value, as those with one count do."""
+        data, sizes = self.values.data, np.diff(self.values.indptr)
+        return bool(np.mean(data == self._by_cell(np.minimum, data).repeat(sizes[sizes > 0])) > 0.1)
 
     @property
     def nearly_whole(self) -> bool:

@@ -18,6 +18,7 @@ from ...._core.evidence.uncertainty import Membership
 from ...._core.flow.curves import Motion, follow
 from ...._core.snapshots import Course
 from ...inputs.cells import find_names
+from ...inputs.columns import groups_of
 from ...inputs.representation import rows_of
 from ...messages import warn
 from ...store.fates import FateQuery, is_current, stored_fates, stored_query, stored_sink
@@ -109,6 +110,26 @@ def population(fit: Fit) -> Lineage:
         probabilities = {k: np.ones(len(own)) for k, own in enumerate(course.cells)}
         strands.append(_strand(lumps, course, shares, probabilities))
     return strands
+
+
+def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
+    """Return the cells that bear each label, without their ancestors."""
+    if groupby is not None and groupby == fit.condition_key:
+        return find_lineages(fit, groupby, None)
+    codes, names = (
+        (0 * fit.conditions, ["all"]) if groupby is None else groups_of(fit.adata, groupby)
+    )
+    lumps, found = Lumps.by([fit.times, codes, fit.replicates]), {}
+    codes, times = np.where(fit.timed, codes, -1)[lumps.firsts], fit.times[lumps.firsts]
+    for code in np.unique(codes[codes >= 0]):
+        own = np.unique(times[codes == code])
+        members = [np.flatnonzero((codes == code) & (times == time)) for time in own]
+        ones = [np.ones(len(part)) for part in members]
+        sizes = np.array([lumps.sizes[part].sum() for part in members])
+        found[names[code]] = [Strand(0, own, lumps, members, ones, sizes, (), None)]
+    if not found:
+        raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
+    return found
 
 
 def _fates(

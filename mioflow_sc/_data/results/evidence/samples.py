@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ...._core.arrays import Array
+from ...._core.arrays import Array, members
 from ...._core.descent.lumps import Lumps
 from ...._core.evidence.samples import Samples
 from ...inputs.blend import Weights
@@ -42,6 +42,8 @@ class Layout:
     weights: sparse.csc_array
     """Lumps × samples: the share that each cell of a lump has in a sample."""
     strands: Sequence[Strand]
+    leverage: Array | None = None
+    """As in `Samples`, for values from which the covariates were taken out."""
 
     @classmethod
     def of(cls, fit: Fit, strands: Sequence[Strand]) -> Layout:
@@ -67,7 +69,11 @@ class Layout:
             levels, np.concatenate(replicates), np.concatenate(masses), overlaps, empty, empty
         )
         table = pd.DataFrame(rows, columns=["strand", "time"])
-        return cls(table, bare, weights, strands)
+        if (covariates := fit.covariates) is None:
+            return cls(table, bare, weights, strands)
+        means, between = weights.T @ lumps.sums(covariates.values), covariates.of_replicates
+        bare = replace(bare, covariates=means[:, between] if between.any() else None)
+        return cls(table, bare, weights, strands, means[:, ~between] / fit.timed.sum() ** 0.5)
 
     @property
     def lumps(self) -> Lumps:
@@ -88,6 +94,17 @@ class Layout:
         """Whether any level has several replicates."""
         levels = np.eye(len(self.levels), dtype=bool)
         return any(self.sole_replicate(level) is None for level in levels)
+
+    def spent(self, side: Array) -> bool:
+        """Whether covariates account for all that sets the replicates of a side's mask apart."""
+        samples = self.samples
+        if len(samples.design) == len(samples.members):
+            return False
+        own = members(2 * samples.replicates + side[samples.levels]).toarray()
+        ranks = [
+            np.linalg.matrix_rank(x, 1e-4) for x in (samples.design, np.r_[samples.design, own])
+        ]
+        return bool(ranks[0] == ranks[1])
 
     def sole_replicate(self, levels: Array) -> int | None:
         """Return the replicate that makes up the levels of a mask, if the others are worth little.
@@ -137,7 +154,9 @@ def _together(
     row, first = 0, 0
     for layout in layouts:
         rows = slice(row, row + len(layout.samples.levels))
-        samples = replace(layout.samples, means=means[rows], squares=squares[rows])
+        samples = replace(
+            layout.samples, means=means[rows], squares=squares[rows], leverage=layout.leverage
+        )
         if uncertainty.blend is not None:
             masses, centres = samples.members @ samples.masses, samples.shares @ samples.means
             doubt = np.zeros((len(masses), _DRAWS, means.shape[1]), dtype=np.float32)

@@ -14,19 +14,15 @@ from ...._core.descent.lumps import Lumps
 from ...._core.flow.curves import Motion, interpolate
 from ...._core.threads import in_threads
 from ...inputs.blend import Weights
-from ...inputs.columns import text_index
-from ...inputs.genes import Names, find_genes, gene_names
-from ...keys import ORIGINAL_NAME
-from ...messages import listing, warn
+from ...inputs.genes import Names
 from ...store.fit import Fit
 from ..descent.lineages import Lineage, Strand, find_lineages, motions, population
 from ..paths.bundles import Bundle, time_grid
 from .decoder import Decoder, learn_decoder
+from .features import VALUES, Features
 
 _BAND = (0.1, 0.9)
 _BAND_CELLS = 1000
-_VALUES = 2**24
-"""So many values of expression are held at once."""
 
 
 @dataclass(frozen=True)
@@ -50,28 +46,19 @@ class Trend:
 
 
 class Genes:
-    """Some genes of a fit, or all."""
+    """Some genes or scores of a fit, or all."""
 
     def __init__(
-        self, fit: Fit, genes: Names | None, gene_symbols: str | None, use_raw: bool | None
+        self,
+        fit: Fit,
+        genes: Names | None,
+        gene_symbols: str | None,
+        use_raw: bool | None,
+        obsm: str | None = None,
     ) -> None:
-        self.fit, self.expression = fit, fit.expression(use_raw)
-        self.from_counts = self.expression.is_unlogged
-        self.columns: Array | None = None
-        if genes is None:
-            self.names = list(gene_names(self.expression.var, gene_symbols))
-        else:
-            self.columns, self.names = find_genes(self.expression.var, genes, gene_symbols)
-            if len(self.names) * fit.adata.n_obs <= _VALUES:
-                self.expression, self.columns = self.expression.loaded(self.columns), None
-        var = self.expression.var
-        known = text_index(var.get(ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
-        self.unmeasured = known if self.columns is None else known[self.columns]
-        if self.unmeasured.any():
-            warn(
-                f"{listing(np.array(self.names)[self.unmeasured])}: not measured in some samples, "
-                "it seems, so any change may be false. See mf.get.samples(adata)."
-            )
+        found = Features.of(fit, genes, gene_symbols, use_raw, obsm)
+        self.fit, self.expression, self.columns = fit, found.expression, found.columns
+        self.names, self.unit, self.unmeasured = found.names, found.unit, found.unmeasured
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -154,7 +141,7 @@ class Genes:
         Positions are decoded, and what that misses of the cells on the way is carried along.
         """
         anchors, ticks = bundle.anchors(self.fit), self.fit.flow.clock(bundle.times)
-        for genes in chunks(len(self.names), max(_VALUES // 4 // bundle.weights.size, 1)):
+        for genes in chunks(len(self.names), max(VALUES // 4 // bundle.weights.size, 1)):
             values = self.decoder(bundle.paths, genes)
             for rows, columns, cells in anchors:
                 missed = self._values(cells, genes) - values[rows][:, columns]
@@ -183,7 +170,7 @@ class Genes:
         """Return both edges × times × genes, for each table of times × cells."""
         cells, parts = np.concatenate(samples), []
         distinct, places = np.unique(cells, return_inverse=True)
-        for genes in chunks(len(self.names), max(_VALUES // len(distinct), 1)):
+        for genes in chunks(len(self.names), max(VALUES // len(distinct), 1)):
             values = np.ascontiguousarray(self._values(distinct, genes).T)
             parts.append(in_threads(partial(_band_of, values), places.reshape(cells.shape)))
         edges: Array = np.concatenate(parts, axis=2).swapaxes(0, 1)

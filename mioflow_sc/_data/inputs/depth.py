@@ -1,0 +1,80 @@
+"""The depth of sequencing: the counts behind logged values, and samples of unequal depth."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from anndata import AnnData
+
+from ..._core.arrays import Array
+from ..._core.evidence.depth import depth_correction
+from .. import keys
+from ..messages import info
+from .expression import Expression
+from .samples.profiles import read_profiles
+from .storage import layer_names
+from .tiles import Tile
+from .units import PANEL, row_sums
+
+UNEVEN = 1.6
+"""Below this ratio of depths, values are left exactly as scanpy would plot them."""
+_FACTOR_STEP, _DEPTH_STEP = 0.3, 0.1
+"""Cells share a correction if their logarithms round to the same multiples of these."""
+_COMPARED = 64
+
+
+def as_counts(expression: Expression, adata: AnnData) -> Expression | None:
+    """Return the same values as they follow from counts: their own, or `layers["counts"]`."""
+    if expression.is_unlogged:
+        return expression
+    if keys.COUNTS not in layer_names(adata) or not expression.multiplies:
+        return None
+    counts = Expression(adata.layers[keys.COUNTS], expression.var, "the counts", normalize=False)
+    if counts.matrix.shape != expression.matrix.shape or counts.sample.negative:
+        return None
+    cells = np.unique(np.linspace(0, adata.n_obs - 1, _COMPARED).astype(int))
+    logs, own = expression.values(cells), counts.values(cells)
+    factors = _ratios(own.sum(axis=1), np.expm1(logs).sum(axis=1))
+    if not np.allclose(np.log1p(own / factors[:, None]), logs, rtol=1e-3, atol=1e-4):
+        return None
+    totals = np.zeros(adata.n_obs)
+    for rows, _, part in expression.map(_unlogged_totals, None):
+        totals[rows] += part
+    factors = _ratios(counts.totals(None), totals)
+    return Expression(counts.matrix, expression.var, expression.name, True, known_factors=factors)
+
+
+def at_one_depth(counts: Expression, samples: Sequence[Array]) -> Expression | None:
+    """Return values whose means are those of the median depth, if the samples' depths differ."""
+    factors = counts.size_factors
+    if factors is None or not counts.sample.whole:
+        return None
+    depths = np.array([np.median(factors[cells]) for cells in samples])
+    if depths.max() < UNEVEN * depths.min():
+        return None
+    info(f"    the samples' depths differ {depths.max() / depths.min():.1f}-fold: allowing for it")
+    relative = np.ones(len(factors))
+    for cells, depth in zip(samples, depths / np.median(factors), strict=True):
+        relative[cells] = depth
+    steps = np.round(np.log(factors) / _FACTOR_STEP) + 1j * np.round(np.log(relative) / _DEPTH_STEP)
+    kinds, rows = np.unique(steps, return_inverse=True)
+    pairs = zip(np.exp(kinds.real * _FACTOR_STEP), np.exp(kinds.imag * _DEPTH_STEP), strict=True)
+    table = np.array([depth_correction(*pair) for pair in pairs], dtype=np.float32)
+    return counts.converted(depth_rows=rows, depth_table=table)
+
+
+def logged_depths(expression: Expression, samples: list[Array]) -> Array:
+    """Return the median counts of each sample's cells, or NaN unless these are logged counts."""
+    if not expression.multiplies or len(expression.var) < PANEL:
+        return np.full(len(samples), np.nan)
+    return np.array([own.depth for own in read_profiles(expression, samples)])
+
+
+def _ratios(counts: Array, totals: Array) -> Array:
+    filled = (counts > 0) & (totals > 0)
+    return np.where(filled, counts / np.where(filled, totals, 1), 1)
+
+
+def _unlogged_totals(tile: Tile) -> Array:
+    return row_sums(np.expm1(tile) if isinstance(tile, np.ndarray) else tile.expm1())
