@@ -16,7 +16,6 @@ import mioflow_sc as mf
 from studies import available, load
 from tables import HERE, save
 
-RANKS = {"moscot": -1, "moscot, rank 100": 100}
 PATIENCE = 300
 """The seconds after which moscot is stopped, not counting its imports."""
 STEPS = ["Fit (s)", "Fates (s)", "Trends (s)"]
@@ -33,14 +32,14 @@ def ours(adata: ad.AnnData, time_key: str, use_rep: str, seed: int) -> np.ndarra
     return np.diff([*marks, time.perf_counter()])
 
 
-def moscot(adata: ad.AnnData, time_key: str, rank: int) -> float:
+def moscot(adata: ad.AnnData, time_key: str) -> float:
     times = adata.obs[time_key].to_numpy(float)
     ends = pd.get_dummies(adata.obs["cell_type"]).to_numpy(float)
     with tempfile.TemporaryDirectory() as folder:
         source = Path(folder, "cells.npz")
         ends = ends[:, ends[times == times.max()].any(axis=0)]
         np.savez(source, points=adata.obsm["X_ref"], genes=adata.X[:, :50], times=times, ends=ends)
-        command = [HERE / ".moscot/bin/python", HERE / "peer_analysis.py", source, str(rank)]
+        command = [HERE / ".moscot/bin/python", HERE / "peer_analysis.py", source]
         try:
             return float(subprocess.check_output(command, timeout=PATIENCE + 30).split()[-1])
         except subprocess.TimeoutExpired:
@@ -55,9 +54,8 @@ def main() -> None:
     for name, adata, key in (*real, ("tree", tree, "day")):
         steps = np.median([ours(adata.copy(), key, "X_ref", seed) for seed in range(3)], axis=0)
         row = {"Data": name, **dict(zip(STEPS, steps, strict=True)), "All (s)": steps.sum()}
-        for peer, rank in RANKS.items():
-            row[f"{peer} (s)"] = theirs = moscot(adata, key, rank)
-            row[f"Ratio to {peer}"] = steps.sum() / theirs
+        theirs = moscot(adata, key)
+        row |= {"moscot (s)": theirs, "Ratio to moscot": steps.sum() / theirs}
         rows.append(row)
         print(row, flush=True)
     save(pd.DataFrame(rows), "analysis")

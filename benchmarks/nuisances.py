@@ -61,13 +61,13 @@ def fate_errors(n_cells: int, seed: int) -> dict[str, float]:
     }
 
 
-def worm(covariates: str | None) -> dict[str, object]:
+def worm(covariates: str | None) -> dict[str, float]:
     """Score the tree on the components that `fit` computes from the counts."""
     warnings.simplefilter("ignore")
     adata = load("worm_ciliated")
     mf.tl.fit(adata, "time", covariates=covariates, **arms.UNTRAINED)
     scores = known_trees.scorer().score(mf.get.group_flows(adata, "cell_type"), adata)
-    return {"covariates": str(covariates), **scores}
+    return dict(scores)
 
 
 def main() -> None:
@@ -84,7 +84,7 @@ def main() -> None:
     found = Parallel(2)(delayed(fate_errors)(*run) for run in runs.itertuples(index=False))
     save(pd.DataFrame(found).groupby(runs["Cells"]).mean().reset_index(), "nuisance_fates")
     if available(["worm_ciliated"]):
-        save(pd.DataFrame(map(worm, (None, "batch"))), "nuisance_worm")
+        save(pd.DataFrame(map(worm, (None, "batch"))).diff().tail(1), "nuisance_worm")
 
 
 if __name__ == "__main__":

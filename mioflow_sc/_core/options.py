@@ -110,9 +110,9 @@ class Geometry(_Checked):
     n_latent: int = 8
     hidden: tuple[int, ...] = (64, 64)
     activation: Activation = "relu"
-    steps: int = 150
+    steps: int = 75
     batch_size: int = 200
-    learning_rate: float = 1e-2
+    learning_rate: float = 1.5e-2
 
     def __post_init__(self) -> None:
         self._choice("kernel", get_args(Kernel))
@@ -231,11 +231,11 @@ class Training(_Checked):
         `warm_start_steps`, `warm_start_rate` and `Dynamics.hidden` if they are at their defaults.
     """
 
-    warm_start_steps: int = 600
-    local_steps: int = 10
-    global_steps: int = 3
+    warm_start_steps: int = 150
+    local_steps: int = 6
+    global_steps: int = 2
     batch_size: int = 128
-    warm_start_rate: float = 1e-2
+    warm_start_rate: float = 2e-2
     learning_rate: float = 3e-4
     spread_weight: float = 1.0
     energy_weight: float = 0.0

@@ -46,7 +46,13 @@ class Picture:
         figure = (axes[0] if isinstance(axes, list) else axes).figure
         (width, height), drawn, packed = figure.get_size_inches(), io.BytesIO(), io.BytesIO()
         try:
-            figure.savefig(drawn, dpi=min(_DPI, (_MOST_PIXELS / width / height) ** 0.5))
+            # Left to savefig, the layout would cost a second drawing.
+            if engine := figure.get_layout_engine():
+                engine.execute(figure)
+                figure.set_layout_engine("none")
+            figure.savefig(
+                drawn, dpi=min(_DPI, (_MOST_PIXELS / width / height) ** 0.5), format="tif"
+            )
         finally:
             plt.close(figure)
         # With 256 colours, a cloud of cells takes a third of the room.

@@ -73,7 +73,7 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
             "share of resamples, each solved under other settings, in which it recurred."
         )
     if validated:
-        words.append("The flow was validated by refitting it without single time points.")
+        words.append("The flow was validated by refitting it without some time points.")
     if facts["n_genes"]:
         units = "cells" if facts["replicates"] is None else "replicates, where there were several,"
         words.append(

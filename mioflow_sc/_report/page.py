@@ -14,7 +14,7 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import noting_warnings, timed
 from .._files import replacing
-from . import conditions, fates, flow, genes, lookup, methods, pathways, samples, tree
+from . import conditions, fates, flow, genes, lookup, methods, pathways, samples, tree, validation
 from .blocks import Section, Table
 from .study import Study
 
@@ -62,7 +62,7 @@ def report(
         The condition that the others are compared with. By default one with a name such as
         "control" or "WT", or else the first.
     validate
-        If no validation is stored, run one. It takes a fit for each interior time point.
+        If no validation is stored, run one. It takes up to three more fits.
     title
         The heading of the page.
     gene_symbols
@@ -94,9 +94,9 @@ def report(
 
 def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
-    checked, has_genes = flow.validation(study, run=validate), study.facts["n_genes"] > 0
-    sections = [tree.tree(study), flow.design(study), samples.samples(study), checked]
-    sections += [flow.paths(study), fates.fates(study)]
+    pending, has_genes = validation.start(study) if validate else None, study.facts["n_genes"] > 0
+    opening = [tree.tree(study), flow.design(study), samples.samples(study)]
+    sections = [flow.paths(study), fates.fates(study)]
     if study.has_types:
         sections.append(conditions.abundance(study))
     ends = pd.DataFrame(
@@ -119,6 +119,7 @@ def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Secti
         if study.facts["n_genes"] <= _FEW_GENES or not names:
             names += study.some_genes(_FEW_GENES)
         sections.append(lookup.lookup(study, list(dict.fromkeys(names))))
+    checked = validation.validation(study, pending)
     validated = checked.checks[0].outcome != "not checked"
     sections.append(methods.methods(study, validated=validated, scored=scored))
-    return sections, overview
+    return [*opening, checked, *sections], overview

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 from matplotlib.colors import to_hex
+from numpy.typing import NDArray
 
 from .. import get, tl
 from .._data.inputs.cells import as_list, find_names
@@ -79,13 +80,16 @@ class Study:
         places = get.embedding(self.adata, key=self.key)
         if places.attrs["basis"] != use_rep:
             return False
-        if use_rep == "X":
-            read = {name: self.options[name] for name in ("layer", "normalize")}
-            points = whole_matrix(Expression.of(self.adata, **read))
-        else:
-            points = stored(self.adata, use_rep)
-        self.adata.obsm["X_tsne"] = tsne(points, places["time"].notna().to_numpy())
+        self.adata.obsm["X_tsne"] = tsne(self.points, places["time"].notna().to_numpy())
         return True
+
+    @property
+    def points(self) -> NDArray[Any]:
+        """The cells in the representation."""
+        if (use_rep := self.options["use_rep"]) != "X":
+            return stored(self.adata, use_rep)
+        read = {name: self.options[name] for name in ("layer", "normalize")}
+        return whole_matrix(Expression.of(self.adata, **read))
 
     def _reference(self, name: str | None) -> str | None:
         if name is None:

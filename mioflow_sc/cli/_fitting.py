@@ -59,6 +59,9 @@ def validate(
     time_key: FitsTimeKey = None,
     output: Annotated[Path | None, option("A table of the scores.", "--output", "-o")] = None,
     figure: Figure = None,
+    extrapolate: Annotated[
+        bool, option("Also hide the last time point, to judge a forecast.", "--extrapolate")
+    ] = False,
     jobs: Annotated[int, option("Refits to run at once.", min=1)] = 1,
     chance: Chance = None,
     fitting: Fitting,
@@ -75,7 +78,9 @@ def validate(
     adata = fitting.read(data, time_key, backed=True)
     if key not in adata.uns:
         options = fitting.from_sheet(adata) | options
-    scores = mf.tl.validate(adata, time_key, n_jobs=jobs, key_added=key, **options)
+    scores = mf.tl.validate(
+        adata, time_key, extrapolate=extrapolate, n_jobs=jobs, key_added=key, **options
+    )
     if output is None:
         print(scores.to_string(index=False, float_format="{:.4g}".format))
     axes = figure and mf.pl.validation(adata, key=key, show=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from anndata import AnnData
 from .._core.arrays import Array, Seed
 from .._core.descent.growth import Growth
 from .._core.descent.transport import Transport
+from .._core.flow.forecast import Forecast
 from .._core.flow.model import Flow
 from .._core.flow.recipe import Recipe
 from .._core.flow.training import train
@@ -225,6 +226,7 @@ def fit(
             "model": model,
             "descent": stored,
             "last_times": ends,
+            "forecast": asdict(Forecast.of(flow, points, design.courses)),
             "had_log1p": keys.LOG in adata.uns,
             "unmeasured": json.dumps(unmeasured),
             "library": dump_library(expression),

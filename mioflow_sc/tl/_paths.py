@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Seed, at_most
+from .._core.flow.forecast import predicted
 from .._core.snapshots import SHARED
 from .._data import keys
 from .._data.inputs.cells import Cells
@@ -36,6 +37,10 @@ def predict(
     rng: Seed = 0,
 ) -> AnnData:
     """Move each cell from its own time to `time`, forwards or backwards.
+
+    Outside the sampled times this is a forecast. Cells go on as they last moved, and slow down as
+    quickly as the earlier motion in these data failed to last. With only two sampled times they
+    stand still. A flow without a warm start, as in :func:`~mioflow_sc.paper_settings`, runs on.
 
     Parameters
     ----------
@@ -84,10 +89,11 @@ def predict(
         require_memory(12.0 * len(chosen) * len(columns), what, "Ask for fewer genes or cells.")
         decoder = learn_decoder(fit, expression, columns)
         var, values = pd.DataFrame(index=names), expression.values(chosen, columns)
-    if not sampled[0] <= target <= sampled[-1]:
+    if outside := not sampled[0] <= target <= sampled[-1]:
         warn(
             f"Time {target:g} is outside the sampled range, {sampled[0]:g} to {sampled[-1]:g}. "
-            "This is an extrapolation that no cell supports."
+            "This is an extrapolation that no cell supports. mf.tl.validate(extrapolate=True) "
+            "says whether a forecast beats standing still on these data."
         )
 
     timed = np.flatnonzero(fit.timed[chosen])
@@ -104,15 +110,16 @@ def predict(
     )
     reach.warn_of_missed_types(fit, chosen[timed], cells, target)
     start = (points[chosen[rows]], fit.times[chosen[rows]], conditions)
-    ends, masses = fit.flow.paths(*start, np.array([target]), np.random.default_rng(rng))
+    ends, masses = predicted(fit.flow, fit.forecast, start, target, np.random.default_rng(rng))
     _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
     moved = np.full((len(chosen), points.shape[1]), np.nan, dtype=np.float32)
     weights = np.full(len(chosen), np.nan)
-    moved[timed] = np.add.reduceat(ends[:, 0], firsts, dtype=float) / counts[:, None]
-    weights[timed] = np.add.reduceat(masses[:, 0], firsts) / counts
+    moved[timed] = np.add.reduceat(ends, firsts, dtype=float) / counts[:, None]
+    weights[timed] = np.add.reduceat(masses, firsts) / counts
 
     if values is not None:
         values += (moved - points[chosen]) @ decoder.loadings
+        values = np.maximum(values, decoder.floors, dtype=np.float32) if outside else values
     obs = in_memory(adata.obs.iloc[chosen]).assign(weight=weights, **{fit.keys.time[1]: target})
     return AnnData(values, obs=obs, var=var, obsm={fit.use_rep: moved})
 

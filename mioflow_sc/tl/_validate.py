@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ import torch
 from anndata import AnnData
 
 from .._core.arrays import Seed
-from .._core.evidence.holdout import MARGIN, Holdout
+from .._core.evidence.holdout import FORECAST, MARGIN, Holdout
 from .._core.evidence.verdict import verdict
 from .._core.flow.recipe import Recipe
 from .._core.options import Dynamics, Geometry, Training
@@ -49,6 +50,7 @@ def validate(
     *,
     hide: Time | Iterable[Time] | None = None,
     extrapolate: bool = False,
+    max_refits: int | None = None,
     max_cells: int = 1000,
     mmd_scales: float | Iterable[float] | None = None,
     n_jobs: int | None = None,
@@ -88,7 +90,10 @@ def validate(
     hide
         The times to hide. By default all interior ones.
     extrapolate
-        Also hide the last time point.
+        Also hide the last time point, and say whether a forecast of it beats standing still.
+    max_refits
+        Save time by hiding several time points in each refit, so that there are about this many.
+        Neighbouring times are never hidden together, and the last time gets a refit of its own.
     max_cells
         Larger time points are subsampled for scoring, alike for all methods. W1 falls as this
         rises, and its cost grows faster than the square.
@@ -126,6 +131,8 @@ def validate(
     scales = None if mmd_scales is None else np.array(as_list(mmd_scales), dtype=float)
     if max_cells < 2 or (scales is not None and not (len(scales) and (scales > 0).all())):
         raise ValueError("max_cells must be at least 2, and mmd_scales above 0.")
+    if max_refits is not None and max_refits < 2:
+        raise ValueError("max_refits must be at least 2, as neighbours cannot be hidden together.")
     fit = Fit(adata, name) if key or time_key is None or is_fit(adata.uns.get(name)) else None
     given = dict(
         use_rep=use_rep,
@@ -154,15 +161,18 @@ def validate(
         )
         seed = int(np.random.default_rng(request.rng).integers(2**63))
         cells = (design.courses, design.conditions, design.rules)
-        tasks = [Holdout(time, *cells, recipe, max_cells, scales, seed) for time in hidden]
+        tasks = [
+            Holdout(own, *cells, recipe, max_cells, scales, seed)
+            for own in _together(design, hidden, max_refits)
+        ]
         rows = []
-        with progress(len(hidden), "refitting") as advance:
+        with progress(len(tasks), "refitting") as advance:
             for result in run_all(tasks, (points, design.prior), device, n_jobs):
                 rows += result
                 advance()
-    scores = pd.DataFrame(rows)
+    scores = pd.DataFrame(rows).sort_values("time", kind="stable", ignore_index=True)
     sentence = verdict(scores)
-    del scores[MARGIN]
+    del scores[MARGIN], scores[FORECAST]
     if design.condition_names:
         scores["condition"] = [design.condition_names[code] for code in scores["condition"]]
     else:
@@ -219,3 +229,17 @@ def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
             f"These can be hidden: {listing(map(timeline.label, possible))}."
         )
     return hidden
+
+
+def _together(design: Design, hidden: list[float], most: int | None) -> list[list[float]]:
+    """Deal the hidden times out to the refits. Each keeps its neighbours in every course."""
+    pairs = {pair for course in design.courses for pair in pairwise(course.times)}
+    lasts = {course.times[-1] for course in design.courses}
+    groups: list[list[float]] = [[] for _ in range(most or len(hidden))]
+    for time in hidden:
+        free = [own for own in groups if not any((t, time) in pairs or t in lasts for t in own)]
+        if free and time not in lasts:
+            min(free, key=len).append(time)
+        else:
+            groups.append([time])
+    return [own for own in groups if own]

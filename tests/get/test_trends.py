@@ -116,7 +116,7 @@ def test_a_gene_is_judged_in_each_lineage(branching):
 
 
 def test_a_flow_that_does_not_carry_a_lineage_is_doubted():
-    training = mf.Training(warm_start_steps=1, local_steps=0, global_steps=0)
+    training = mf.Training(warm_start_steps=1, warm_start_rate=1e-9, local_steps=0, global_steps=0)
     quality = mf.get.gene_fit(quick_fit(drifting(), training=training), "up", groupby="side")
     assert not quality["reliable"].any()
 

@@ -2,6 +2,7 @@
 
 import re
 from base64 import b64decode
+from importlib import import_module
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -12,8 +13,8 @@ from PIL import Image
 from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
-from helpers import cells, contents, counts, drifting, quick_fit
-from mioflow_sc._report import layout, study
+from helpers import QUICK, cells, contents, counts, drifting, quick_fit
+from mioflow_sc._report import layout, study, validation
 from mioflow_sc.pl._style import TextFigure
 from pages import outcomes, sections, table, words
 
@@ -24,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def page(tmp_path, monkeypatch):
     # Figures are drawn and not rendered, which takes longest. The browser sees real ones.
     monkeypatch.setattr(
-        TextFigure, "savefig", lambda _, to, dpi: Image.new("L", (1, 1)).save(to, "png")
+        TextFigure, "savefig", lambda _, to, **options: Image.new("L", (1, 1)).save(to, "png")
     )
 
     def page(adata, **options):
@@ -86,7 +87,20 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
     assert "mioflow_validation" not in adata.uns
 
 
-def test_conditions_replicates_and_clones(page):
+def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
+    mf.tl.fit(adata := drifting(n=30), "day", **QUICK)
+    expected = mf.tl.validate(adata.copy())["energy"]
+    monkeypatch.setattr(validation, "_MANY_CELLS", 0)
+    monkeypatch.setattr(validation, "has_spare_core", lambda: True)
+    monkeypatch.setattr(validation.tl, "validate", None)  # This process must not do the work.
+    found = table(page(adata, validate=True), "validation")["energy"]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_conditions_replicates_and_clones(page, monkeypatch):
+    with monkeypatch.context() as patch:  # Compiling all of decoupler's methods takes long.
+        patch.setattr("numba.config.DISABLE_JIT", True)
+        import_module("decoupler")
     runs = []
     for seed, arm in enumerate(["drug", "Control"] * 2):
         run = mf.datasets.simulated(n_cells=240, treated=arm == "drug", n_clones=20, rng=seed)

@@ -76,6 +76,29 @@ def test_the_last_time_is_hidden_on_request():
         validate(adata, hide=0)
 
 
+@pytest.mark.parametrize(("last", "outcome"), [(3, "beats"), (1, "is worse than")])
+def test_the_verdict_judges_a_forecast_by_itself(last, outcome):
+    adata = cells(drifting(days=(0, 1, 2, last)).obsm["X_pca"], np.repeat(range(4), 80))
+    validate(adata, hide=[1, 3])
+    between, forecast = adata.uns["mioflow_validation"]["verdict"].split("By energy distance, ")
+    assert "beats" in between.partition("the previous time point")[0]
+    assert f"{outcome} standing still" in forecast
+
+
+def test_few_refits_hide_every_time_once_and_no_neighbours_together(monkeypatch):
+    adata, train, hidden = drifting(days=range(7), n=20), holdout.train, []
+
+    def poisoned(points, transports, *arguments, **options):
+        hidden.append(sorted(set(range(7)) - set(transports[0].course.times)))
+        points = np.where(adata.obs[["day"]].isin(hidden[-1]), np.nan, points)
+        return train(points, transports, *arguments, **options)
+
+    monkeypatch.setattr(holdout, "train", poisoned)
+    scores = validate(adata, max_refits=2, extrapolate=True)
+    assert hidden == [[1, 3, 5], [2, 4], [6]]
+    assert list(scores.query("method == 'mioflow'")["time"]) == [1, 2, 3, 4, 5, 6]
+
+
 def test_two_time_points_are_too_few():
     with pytest.raises(ValueError, match="at least three time points"):
         validate(drifting(days=(0, 1)))

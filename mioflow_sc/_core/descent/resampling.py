@@ -43,7 +43,7 @@ def resample(
     counts = sample.counts * (own if own.any() else own + 1)
     table = members(sample.labels, weights=counts) @ members(strata[sample.cells]).T
     there = rng.permutation(np.flatnonzero(table.sum(axis=1)))
-    commonest = table.argmax(axis=1)
+    commonest = table.toarray().argmax(axis=1)
     there = there[commonest[there].argsort(kind="stable")]
     sizes = np.bincount(commonest[there])
     quotas = np.arange(1, sizes.max() + 1)

@@ -1,9 +1,10 @@
-"""Hide a time point, refit, and score the flow and the baselines on it."""
+"""Hide time points, refit, and score the flow and the baselines on them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from itertools import product
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from ..arrays import Array, at_most, squared_distances
 from ..descent.growth import Growth
 from ..descent.rules import Rules
 from ..descent.transport import find_transport
+from ..flow.forecast import Forecast, predicted
 from ..flow.recipe import Recipe
 from ..flow.training import train
 from ..geometry.exact_plan import exact_plan
@@ -21,6 +23,8 @@ from ..threads import in_threads
 from .metrics import METRICS, Observed, Score
 
 FLOW = "mioflow"
+FORECAST = "forecast"
+"""The column that marks a hidden time after all others of its course."""
 MARGIN = "margin"
 """The column with the standard error of a method's energy distance less the flow's."""
 
@@ -29,7 +33,8 @@ MARGIN = "margin"
 class Holdout:
     """One refit. It holds only arrays and options, so that any worker can run it."""
 
-    hidden: float
+    hidden: list[float]
+    """Times that are no neighbours in any course."""
     courses: list[Course]
     conditions: Array
     rules: Rules
@@ -41,24 +46,28 @@ class Holdout:
     def run(
         self, points: Array, prior: Array | None, device: torch.device
     ) -> list[dict[str, float | int | str]]:
-        """Return a row of metrics for each method, and each course that has the hidden time."""
+        """Return a row of metrics for each method, and each course that has a hidden time."""
         rng = np.random.default_rng(self.seed)
-        courses = [course.without(self.hidden) for course in self.courses]
+        courses = [reduce(Course.without, self.hidden, course) for course in self.courses]
         growth = Growth(prior, self.recipe.training.growth_penalty) if self.recipe.growth else None
         seen = find_transport(points, courses, self.conditions, self.rules, growth)
         recipe = self.recipe.sized(seen)
         flow = train(points, seen, recipe, rng=rng, device=device, history=History())
+        forecast = Forecast.of(flow, points, courses) if recipe.forecasts else None
         rows: list[dict[str, float | int | str]] = []
-        for course in (course for course in self.courses if self.hidden in course.times):
-            k = int(np.searchsorted(course.times, self.hidden))
+        for time, course in product(self.hidden, self.courses):
+            if time not in course.times:
+                continue
+            k = int(np.searchsorted(course.times, time))
             before, truth, *after = (
                 points[at_most(cells, self.max_cells, rng)] for cells in course.cells[k - 1 : k + 2]
             )
             start = course.times[k - 1]
-            moved, masses = flow.move(before, course.condition, start, self.hidden, rng)
-            share = (self.hidden - start) / np.ptp(course.times[k - 1 : k + 2])
+            origins = (np.full(len(before), start), np.full(len(before), course.condition))
+            moved, masses = predicted(flow, forecast, (before, *origins), time, rng)
+            share = (time - start) / np.ptp(course.times[k - 1 : k + 2])
             scores = _scores(Observed(truth, self.scales), moved, masses, [before, *after], share)
-            labels = {"time": self.hidden, "condition": course.condition}
+            labels = {"time": time, "condition": course.condition, FORECAST: not after}
             rows += [{**labels, "method": method, **score} for method, score in scores.items()]
         return rows
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .holdout import FLOW, MARGIN
+from .holdout import FLOW, FORECAST, MARGIN
 
 _BASELINES = {
     "previous": "the previous time point",
@@ -17,6 +17,29 @@ _TIE = 0.05
 
 
 def verdict(scores: pd.DataFrame) -> str:
+    """Say how the flow did between the samples, and how its forecast did after them."""
+    ahead = scores.get(FORECAST, pd.Series(False, scores.index))
+    parts = [(_between, scores[~ahead]), (_of_forecast, scores[ahead])]
+    return " ".join(judge(rows) for judge, rows in parts if len(rows))
+
+
+def _margin(theirs: float, errors: pd.Series) -> float:
+    return max(_TIE * abs(theirs), 2 * float(np.linalg.norm(errors)) / len(errors))
+
+
+def _of_forecast(scores: pd.DataFrame) -> str:
+    flow, still = (scores[scores["method"] == method] for method in (FLOW, "previous"))
+    ours, theirs = flow["energy"].mean(), still["energy"].mean()
+    outcome = "beats" if ours < theirs else "is worse than"
+    if abs(ours - theirs) <= _margin(theirs, still[MARGIN]):
+        outcome = "ties with"
+    return (
+        f"By energy distance, the forecast of the last time point {outcome} standing still at the "
+        f"previous time point ({ours:.3g} against {theirs:.3g})."
+    )
+
+
+def _between(scores: pd.DataFrame) -> str:
     """Judge by the energy distance, which unlike W1 gains nothing from a shrunken cloud.
 
     A second sentence names the baselines that W1 ranks the other way round.
@@ -30,7 +53,7 @@ def verdict(scores: pd.DataFrame) -> str:
     for method in (method for method in _BASELINES if method in table["energy"]):
         rows = table.dropna(subset=[("energy", method)])
         ours, theirs = rows["energy"][[FLOW, method]].mean()
-        margin = max(_TIE * abs(theirs), 2 * np.linalg.norm(rows[MARGIN][method]) / len(rows))
+        margin = _margin(theirs, rows[MARGIN][method])
         kind = tied if abs(ours - theirs) <= margin else beaten if ours < theirs else ahead
         kind.append(f"{_BASELINES[method]} ({ours:.3g} against {theirs:.3g})")
         mine, other = rows["w1"][[FLOW, method]].mean()

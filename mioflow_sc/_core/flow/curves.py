@@ -11,9 +11,8 @@ from scipy.interpolate import CubicSpline, PchipInterpolator
 from ..arrays import Array
 from .model import Flow
 
-_STOPS = np.linspace(0, 1, 7)
-_STEPS_PER_TICK = 3
-"""Few suffice, as the error of the solver is taken out at the next sampled time."""
+_STEPS = 4
+"""Of the solver in each interval. Few suffice, as its error is taken out at the next sample."""
 
 
 @dataclass(frozen=True)
@@ -79,22 +78,16 @@ def follow(
     at_knots = np.zeros(anchors.shape, dtype=np.float32)
     at_ticks = np.zeros((len(anchors), len(grid), anchors.shape[2]), dtype=np.float32)
     forwards, backwards = np.zeros_like(at_knots[:, 1:]), np.zeros_like(at_knots[:, 1:])
-    conditions = np.full(len(anchors), condition)
+    if len(times) == 1:
+        return Motion(knots, ticks, at_knots, at_ticks, forwards, backwards)
+    # All intervals, in both directions, go through one call of the solver.
+    starts = np.stack([anchors[:, :-1], anchors[:, 1:]])
+    legs = np.array([knots[:-1], knots[1:]])[:, None].repeat(len(anchors), axis=1)
+    way = (legs.ravel(), legs[::-1].ravel(), condition, _STEPS, rng)
+    moved = flow.changes(starts.reshape(-1, anchors.shape[2]), *way)
+    moved, stops = moved.reshape(*starts.shape[:3], _STEPS + 1, -1), np.linspace(0, 1, _STEPS + 1)
     for k, (start, end) in enumerate(pairwise(times)):
-        fine, span = np.linspace(start, end, 200), knots[k + 1] - knots[k]
-        stops = np.interp(_STOPS, (flow.clock(fine) - knots[k]) / span, fine)
-        stops[[0, -1]] = start, end
-        ahead, behind = (
-            flow.paths(
-                anchors[:, i],
-                np.full(len(anchors), times[i]),
-                conditions,
-                stops,
-                rng,
-                _STEPS_PER_TICK,
-            )[0]
-            for i in (k, k + 1)
-        )
+        ahead, behind, span = moved[0, :, k], moved[1, :, k, ::-1], knots[k + 1] - knots[k]
         known = not any(start < time < end for time in skipped)
         ahead, behind = known * (ahead - ahead[:, :1]), known * (behind - behind[:, :1])
         forwards[:, k], backwards[:, k] = ahead[:, -1], behind[:, -1]
@@ -103,7 +96,7 @@ def follow(
 
         inside = (ticks >= knots[k]) & (ticks <= knots[k + 1])
         u = (ticks[inside] - knots[k]) / span
-        spline = CubicSpline((flow.clock(stops) - knots[k]) / span, np.eye(len(stops)))(u)
+        spline = CubicSpline(stops, np.eye(len(stops)))(u)
         ease = (u * u * (3 - 2 * u))[:, None]
         # This leaves of a path its bend: what it does besides easing from one end to the other.
         bend = spline - ease * np.eye(len(stops))[-1]

@@ -14,11 +14,13 @@ from ..networks import DivergedError
 from ..options import Dynamics, Geometry
 from ..runtime import CPU, array, one_thread, tensor
 from ..snapshots import SHARED
+from ..threads import in_threads
 from .clock import Clock
 from .field import Field, StagedNetwork
 from .solver import solve
 
 _STEPS_PER_TICK = 8
+_ROWS = 2048
 _GROWTH_NETWORK = Dynamics(hidden=(32, 32))
 
 
@@ -108,7 +110,6 @@ class Flow(nn.Module):
         conditions: Array,
         grid: Array,
         rng: np.random.Generator,
-        per_tick: int = _STEPS_PER_TICK,
     ) -> tuple[Array, Array]:
         """Follow each point from its own time to all times of a rising grid.
 
@@ -118,11 +119,9 @@ class Flow(nn.Module):
         paths = np.empty((len(points), len(grid), points.shape[1]), dtype=np.float32)
         gains = np.empty((len(points), len(grid)), dtype=np.float32)
         with one_thread():
-            for rows in chunks(len(points), 2048):
+            for rows in chunks(len(points), _ROWS):
                 start = self.space.enter(tensor(points[rows]))
-                states, gains[rows] = self._sweep(
-                    start, times[rows], conditions[rows], grid, rng, per_tick
-                )
+                states, gains[rows] = self._sweep(start, times[rows], conditions[rows], grid, rng)
                 change = self.space.leave(states) - self.space.leave(start)[:, None]
                 still = (times[rows, None] == grid)[:, :, None]
                 paths[rows] = points[rows, None] + np.where(still, 0, array(change))
@@ -130,13 +129,34 @@ class Flow(nn.Module):
             raise DivergedError("The flow")
         return paths, np.exp(np.clip(gains, -30, 30))
 
-    def move(
-        self, points: Array, condition: int, start: float, end: float, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
-        """Return where points of one time and condition are at `end`, and their masses."""
-        times, conditions = np.full(len(points), start), np.full(len(points), condition)
-        paths, masses = self.paths(points, times, conditions, np.array([end]), rng)
-        return paths[:, 0], masses[:, 0]
+    def changes(
+        self,
+        points: Array,
+        starts: Array,
+        ends: Array,
+        condition: int,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Return points × (`steps` + 1) × dimensions: how far each has moved between its ticks."""
+
+        @torch.no_grad()
+        def moved(part: tuple[slice, np.random.Generator]) -> Array:
+            rows, own = part
+            start = self.space.enter(tensor(points[rows]))
+            codes = torch.full((len(start),), condition, device=CPU)
+            leg = (tensor(starts[rows, None]), tensor(ends[rows, None]), codes)
+            path = solve(self.field, self.field.augment(start), *leg, steps=steps, rng=own)
+            path = self.space.leave(path[..., : self.field.n_dims])
+            return array(path - path[0]).swapaxes(0, 1)
+
+        parts = list(chunks(len(points), _ROWS))
+        seeds = map(np.random.default_rng, rng.integers(2**63, size=len(parts)))
+        with one_thread():
+            changes = np.concatenate(in_threads(moved, zip(parts, seeds, strict=True)))
+        if not np.isfinite(changes).all():
+            raise DivergedError("The flow")
+        return changes
 
     def _sweep(
         self,
@@ -145,14 +165,13 @@ class Flow(nn.Module):
         conditions: Array,
         grid: Array,
         rng: np.random.Generator,
-        per_tick: int,
     ) -> tuple[torch.Tensor, Array]:
         """Walk the grid forwards and then backwards, taking up each point at its own time."""
         states = start[:, None].repeat(1, len(grid), 1)
         gains = start.new_zeros(states.shape[:2])
         stops = np.unique(np.concatenate([grid, times, self.clock.times]))
         ticks, condition = self.clock(stops), torch.tensor(conditions, dtype=torch.long, device=CPU)
-        per_tick = max(per_tick, self.field.dynamics.solver_steps)
+        per_tick = max(_STEPS_PER_TICK, self.field.dynamics.solver_steps)
         columns = {time: column for column, time in enumerate(grid)}
         for sign, limit in ((1, grid[-1]), (-1, grid[0])):
             state, gain = self.field.augment(start).clone(), torch.zeros_like(start[:, 0])

@@ -9,7 +9,7 @@ import numpy as np
 from ..descent.transport import Transport
 from ..options import Dynamics, Geometry, Training
 
-GROWTH_STEPS = 300
+GROWTH_STEPS = 100
 _BLOCK = 256
 """Cells per time point in the smallest plan."""
 _PLANS = 6
@@ -41,6 +41,11 @@ class Recipe:
                 raise TypeError(f"{name} must be an mf.{kind.__name__}(...), not {value!r}.")
 
     @property
+    def forecasts(self) -> bool:
+        """Whether motion fades past the samples. A flow that is trained as in the paper runs on."""
+        return self.training.warm_start_steps > 0
+
+    @property
     def n_steps(self) -> int:
         """How often training calls `History.on_step`."""
         training = self.training
@@ -61,8 +66,7 @@ class Recipe:
             if training.warm_start_rate == Training.warm_start_rate:
                 # A wide network diverges at a rate that suits a narrow one.
                 training = replace(training, warm_start_rate=training.warm_start_rate / scale**0.2)
-        plans = {"plan_size": _BLOCK * round(scale**0.5), "n_plans": round(_PLANS * scale**0.5)}
-        return Recipe(self.geometry, dynamics, training, self.growth, **plans)
+        return Recipe(self.geometry, dynamics, training, self.growth, _BLOCK * round(scale**0.5))
 
 
 def _scale(transports: list[Transport]) -> float:

@@ -65,7 +65,8 @@ def train(
             guide = Guide(flow, legs, paths, rates, noise, rng)
             warm = partial(run, rate=training.warm_start_rate, anneal=True)
             steps = training.warm_start_steps
-            warm(flow.field.drift, guide.velocity_losses(steps), phase="warm start", steps=steps)
+            losses = guide.velocity_losses(steps)
+            warm(flow.field.drift, losses, phase="warm start", steps=steps, n_parts=guide.n_parts)
             if flow.growth is not None:
                 losses = guide.growth_losses(GROWTH_STEPS)
                 warm(flow.growth, losses, phase="growth", steps=GROWTH_STEPS)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,7 +16,9 @@ from ..networks import Losses
 from ..threads import one_ahead
 from .model import Flow
 
-_BATCH = 256
+_BATCH = 512
+_WIDE = 96
+"""From this width on, a batch takes long enough to be halved between two threads."""
 _VALUES = 2**21
 """So many coefficients of paths are gathered at once."""
 _JITTER = 0.6
@@ -73,12 +76,23 @@ class Guide:
     jitters: torch.Tensor
     rng: np.random.Generator
 
+    @property
+    def n_parts(self) -> int:
+        """Into how many parts a batch of the field is cut. It does not depend on the cores."""
+        return 2 if max(self.flow.field.dynamics.hidden) >= _WIDE else 1
+
     def velocity_losses(self, steps: int) -> Callable[[int], Losses]:
         """Return the field's loss for so many steps. Until the last, nothing else may use `rng`."""
-        batches, field = self._batches(steps), self.flow.field
+        field, n_parts, lock = self.flow.field, self.n_parts, threading.Lock()
+        batches, drawn = self._batches(steps), dict[int, _Batch]()
 
-        def losses(step: int) -> Losses:
-            batch = next(batches)
+        def losses(number: int) -> Losses:
+            step, part = divmod(number, n_parts)
+            with lock:
+                if step not in drawn:
+                    drawn.clear()
+                    drawn[step] = next(batches)
+            batch = _Batch(*(own.chunk(n_parts)[part] for own in drawn[step]))
             drift = field.drift(field.augment(batch.state), batch.tick, batch.condition)
             return {
                 "matching": ((drift - field.augment(batch.velocity)).square() * batch.span).mean()
@@ -99,7 +113,7 @@ class Guide:
 
     def _batches(self, steps: int) -> Iterator[_Batch]:
         """Yield a batch for each step. Another thread draws the next few while these are used."""
-        size = max(_BATCH, 32 * len(self.paths))
+        size = max(_BATCH, 64 * len(self.paths))
         at_once = max(_VALUES // (size * self.paths[0, 0].numel()), 1)
         counts = [len(range(steps)[part]) for part in chunks(steps, at_once)]
         for drawn in one_ahead(partial(self._draw, size), counts):

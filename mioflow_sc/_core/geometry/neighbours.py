@@ -5,6 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..arrays import Array, chunks, squared_distances
+from ..threads import in_threads
+
+_BAND = 512
 
 
 def nearest(points: Array, marks: Array) -> tuple[Array, Array]:
@@ -35,9 +38,13 @@ def neighbours(points: Array, k: int, discount: float = 0) -> Array:
         return np.zeros((1, 1), dtype=int)
     cost = squared_distances(points, points)
     np.fill_diagonal(cost, np.inf)
+    bands = np.array_split(cost, -(-len(cost) // _BAND))
     if discount:
-        cost -= discount * np.partition(cost, k - 1, axis=1)[:, :k].mean(axis=1)
-    return np.argpartition(cost, k - 1, axis=1)[:, :k].copy()
+        near = in_threads(lambda band: np.partition(band, k - 1)[:, :k].mean(axis=1), bands)
+        cost -= discount * np.concatenate(near)
+    return np.concatenate(
+        in_threads(lambda band: np.argpartition(band, k - 1)[:, :k].copy(), bands)
+    )
 
 
 def averaged(points: Array, near: Array) -> Array:

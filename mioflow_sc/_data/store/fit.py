@@ -16,6 +16,7 @@ from ..._core.descent.chain import Descent
 from ..._core.descent.growth import Growth
 from ..._core.descent.rules import Rules
 from ..._core.descent.transport import Transport
+from ..._core.flow.forecast import Forecast
 from ..._core.options import Dynamics, Training
 from ..._core.snapshots import SHARED, Course, last_times, split_courses
 from ..inputs.cells import Cells, find_names, select
@@ -180,6 +181,19 @@ class Fit:
         if self.n_gone:
             return np.full(self.flow.n_conditions, self.timeline.times[-1])
         return last_times(self.courses)
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """The motion past the samples. Older fits learn it here, if they still have their cells."""
+        if not self.params.get("training", {}).get("warm_start_steps", 1):
+            return None
+        if "forecast" in self.record:
+            return Forecast(
+                **{name: np.asarray(own) for name, own in self.record["forecast"].items()}
+            )
+        if self.n_gone:
+            return Forecast.still(self.flow, self.points.shape[1])
+        return Forecast.of(self.flow, self.points, self.courses)
 
     @cached_property
     def descent(self) -> Descent:

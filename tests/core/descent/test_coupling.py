@@ -125,7 +125,7 @@ def test_the_fit_grows_with_cells_and_branches_and_keeps_what_was_set():
         )
         return made.training.warm_start_steps, made.dynamics.hidden, made.plan_size * made.n_plans
 
-    plain = 600, (64, 64, 64), 1536
+    plain = 150, (64, 64, 64), 1536
     assert sized(400, 24) == sized(4000, 2) == sized(4000, 24, auto_scale=False) == plain
     branched, large = sized(4000, 24), sized(40_000, 24)
     assert all(a < b < c for a, b, c in zip(plain, branched, large, strict=True))
