@@ -103,7 +103,8 @@ def main() -> None:
         for name, without in DESCENT.items():
             with without:
                 rows[name] = descent({"Even fork": fork, "Uneven fork": thinned(fork)})
-        save(pd.DataFrame(rows).T.reset_index(names="Taken out"), "ablation_descent")
+        changes = (pd.DataFrame(rows).T - pd.Series(rows["Nothing"])).drop("Nothing")
+        save(changes.reset_index(names="Taken out"), "ablation_descent")
     if "flow" in parts:
         whole, columns = pd.Series({name: energy(name) for name in REAL + UNSEEN}), {}
         for part, without in FLOW.items():

@@ -16,7 +16,17 @@ def accuracy() -> str:
         f"**Accuracy.** On hidden time points of {len(studies)} real studies, its energy distance "
         f"is {energy['Geometric mean']:.2f} of the best peer's, and the lowest on "
         f"{(studies < 1).sum()} of them. In W1 it ties with the best peer "
-        f"({w1['Geometric mean']:.2f})."
+        f"({w1['Geometric mean']:.2f}). It loses most on {studies.idxmax()}, at {studies.max():.2f}."
+    )
+
+
+def forecasts() -> str:
+    energy = read("forecasts")["Energy distance, last"]
+    real = energy.loc[:"Geometric mean"].iloc[:-1]
+    return (
+        f"**Forecasts** past the last sample gain little. On {len(real)} real studies their energy "
+        f"distance is {energy['Geometric mean']:.2f} of that of standing still, and at worst "
+        f"{real.max():.2f}."
     )
 
 
@@ -49,7 +59,8 @@ def fates() -> str:
     return (
         "**Fates.** Against real clones of blood cells, the probabilities have a skill of "
         f"{skills.loc[OURS, 'min']:.2f} to {skills.loc[OURS, 'max']:.2f}. Giving every cell the "
-        f"average has 0, and moscot at best {skills.loc['moscot', 'max']:.2f}."
+        f"average has 0, and moscot at best {skills.loc['moscot', 'max']:.2f}. The sizes of early "
+        "fates are rough where sampling is uneven."
     )
 
 
@@ -64,7 +75,7 @@ def tests() -> str:
 
 
 def text() -> str:
-    items = (item() for item in (accuracy, speed, lineages, fates, tests))
+    items = (item() for item in (accuracy, forecasts, speed, lineages, fates, tests))
     return "\n".join(textwrap.fill(f"- {item}", 100, subsequent_indent="  ") for item in items)
 
 

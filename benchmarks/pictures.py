@@ -1,14 +1,16 @@
-"""The pictures of the tree and of the report that the README and the manual open with."""
+"""The pictures of the README, of the report, and of the recipes."""
 
 from __future__ import annotations
 
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 from playwright.sync_api import Browser, sync_playwright
 
 import mioflow_sc as mf
@@ -36,13 +38,30 @@ def browser() -> Iterator[Browser]:
         yield driver.chromium.launch(executable_path=find_browser(), args=FLAGS)
 
 
+def recipes() -> None:
+    """Run the recipes, and save the last figure of each block that a picture follows."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n!\[[^\n]*\]\((recipes/\w+\.png)\))?"
+    names: dict[str, object] = {}
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        for code, name in re.findall(pattern, (DOCS / "usage.md").read_text(), re.M | re.S):
+            exec(code, names)
+            if name:
+                plt.gcf().savefig(DOCS / name, dpi=90)
+            plt.close("all")
+
+
 def main() -> None:
+    plt.switch_backend("agg")
+    recipes()
     if available(["worm_ciliated"]):
         adata = load("worm_ciliated")
         adata.obs["minutes"] = adata.obs["time"]
         mf.tl.fit(adata, "minutes")
         mf.tl.lineage_graph(adata, "cell_type")
         mf.pl.lineage_graph(adata, show=False).figure.savefig(DOCS / "tree.png", dpi=130)
+        lineages = {"groupby": "cell_type", "groups": ["ADL", "ASH", "AFD"], "show": False}
+        axes = mf.pl.gene_trends(adata, ["hlh-4", "dyf-7"], **lineages)
+        axes[0].figure.savefig(DOCS / "trends.png", dpi=110)
     if find_browser() is None:
         print("Leaving the picture as it is: there is no Chromium on PATH, or in CHROMIUM.")
         return

@@ -10,7 +10,10 @@ import pandas as pd
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results"
 DOCS = HERE.parent / "docs"
-PAGES = [DOCS / "benchmarks.md", DOCS / "paper.md", HERE.parent / "README.md"]
+PAGES = [
+    *(DOCS / f"{name}.md" for name in ("benchmarks", "measurements", "paper")),
+    HERE.parent / "README.md",
+]
 
 
 def save(table: pd.DataFrame, name: str) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from typing import Any
 
 import joblib
@@ -41,7 +43,9 @@ def start(study: Study) -> Pending | None:
 def _validated(cells: AnnData, key: str) -> dict[str, Any] | ValueError:
     unneeded: dict[str, Any] = dict.fromkeys(["layer", "normalize", "covariates"])
     try:
-        tl.validate(cells, max_refits=_REFITS, use_rep="points", key=key, **unneeded)
+        # Another process does not know how much the user wants to be told.
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            tl.validate(cells, max_refits=_REFITS, use_rep="points", key=key, **unneeded)
     except ValueError as error:
         return error
     return dict(cells.uns[Keys(key).validation[1]])

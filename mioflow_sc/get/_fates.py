@@ -63,8 +63,9 @@ def fate_range(
 ) -> pd.DataFrame:
     """Return how far each cell's fates move if cells diffuse less, or more, than the fit assumes.
 
-    Samples show only roughly how random a cell's future is. A conclusion that holds over this
-    range does not rest on it. This is no confidence interval.
+    Snapshots show only roughly how much of a cell's future is random, so the fit has to assume it.
+    A conclusion that holds over this range does not depend on that assumption. The range is not a
+    confidence interval.
 
     Parameters
     ----------
@@ -96,9 +97,9 @@ def fate_fit(
 ) -> pd.DataFrame:
     """Set the fate probabilities against what the cells' clones became.
 
-    Each undecided cell with later clone mates in an end state is compared with their shares. No
-    clone judges a model that has seen it: descent is rebuilt without each quarter of the fit's
-    clones in turn. The flow never sees clones.
+    Each undecided cell with later clone mates in an end state is compared with their shares. If the
+    fit used clones, a quarter of them is left out in turn, so that no clone judges a model that has
+    seen it.
 
     Parameters
     ----------

@@ -116,7 +116,7 @@ def embedding(
     gene: str | None = None,
     key: str = keys.DEFAULT,
 ) -> pd.DataFrame:
-    """Return where plots put the cells.
+    """Return the two coordinates at which the plots draw each cell.
 
     Parameters
     ----------

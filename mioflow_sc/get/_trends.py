@@ -156,8 +156,8 @@ def gene_fit(
 ) -> pd.DataFrame:
     """Say how far the trend of each gene can be trusted.
 
-    A trend meets the means of its cells by construction. This asks whether the model, which shapes
-    it between the samples, would have found those means without being told.
+    A trend always passes through the measured means, so that does not show that it is right. This
+    checks whether the model, which shapes the curve between the samples, predicts those means.
 
     Parameters
     ----------

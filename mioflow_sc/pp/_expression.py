@@ -32,8 +32,9 @@ def preprocess(
 ) -> AnnData | None:
     """Take counts to log-normalised values and principal components, through scanpy.
 
-    Values that are already logged stay as they are. No gene or cell is removed. Features that
-    are marked as no RNA enter neither the size factors nor the PCA. If `X` is scaled, variable
+    Values that are already logged stay as they are. No gene or cell is removed. Features
+    that are marked as something other than RNA enter neither the size factors nor the PCA.
+    If `X` is scaled, variable
     genes are chosen from `raw`. A dense dask array is loaded.
 
     Parameters

@@ -31,8 +31,9 @@ def dynamic_genes(
 ) -> pd.DataFrame:
     """Test which genes change over time, in the population or in each lineage.
 
-    The units are the replicates of the fit's `replicate_key`. Without any they are the cells, and
-    it warns that the p-values speak of these samples only. A design that cannot be tested gets a
+    The test counts the replicates that the fit's `replicate_key` names, and not the cells. Without
+    replicates it has to count cells, and warns that the p-values describe these samples only.
+    A design that cannot be tested gets a
     warning, and NaN for its p-values. A time at which a lineage has under three cells is left out.
 
     Counts are pooled in each sample and scaled by robust size factors before they are logged, so

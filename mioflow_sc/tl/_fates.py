@@ -28,10 +28,10 @@ def fates(
 ) -> None:
     """Compute the probability that each cell's path ends in each end state.
 
-    These are the absorption probabilities of the fit's Markov chain. Lineages, drivers, knockouts
-    and new cells all read the table that this stores. It warns where the data leave a type that
-    looks mature no choice but to turn into another. A subset that is asked the same as the whole
-    data keeps its rows.
+    The fit's links are followed from each cell to the last time point. Lineages, drivers, knockouts
+    and new cells all read the table that this stores. It warns if a type that looks mature has to
+    turn into another one to explain the data. If you call it on a subset of the cells with the same
+    arguments as on the whole data, those cells keep their probabilities.
 
     Parameters
     ----------

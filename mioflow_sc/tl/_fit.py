@@ -65,12 +65,15 @@ def fit(
     device: str | torch.device | None = None,
     copy: bool = False,
 ) -> AnnData | None:
-    """Learn which cells come from which, and the flow that carries them between the time points.
+    """Learn which cells come from which, and how they move between the time points.
 
-    More cells and more branches get a larger network and more steps; see
-    :class:`~mioflow_sc.Training`. A fit that fails or is interrupted leaves `adata` as it was. A
-    second fit under the same key removes what was derived from the first. It first compares the
-    samples, and warns of what :func:`~mioflow_sc.get.samples` finds.
+    Run this first, as all other functions read its result. It matches the cells of each time point
+    to those of the next by optimal transport, and then trains a small neural network, the flow, to
+    fill in the way between them. The defaults adapt to the size of the data and need no tuning.
+
+    It warns if the samples seem to have been treated differently, as
+    :func:`~mioflow_sc.get.samples` shows. If it fails or is interrupted, `adata` stays as it was.
+    Fitting again under the same key removes all results that came from the earlier fit.
 
     Parameters
     ----------
@@ -78,7 +81,7 @@ def fit(
         Cells of two or more time points. Raw counts are normalised as they are read.
     time_key
         Column of `obs` that says when each cell was sampled, as read by
-        :func:`~mioflow_sc.pp.parse_time`. Cells without a time sit out.
+        :func:`~mioflow_sc.pp.parse_time`. Cells without a time are left out.
     times
         Numbers for labels that cannot be read.
     use_rep
@@ -89,7 +92,7 @@ def fit(
     normalize
         `True` treats the values as counts: they are divided by each cell's relative total, and
         logged. `False` takes them as they are, as intensities and small panels need. By default
-        this is guessed, and logged. It holds for `raw` too, and for all later verbs.
+        this is guessed, and logged. It holds for `raw` too, and for all later functions.
     condition_key
         Column of `obs` with conditions, such as treated and control, that each get their own
         motion. They may share the cells of the first time point.
@@ -111,7 +114,7 @@ def fit(
         Types that are no key, and cells without a label, are free. It warns where the data cannot
         be explained so.
     chance
-        How far cells diffuse in each interval, relative to the default. Higher values give less
+        How much of a cell's future is random, relative to the default. Higher values give less
         certain fates; see :func:`~mioflow_sc.get.fate_range`.
     growth
         Learn relative growth and death. The name of a column of `obs` starts from those rates,
@@ -119,7 +122,7 @@ def fit(
     geometry
         Options of the geodesic autoencoder, or `None` to fit without it.
     dynamics
-        Options of the vector field.
+        Options of the network that gives each cell's velocity.
     training
         Options of the training.
     key_added

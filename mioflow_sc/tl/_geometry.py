@@ -24,7 +24,7 @@ from .._data.store import slots
 
 
 def geodesic_distances(points: ArrayLike, *, geometry: Geometry = Geometry()) -> Array:
-    """Compute the paper's diffusion geodesic distance G between all points.
+    """Compute distances that run along the cloud of cells: the paper's diffusion geodesic.
 
     Time grows with the cube of their number, so this suits a few thousand points at most.
 
@@ -63,7 +63,7 @@ def gae(
     rng: Seed = 0,
     device: str | torch.device | None = None,
 ) -> None:
-    """Train the geodesic autoencoder alone.
+    """Embed cells so that distances follow the cloud of cells, by the geodesic autoencoder.
 
     Parameters
     ----------

@@ -31,7 +31,8 @@ _MANY = 0.25
 def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
     """Give each cell a continuous time: how far it runs ahead of its sample, or behind it.
 
-    This is the time at which the flow brings its sample's cells to where it is. It lies within one
+    This is the time at which the cells of its sample typically pass the place where it lies.
+    It lies within one
     interval of the sampled time, and so may lie a little outside the sampled range. Where cells
     hardly move, it stays near the sampled time.
 

@@ -29,9 +29,11 @@ def lineage_graph(
 ) -> pd.DataFrame:
     """Find which cell type gives rise to which, and how well the data support each edge.
 
-    The fit's descent is summed by type. It is then solved again on resampled data, each time under
-    other plausible settings of the model. If the fit has replicates, those are resampled as well as
-    the cells. A type whose ancestors were not sampled, or have no label, is a root. The leaves are
+    The fit's links between cells are added up by cell type. To see how stable an edge is, the links
+    are computed again on resampled cells and replicates, each time with slightly different
+    settings. A type whose ancestors were not sampled, or have no label, is a root.
+
+    The leaves are
     the default end states of :func:`~mioflow_sc.tl.fates`. A type that gives only a few of its
     cells to a small side branch is still a leaf, as most of its cells end in it.
 

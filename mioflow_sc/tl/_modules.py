@@ -38,7 +38,8 @@ def gene_modules(
 ) -> pd.DataFrame:
     """Group genes by the shape of their trends, whatever their level and their range.
 
-    Modules describe the trends, and are no test. :func:`~mioflow_sc.pl.gene_modules` draws them.
+    Modules describe the trends, and test nothing.
+    :func:`~mioflow_sc.pl.gene_modules` draws them.
 
     Parameters
     ----------

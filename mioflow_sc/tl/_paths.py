@@ -139,8 +139,8 @@ def trajectories(
     at every sampled time, and follows the flow between them. One whose descendants were not sampled
     stays at its last cell, with weight 0. Trends and plots without `groupby` show these paths.
 
-    Paths are the solver's plain ones with `Dynamics(anchored=False)`, and in a subset of the
-    fitted cells.
+    With `Dynamics(anchored=False)`, and in a subset of the fitted cells, paths follow the flow
+    alone and do not pass through observed cells.
 
     Parameters
     ----------

@@ -20,8 +20,8 @@ def trace(
 ) -> None:
     """Find the ancestors and the descendants of chosen cells.
 
-    An earlier cell counts by how many of the chosen cells it is expected to give rise to, and a
-    later one by how much of their descendants it stands for.
+    Every cell gets a weight. An earlier cell weighs more the more of the chosen cells it is likely
+    to give rise to, and a later cell weighs more the more likely it is to descend from them.
 
     Parameters
     ----------

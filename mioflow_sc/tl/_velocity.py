@@ -48,15 +48,16 @@ def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAUL
 def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0) -> None:
     """Compute where each cell goes among the cells of the next time point.
 
-    This is the model of descent behind fates, lineages and group flows. Where a time point has over
-    a thousand cells, the model links metacells, whose cells here take turns to
-    receive the links.
+    Use this to go on in CellRank. These are the same links that give the fates and lineages. In a
+    sample of over a thousand cells, links join small groups of similar cells, and are spread over
+    the cells of each group.
 
-    Cells of the last time move among their neighbours there. So do the last cells of a type that
-    the later samples missed, once :func:`~mioflow_sc.tl.fates` has named the column of types.
-    These, and cells without a time, also jump to one another now and then, and anywhere with a
-    probability of 10⁻⁸, so that every cell can reach any terminal state. Give CellRank
-    `solver="direct"` if none of those is at the last time, or if it asks for that.
+    Cells of the last time point have no later cells to go to, so they move among their neighbours.
+    The same holds for the last cells of a type that later samples missed, once
+    :func:`~mioflow_sc.tl.fates` has named the column of types. These cells, and those without a
+    time, also jump to one another now and then, and to any cell with a probability of 10⁻⁸. Every
+    cell can therefore reach any terminal state. Give CellRank `solver="direct"` if none of your
+    terminal states is at the last time, or if it asks for that.
 
     Parameters
     ----------

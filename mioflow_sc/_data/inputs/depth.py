@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from anndata import AnnData
 
@@ -45,14 +43,20 @@ def as_counts(expression: Expression, adata: AnnData) -> Expression | None:
     return Expression(counts.matrix, expression.var, expression.name, True, known_factors=factors)
 
 
-def at_one_depth(counts: Expression, samples: Sequence[Array]) -> Expression | None:
-    """Return values whose means are those of the median depth, if the samples' depths differ."""
-    factors = counts.size_factors
-    if factors is None or not counts.sample.whole:
-        return None
+def at_one_depth(expression: Expression, adata: AnnData, samples: list[Array]) -> Expression:
+    """Return values whose means are those of the median depth, if that differs and has counts."""
+    if not expression.is_unlogged:
+        # A few cells of each sample show whether the counts are worth a pass.
+        if keys.COUNTS not in layer_names(adata):
+            return expression
+        if np.ptp(np.log(logged_depths(expression, samples))) < np.log(UNEVEN):
+            return expression
+    counts = as_counts(expression, adata)
+    if counts is None or (factors := counts.size_factors) is None or not counts.sample.whole:
+        return expression
     depths = np.array([np.median(factors[cells]) for cells in samples])
     if depths.max() < UNEVEN * depths.min():
-        return None
+        return expression
     info(f"    the samples' depths differ {depths.max() / depths.min():.1f}-fold: allowing for it")
     relative = np.ones(len(factors))
     for cells, depth in zip(samples, depths / np.median(factors), strict=True):

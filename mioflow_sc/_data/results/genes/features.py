@@ -94,8 +94,8 @@ class Features:
         elif not log:
             counts = as_counts(expression, fit.adata)
             expression = counts.converted(log=False) if counts else expression
-        elif counts := as_counts(expression, fit.adata):
-            expression = at_one_depth(counts, fit.samples.cells) or expression
+        else:
+            expression = at_one_depth(expression, fit.adata, fit.samples.cells)
         if fit.covariates is not None:
             expression = fit.covariates.taken_from(expression, columns)
         if columns is not None:
