@@ -31,7 +31,7 @@ test-newest:
 
 pytest: tools
 	@grep -E '^(anndata|scanpy|pandas|numpy|scipy|zarr)==' $(VENV)/libraries.txt | xargs
-	$(BIN)/pytest --numprocesses 2 --dist worksteal
+	$(BIN)/pytest --numprocesses 2 --dist worksteal $(TESTS)
 
 lint: tools
 	$(BIN)/ruff check .

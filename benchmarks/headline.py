@@ -16,7 +16,8 @@ def accuracy() -> str:
         f"**Accuracy.** On hidden time points of {len(studies)} real studies, its energy distance "
         f"is {energy['Geometric mean']:.2f} of the best peer's, and the lowest on "
         f"{(studies < 1).sum()} of them. In W1 it ties with the best peer "
-        f"({w1['Geometric mean']:.2f}). It loses most on {studies.idxmax()}, at {studies.max():.2f}."
+        f"({w1['Geometric mean']:.2f}). Its worst energy distance is {studies.max():.2f} of the "
+        "best peer's."
     )
 
 

@@ -59,8 +59,8 @@ def main() -> None:
         mf.tl.fit(adata, "minutes")
         mf.tl.lineage_graph(adata, "cell_type")
         mf.pl.lineage_graph(adata, show=False).figure.savefig(DOCS / "tree.png", dpi=130)
-        lineages = {"groupby": "cell_type", "groups": ["ADL", "ASH", "AFD"], "show": False}
-        axes = mf.pl.gene_trends(adata, ["hlh-4", "dyf-7"], **lineages)
+        lineages = {"groupby": "cell_type", "groups": ["ADL", "AFD"], "show": False}
+        axes = mf.pl.gene_trends(adata, ["hlh-4", "gcy-8"], **lineages)
         axes[0].figure.savefig(DOCS / "trends.png", dpi=110)
     if find_browser() is None:
         print("Leaving the picture as it is: there is no Chromium on PATH, or in CHROMIUM.")

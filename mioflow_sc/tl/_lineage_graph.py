@@ -33,9 +33,8 @@ def lineage_graph(
     are computed again on resampled cells and replicates, each time with slightly different
     settings. A type whose ancestors were not sampled, or have no label, is a root.
 
-    The leaves are
-    the default end states of :func:`~mioflow_sc.tl.fates`. A type that gives only a few of its
-    cells to a small side branch is still a leaf, as most of its cells end in it.
+    The leaves are the default end states of :func:`~mioflow_sc.tl.fates`. A type that gives only a
+    few of its cells to a small side branch is still a leaf, as most of its cells end in it.
 
     Parameters
     ----------

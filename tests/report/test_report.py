@@ -2,7 +2,6 @@
 
 import re
 from base64 import b64decode
-from importlib import import_module
 
 import anndata as ad
 import matplotlib.pyplot as plt
@@ -97,10 +96,7 @@ def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
 
-def test_conditions_replicates_and_clones(page, monkeypatch):
-    with monkeypatch.context() as patch:  # Compiling all of decoupler's methods takes long.
-        patch.setattr("numba.config.DISABLE_JIT", True)
-        import_module("decoupler")
+def test_conditions_replicates_and_clones(page):
     runs = []
     for seed, arm in enumerate(["drug", "Control"] * 2):
         run = mf.datasets.simulated(n_cells=240, treated=arm == "drug", n_clones=20, rng=seed)
@@ -129,6 +125,7 @@ def test_conditions_replicates_and_clones(page, monkeypatch):
     np.testing.assert_allclose(table(text, "comparison_1_pace")["delay"], pace["delay"], atol=1e-4)
     assert set(table(text, "comparison_1_types")["cluster"]) == {"progenitor", "A", "B"}
     assert set(table(text, "abundance")["group"]) == {"drug", "Control"}
+    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
     with pytest.raises(ValueError, match="No gene set has 5 or more"):
         page(adata, gene_sets={"of another species": [*"abcdef"]})
     assert "The report lacks" not in text
