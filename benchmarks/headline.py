@@ -36,32 +36,34 @@ def speed() -> str:
         read("speed").loc["Fit of eb_pca5, two threads (s)"].iloc[0],
         read("atlas").iloc[-1],
     )
-    whole = " and ".join(f"{ratio:.2f}" for ratio in read("analysis")["Ratio to moscot"])
+    ratios = read("moscot_tuned").loc["Our time over its, on larry_pca50"]
     return (
         f"**Speed.** A fit of 16,819 cells takes {fit['Value']:.0f} s, or {fit['Ratio']:.2f} of "
-        f"OT-CFM's time. Fit, fates and trends take {whole} of moscot's, with large samples and "
-        f"with small ones. For {atlas.name} simulated cells of 32 types they take "
+        f"OT-CFM's time. On blood cells, fit, fates and trends take {ratios['moscot, tuned']:.2f} "
+        f"of a tuned moscot's time. For {atlas.name} simulated cells of 32 types they take "
         f"{atlas['Those three (s)'] / 60:.0f} minutes, in {atlas['Peak (GiB)']:.1f} GiB."
     )
 
 
 def lineages() -> str:
     worm = 1 - read("trees_links").loc["worm_ciliated"]
+    moscot = read("moscot_tuned").loc["Wrong links on worm_ciliated", "moscot, tuned"]
     return (
-        f"**Lineages.** Among the worm's ciliated neurons, whose tree is known, "
+        "**Lineages.** Among the worm's ciliated neurons, with estimated ages as their times, "
         f"{worm[OURS]:.0%} of the links between types are wrong. Linking nearest neighbours gives "
-        f"{worm['Nearest neighbours']:.0%}, and moscot {worm['moscot']:.0%}. Our defaults were "
-        "chosen with this study."
+        f"{worm['Nearest neighbours']:.0%}, and a tuned moscot {moscot:.0%}. Our defaults "
+        "were chosen with this study."
     )
 
 
 def fates() -> str:
     skills = read("calibration").groupby("Method")["Skill"].agg(["min", "max"])
+    moscot = read("moscot_tuned")["moscot, tuned"].filter(like="Skill")
     return (
         "**Fates.** Against real clones of blood cells, the probabilities have a skill of "
         f"{skills.loc[OURS, 'min']:.2f} to {skills.loc[OURS, 'max']:.2f}. Giving every cell the "
-        f"average has 0, and moscot at best {skills.loc['moscot', 'max']:.2f}. The sizes of early "
-        "fates are rough where sampling is uneven."
+        f"average has 0, and moscot with `epsilon=0.1` has {moscot.min():.2f} to "
+        f"{moscot.max():.2f}. The sizes of early fates are rough where sampling is uneven."
     )
 
 
