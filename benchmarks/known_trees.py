@@ -5,15 +5,11 @@ The scorer and the peers are those of `bench/trees.py` in the folder that MIOFLO
 
 from __future__ import annotations
 
-import sys
 import warnings
-from importlib import import_module
-from types import ModuleType
-from unittest.mock import patch
 
 import pandas as pd
 
-from studies import FOLDER, available, load
+from studies import FOLDER, available, load, reference
 from tables import save
 
 STUDIES = ["worm_ciliated", "yuzwa2017", "treutlein2014", "termeg2025"]
@@ -21,14 +17,9 @@ SEEDS = range(3)
 PEERS = {"plain": "Plain model", "neighbours": "Nearest neighbours", "transport": "Waddington-OT"}
 
 
-def scorer() -> ModuleType:
-    with patch.multiple(sys, path=[*sys.path, str(FOLDER / "bench")], dont_write_bytecode=True):
-        return import_module("trees")
-
-
 def scores(name: str, method: str, seed: int, **options: object) -> pd.Series:
     """Return the share of right links, forwards and backwards alike, and the score of edges."""
-    adata, trees = load(name), scorer()
+    adata, trees = load(name), reference("trees")
     found = trees.score(trees.METHODS[method](adata, seed, **options), adata)
     return pd.Series(
         {"links": (found["forwards"] + found["backwards"]) / 2, "edges": found["edges"]}

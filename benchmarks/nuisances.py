@@ -12,10 +12,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import arms
-import known_trees
 import mioflow_sc as mf
 from experiments import ARMS, DESIGNS, EXPERIMENTS, KEPT_ASIDE, Experiment
-from studies import available, load
+from studies import available, load, reference
 from tables import save
 
 SIMULATIONS = [EXPERIMENTS["counts"], KEPT_ASIDE["sparse, noisy"]]
@@ -66,7 +65,7 @@ def worm(covariates: str | None) -> dict[str, float]:
     warnings.simplefilter("ignore")
     adata = load("worm_ciliated")
     mf.tl.fit(adata, "time", covariates=covariates, **arms.UNTRAINED)
-    scores = known_trees.scorer().score(mf.get.group_flows(adata, "cell_type"), adata)
+    scores = reference("trees").score(mf.get.group_flows(adata, "cell_type"), adata)
     return dict(scores)
 
 

@@ -7,8 +7,12 @@ five can be downloaded. The manual's page of benchmarks says where the others co
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterable
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
+from unittest.mock import patch
 
 import anndata as ad
 import numpy as np
@@ -33,6 +37,12 @@ def available(names: Iterable[str]) -> list[str]:
     for name in (name for name, is_there in found.items() if not is_there):
         print(f"Leaving out {name}: it has no loader, and there is no {_file(name)}.", flush=True)
     return [name for name, is_there in found.items() if is_there]
+
+
+def reference(name: str) -> ModuleType:
+    """Return a scorer or a generator from `bench/` in that folder."""
+    with patch.multiple(sys, path=[str(FOLDER / "bench"), *sys.path], dont_write_bytecode=True):
+        return import_module(name)
 
 
 def load(name: str) -> ad.AnnData:

@@ -151,6 +151,9 @@ class Dynamics(_Checked):
     time_features
         Give the field a learned shift and stretch for each stage of the time course, beside the
         time itself. The paper has none.
+    layer_norm
+        Normalise the last hidden layer, which keeps a path that strays from the cells from running
+        away. The paper does not.
     solver
         `"rk4"`, `"midpoint"`, `"euler"` or the adaptive `"dopri5"`. `"sde"` is the neural SDE,
         with its diffusion fixed at `noise`.
@@ -169,6 +172,7 @@ class Dynamics(_Checked):
     activation: Activation = "silu"
     augmented: int = 0
     time_features: bool = True
+    layer_norm: bool = True
     solver: Solver = "rk4"
     solver_steps: int = 2
     noise: float = 0.0
@@ -179,6 +183,7 @@ class Dynamics(_Checked):
         self._choice("activation", get_args(Activation))
         self._choice("solver", get_args(Solver))
         self._choice("time_features", (True, False))
+        self._choice("layer_norm", (True, False))
         if self.anchored is not None:
             self._choice("anchored", (True, False))
         self._whole("augmented", 0)
@@ -228,7 +233,7 @@ class Training(_Checked):
         explain more by growth.
     auto_scale
         With many cells or branches, enlarge the warm start's transport plans, and adapt
-        `warm_start_steps`, `warm_start_rate` and `Dynamics.hidden` if they are at their defaults.
+        `warm_start_steps` and `Dynamics.hidden` if they are at their defaults.
     """
 
     warm_start_steps: int = 150

@@ -11,7 +11,14 @@ from .options import Dynamics, Geometry, Training
 _BATCHES_PER_EPOCH = 20
 
 _geometry = partial(Geometry, knn=5, max_scale=5, weight=1, steps=1000, learning_rate=1e-3)
-_dynamics = partial(Dynamics, hidden=(16, 32, 16), augmented=2, time_features=False, anchored=False)
+_dynamics = partial(
+    Dynamics,
+    hidden=(16, 32, 16),
+    augmented=2,
+    time_features=False,
+    layer_norm=False,
+    anchored=False,
+)
 
 
 def _training(local_epochs: int, global_epochs: int, batch: int, density: float) -> Training:

@@ -20,6 +20,12 @@ class StagedNetwork(nn.Module):
     The terms are a bias of the first layer and, for a velocity, a stretch and a shift of each
     coordinate, which a narrow network cannot express in many dimensions. They are interpolated
     linearly between stages. Outside the sampled range the function stays as it was at the edge.
+
+    Training sees only states near the cells. Elsewhere the gains of the layers multiply, and a
+    path that strays can meet speeds a thousand times those of any cell. With `layer_norm` (Ba et
+    al. 2016) the n units of the last hidden layer have a length of at most √n, so the output
+    W h + b is at most ‖W‖ √n + ‖b‖ for any state. Only the stretch is then left to grow with the
+    state, and it is linear, so no path reaches infinity in a finite time.
     """
 
     def __init__(
@@ -37,6 +43,9 @@ class StagedNetwork(nn.Module):
         self.first = Linear(n_state + 1, width, rng)
         self.activation = ACTIVATIONS[dynamics.activation]()
         self.rest = mlp([*dynamics.hidden, n_out], dynamics.activation, rng)
+        if dynamics.layer_norm:
+            norm = nn.LayerNorm(dynamics.hidden[-1], elementwise_affine=False)
+            self.rest.insert(len(self.rest) - 1, norm)
         self.n_stages = _STAGES_PER_INTERVAL * n_intervals + 1 if dynamics.time_features else 1
         self.affine = dynamics.time_features and n_out == n_state
         self.widths = [width, n_out, n_out] if self.affine else [width]

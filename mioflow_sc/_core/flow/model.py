@@ -21,7 +21,7 @@ from .solver import solve
 
 _STEPS_PER_TICK = 8
 _ROWS = 2048
-_GROWTH_NETWORK = Dynamics(hidden=(32, 32))
+_GROWTH_NETWORK = Dynamics(hidden=(32, 32), layer_norm=False)
 
 
 class Space(nn.Module):

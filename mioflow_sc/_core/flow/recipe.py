@@ -63,9 +63,6 @@ class Recipe:
         if dynamics.hidden == Dynamics.hidden:
             width = 16 * round(dynamics.hidden[0] * scale**0.5 / 16)
             dynamics = replace(dynamics, hidden=(width,) * (len(dynamics.hidden) + (scale >= 3)))
-            if training.warm_start_rate == Training.warm_start_rate:
-                # A wide network diverges at a rate that suits a narrow one.
-                training = replace(training, warm_start_rate=training.warm_start_rate / scale**0.2)
         return Recipe(self.geometry, dynamics, training, self.growth, _BLOCK * round(scale**0.5))
 
 

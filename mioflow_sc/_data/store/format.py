@@ -17,8 +17,10 @@ from ..._core.options import Dynamics, Geometry
 from ..._core.runtime import array, tensor
 from ..inputs.times import Timeline
 
-FORMAT = 3
-"""Formats 1 and 2 lack the entry "descent", which is then computed from the cells. Format 1 also
+FORMAT = 4
+"""Formats 1 to 3 lack `Dynamics.layer_norm`, which their fields do not have.
+
+Formats 1 and 2 lack the entry "descent", which is then computed from the cells. Format 1 also
 lacks `Dynamics.anchored` and the entry "population", whose defaults read it rightly."""
 
 
@@ -95,7 +97,7 @@ def load(stored: Any, where: str) -> Model:
             Space(config["n_dims"], geometry, rng),
             Clock(np.array(config["times"]), np.array(config["ticks"])),
             len(config["conditions"]) or 1,
-            Dynamics(**config["dynamics"]),
+            Dynamics(**{"layer_norm": False} | config["dynamics"]),
             config["growth"],
             rng,
         )

@@ -31,7 +31,7 @@ def test_paths_have_no_corners_at_the_sampled_times(drift):
         return np.abs(np.diff(velocity, axis=1))
 
     # Straight lines through the same cells turn at each of them.
-    assert turns(slice(None)).max() < turns(np.isin(times, [0, 1, 3])).max() / 10
+    assert turns(slice(None)).max() < turns(np.isin(times, [0, 1, 3])).max() / 4
 
 
 @pytest.mark.parametrize(

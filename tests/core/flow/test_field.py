@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial.distance import cdist
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
@@ -98,9 +99,29 @@ def test_hidden_sets_the_layers():
 def test_tanh_bounds_the_speed_and_relu_does_not():
     def speed(activation):
         far = torch.full((1, 2), 1e5)
-        return field(activation=activation).drift(far, torch.zeros(1, 1), None).abs().max()
+        drift = field(activation=activation, layer_norm=False).drift
+        return drift(far, torch.zeros(1, 1), None).abs().max()
 
     assert speed("tanh") < 10 < speed("relu")
+
+
+@given(st.floats(1, 30), st.floats(-1e4, 1e4))
+def test_the_speed_is_bounded_for_any_hidden_weights_and_any_state(gain, place):
+    drift = field().drift.requires_grad_(False)
+    *hidden, last, bias = [*drift.first.parameters(), *drift.rest.parameters()]
+    for weights in hidden:
+        weights *= gain
+    speed = drift(torch.full((1, 2), place), torch.zeros(1, 1), None).norm()
+    assert speed <= torch.linalg.matrix_norm(last, 2) * last.shape[1] ** 0.5 + bias.norm()
+
+
+def test_a_deep_field_that_was_trained_fast_keeps_all_paths_near_the_cells():
+    adata = mf.datasets.tree(n_cells=1000, n_types=16, n_times=5)
+    adata.obsm["X_pca"] = adata.X
+    training = mf.Training(warm_start_rate=0.05)
+    quick_fit(adata, dynamics=mf.Dynamics(hidden=(128,) * 6), training=training)
+    gaps = cdist(moved(adata, 0, 4), at(adata, 4)).min(axis=1)
+    assert gaps.max() < 10  # A third of the way that a cell travels.
 
 
 @pytest.mark.parametrize("augmented", [0, 2])

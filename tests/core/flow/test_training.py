@@ -13,7 +13,7 @@ PLAIN = {"warm_start_steps": 0, "local_steps": 40, "global_steps": 0, "learning_
 
 def trained(adata=None, **options):
     training = mf.Training(**PLAIN | {"batch_size": 40} | options)
-    dynamics = mf.Dynamics(hidden=(16,), solver="euler")
+    dynamics = mf.Dynamics(hidden=(16,), solver="euler", layer_norm=False)
     return quick_fit(adata or drifting(), geometry=None, dynamics=dynamics, training=training)
 
 
