@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import zlib
 from dataclasses import dataclass
+from typing import Literal
 
 DEFAULT = "mioflow"
 PCA = "X_pca"
@@ -31,6 +32,8 @@ _RESERVED = re.compile(r"\.\.?|_index|\.z(array|attrs|group|metadata)|zarr\.json
 _LONGEST = 240
 """Bytes. zarr makes a folder of each column, and file systems limit its name."""
 
+Along = Literal["time", "cell_time"]
+"""What a trend runs along: the sampled times, or the cells' own."""
 Slot = tuple[str, str]
 """An attribute of AnnData and a key in it."""
 

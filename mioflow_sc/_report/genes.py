@@ -15,6 +15,8 @@ _MOST_PANELS = 12
 _HEATMAP_GENES = 30
 _FEWEST_GROUPED = 6
 _FIRST = 3
+_IN_STEP = 0.8
+"""Share of the variance in the cells' order. If the samples explain less, the page says so."""
 
 
 def changing(study: Study) -> Section:
@@ -41,6 +43,9 @@ def changing(study: Study) -> Section:
                 "effect is the highest mean of a sampled time less the lowest."
             )
             section.blocks.append(Table("changing_genes", caption, table, "gene"))
+    with section.unless_refused("the genes along cell time"):
+        if study.in_step < _IN_STEP:
+            _along_cell_time(study, section)
     return section
 
 
@@ -56,12 +61,17 @@ def _sizes(study: Study, effects: pd.Series) -> str:
     )
 
 
+def _largest_lineages(study: Study) -> dict[str, Any]:
+    """Return the arguments that ask a plot for as many lineages as can have a panel."""
+    largest = [name for name in study.lineages if name in study.shares.index[:_MOST_PANELS]]
+    return study.by_lineage | {"groups": largest}
+
+
 def _shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.DataFrame:
     """Draw the listed genes, and return their table with their modules."""
     ranks = table.groupby("group").cumcount()
     genes = list(table["gene"].iloc[ranks.argsort(kind="stable")].unique())
-    largest = [name for name in study.lineages if name in study.shares.index[:_MOST_PANELS]]
-    drawn: dict[str, Any] = study.by_lineage | {"groups": largest}
+    drawn = _largest_lineages(study)
     section.show(
         pl.heatmap(study.adata, genes[:_HEATMAP_GENES], shared=True, ncols=3, show=False, **drawn),
         "Heatmaps of genes over time, one for each lineage",
@@ -77,6 +87,26 @@ def _shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.DataFrame
         f"The {len(genes):,} genes of the table below, grouped by the shape of their trends.",
     )
     return table.join(modules["module"], on="gene")
+
+
+def _along_cell_time(study: Study, section: Section) -> None:
+    """Draw the cascade of genes, which the means of samples with cells of many stages blur."""
+    words = (
+        f"The cells are out of step: the sampled time explains {study.in_step:.0%} of the "
+        "variance in their order, so a sample's mean blurs genes that pass through a peak."
+    )
+    section.findings.append(f"{words} The genes are therefore also shown along cell time.")
+    section.say(
+        f"{words} Below, each lineage's cells are ordered by their cell time, which is when cells "
+        "in their state are typically sampled. That order was learned from the genes, so the tests "
+        "and the table above stay at the sampled times."
+    )
+    options: dict[str, Any] = {"n_genes": _HEATMAP_GENES, "ncols": 3, "show": False}
+    section.show(
+        pl.heatmap(study.adata, along="cell_time", **options, **_largest_lineages(study)),
+        "Heatmaps of genes along cell time, one for each lineage",
+        "The genes that change most along each lineage's cell time, ordered by their peaks.",
+    )
 
 
 def _replication(attrs: dict[str, Any]) -> Check:

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from numpy.typing import NDArray
 
 from .. import get
-from ..pl._colors import group_colors
+from ..pl._colors import lineage_colors
 from .blocks import Check, Section, counted, in_words
 from .study import Study
 
@@ -81,7 +81,7 @@ def _view(
     by_gene = table.groupby("gene", sort=False)[columns]
     lows, highs = by_gene.min().min(axis=1).to_numpy(), by_gene.max().max(axis=1).to_numpy()
     steps = (highs - lows) / (_MISSING - 1)
-    colors, groups = group_colors(study.adata, way["groupby"]), []
+    colors, groups = lineage_colors(study.adata, way["groupby"], study.key), []
     for group, rows in table.groupby("group", sort=False):
         values = rows[columns].to_numpy(float).reshape(len(genes), -1)
         packed = np.round((values - lows[:, None]) / (steps[:, None] + 1e-300))

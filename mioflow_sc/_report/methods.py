@@ -65,12 +65,15 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     )
     words.append(
         "Fate probabilities and lineages came from a Markov chain on the cells, whose steps were "
-        "diffusion and unbalanced entropic optimal transport with a smooth drift."
+        "diffusion and unbalanced entropic optimal transport with a smooth drift. Past the last "
+        "sample, cells walked forwards on the graph of nearest neighbours among all times. A "
+        "cell's time was its sampled time, diffused on that graph."
     )
     if not study.is_one_cloud:
         words.append(
-            "The lineage tree is that chain summed by cell type. The support of an edge is the "
-            "share of resamples, each solved under other settings, in which it recurred."
+            "The lineage tree is the maximum branching of the cell types, for an affinity that "
+            "combines the chain and the graph. The support of an edge is the share of resamples, "
+            "each solved under other settings, in which it recurred."
         )
     if validated:
         words.append("The flow was validated by refitting it without some time points.")

@@ -161,6 +161,18 @@ class Study:
         """Whether no labels were given, and one end state was found."""
         return self.found_ends and len(self.shares) == 1
 
+    @cached_property
+    def in_step(self) -> float:
+        """The share of the variance in the cells' order that their samples explain, up to 1."""
+        tl.cell_time(self.adata, key=self.key)
+        names = Keys(self.key)
+        times = column(self.adata, names.time[1]).rank(method="dense")
+        ranks = column(self.adata, names.cell_time[1]).rank()
+        explained = ranks.groupby(times).transform("mean").var()
+        # Even cells that are in step differ in rank within their sample, so this is the most.
+        most = times.rank().var()
+        return float(explained / most)
+
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give the sampled times of a table the user's labels."""
         timed = ["time", "next_time", "first_time", "last_time", "peak_time", "onset"]

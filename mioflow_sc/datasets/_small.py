@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from anndata import AnnData, read_h5ad
+from scipy import sparse
 
 from .._data import keys
 from .._read import rds
@@ -26,6 +27,7 @@ _FOLDERS = {
     "dusp1": "MunskyGroup/SSIT/d214ae13ec7c1bbd86c104f4c29570de87e9b74a"
     "/WorkSpace/Dusp1Modeling_June2025/RonData062025",
     "termeg2025": "Hellmann-Lab/CroCoNet/c0bbc8a98747f33d2dfdd4251129c277df2ea502/data",
+    "worm_sampled": "bingyuan-zhang/pie/6c6f3239fbd6f8d036b7359fe8f457930f7c0d88/Celegans/results",
 }
 _CHECKSUMS = {
     "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
@@ -47,6 +49,12 @@ _CHECKSUMS = {
         "fe9036932200af392fe1bb2f9eed009b575cc1adf4713e506438364ddcc843f2"
     ),
     "termeg2025/sce.rda": "e8cdb0db173b8bafd7e0deb081f0234754c264daafad99c81b10443ba6c9a967",
+    "worm_sampled/global_mapped_genes.rds": (
+        "d749f46d9de1076fb056ee67e920e0d00dca5adda24bbb18016fb1d4db463f58"
+    ),
+    "worm_sampled/global_meta.rds": (
+        "d7785fa251a3a9b30e4a3ca861060ba020ac36ac63573db7d047a25f1d540252"
+    ),
 }
 _WORM_COLUMNS = ["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]
 _SPOTS = {
@@ -125,6 +133,41 @@ def packer2019() -> AnnData:
         obs[name] = labels.cat.rename_categories(str)
     var = as_table(genes, pd.Index(genes.items["gene_short_name"].column()).astype(str))
     return AnnData(as_matrix(matrix), obs=obs, var=var[["id"]].astype(str))
+
+
+def worm_sampled() -> AnnData:
+    """Load the ciliated neurons of worm embryos, by when they were sampled (Packer et al. 2019).
+
+    Each sample spans hours of development, so it holds progenitors and mature cells side by side.
+    The files on *C. elegans* are those of the PIE package.
+
+    Returns
+    -------
+    Raw counts of 861 genes in 4,591 cells. `obs` has the `time` of the sample in minutes, its
+    `batch`, the authors' `cell_type` where they gave one, and the `age` that they estimated from
+    the cell's expression.
+    """
+    genes = rds.load(_file("worm_sampled", "global_mapped_genes.rds"))
+    counts = genes.items["inputs_enrich_test"].items["exp"]
+    cells = rds.load(_file("worm_sampled", "global_meta.rds"))
+    table = as_table(cells, pd.Index(cells.slots["rownames"].strings))
+    batches = table["batch"].astype(str)
+    types = table["cell.type"].astype(object)
+    obs = pd.DataFrame(
+        {
+            "time": batches.str.extract(r"(\d+)_minutes", expand=False).astype(float),
+            "batch": batches,
+            "cell_type": types.mask(types == "Unknown"),
+            "age": table["embryo.time"].astype(float),
+        }
+    )
+    # The other batches mix embryos of all ages.
+    timed = obs["time"].notna().to_numpy()
+    return AnnData(
+        sparse.csr_matrix(counts.numbers[timed], dtype=np.float32),
+        obs=obs[timed].astype({"batch": "category", "cell_type": "category"}),
+        var=pd.DataFrame(index=pd.Index(counts.names(1))),
+    )
 
 
 def dusp1() -> AnnData:

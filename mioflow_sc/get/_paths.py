@@ -16,6 +16,7 @@ from .._data.results.genes.trends import Genes
 from .._data.results.paths.bundles import Bundle, lineage_paths
 from .._data.results.paths.embeddings import Embedding
 from .._data.store.fit import Fit
+from .._data.store.groups import Groupby
 
 _PATHS_PER_GROUP = 100
 
@@ -25,7 +26,7 @@ def trajectories(
     *,
     genes: Names | None = None,
     basis: str | None = None,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
     n_paths: int | None = None,
     gene_symbols: str | None = None,

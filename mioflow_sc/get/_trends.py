@@ -9,13 +9,13 @@ from anndata import AnnData
 from .._core.arrays import Array
 from .._core.descent.lumps import Lumps
 from .._data import keys
-from .._data.inputs.columns import groups_of
 from .._data.inputs.genes import Names
 from .._data.results.descent.lineages import find_lineages
 from .._data.results.evidence.intervals import margins
 from .._data.results.genes import quality
 from .._data.results.genes.trends import Genes, side_by_side
 from .._data.store.fit import Fit
+from .._data.store.groups import Groupby, labels_of
 
 
 def _tidy(genes: list[str], group: str, times: Array, **values: Array) -> pd.DataFrame:
@@ -29,8 +29,9 @@ def gene_trends(
     adata: AnnData,
     genes: Names,
     *,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
+    along: keys.Along = "time",
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     obsm: str | None = None,
@@ -53,11 +54,18 @@ def gene_trends(
         A numeric column of `obs`, such as a score of `sc.tl.score_genes`, may stand for a gene.
     groupby
         Column of `obs`. Gives one trend per lineage: a group's cells and their ancestors, each
-        weighted by its fate. The fit's `condition_key` gives one per condition.
-        By default there is one trend, `"all"`, of what the stored trajectories stand for.
+        weighted by its fate. The fit's `condition_key` gives one per condition. A list of both, as
+        in `["condition", "cell_type"]`, gives each lineage within each condition, under names such
+        as `"treated, neuron"`. By default there is one trend, `"all"`, of what the stored
+        trajectories stand for.
     groups
-        By default the end states of :func:`~mioflow_sc.tl.fates`. A trend ends where its group was
-        last seen.
+        The lineages, or else the conditions. By default the end states that
+        :func:`~mioflow_sc.tl.fates` stored. A trend ends where its group was last seen.
+    along
+        `"cell_time"` orders a lineage's cells by :func:`~mioflow_sc.tl.cell_time`, whenever they
+        were sampled, and smooths their expression. Where a sample holds cells of many stages, this
+        shows passing genes that the samples' means blur. Without `groupby` it takes all cells. The
+        order was learned from the genes, so tests stay at the sampled times.
     gene_symbols
         Column of `var` with the names used in `genes`.
     use_raw
@@ -79,10 +87,13 @@ def gene_trends(
         the doubt about which cells belong to it. Between the samples it is a rough guide.
 
     `attrs["unit"]` names the values. `attrs["replication"]` is `"replicate"` if all intervals come
-    from replicates. If it is `"cell"`, they speak of these samples only.
+    from replicates. If it is `"cell"`, they speak of these samples only; along cell time they also
+    take the cells' order and lineages for certain. `attrs["along"]` says what the column `time`
+    holds. `attrs["cells"]` is `"chosen"` if the trend is of the cells that were named in
+    :func:`~mioflow_sc.tl.trajectories`, and else `"all"`.
     """
     chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), [], []
-    trends = chosen.trends(groupby, groups)
+    trends = chosen.trends(groupby, groups, along)
     intervals = margins(chosen, list(trends.values()))
     spreads = chosen.bands(list(trends.values()))
     for (group, trend), (margin, from_replicates) in zip(trends.items(), intervals, strict=True):
@@ -92,6 +103,7 @@ def gene_trends(
         parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
         replicated.append(from_replicates)
     table = pd.concat(parts, ignore_index=True)
+    table.attrs = chosen.described(trends)
     table.attrs["unit"] = chosen.unit
     table.attrs["replication"] = "replicate" if all(replicated) else "cell"
     return table
@@ -101,7 +113,7 @@ def gene_means(
     adata: AnnData,
     genes: Names,
     *,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     obsm: str | None = None,
@@ -116,8 +128,8 @@ def gene_means(
     genes, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     groupby
-        Column of `obs`. Gives the means of the cells that bear each label, without their
-        ancestors. By default all cells are one group, `"all"`.
+        Column of `obs`, or several. Gives the means of the cells that bear each label, without
+        their ancestors. By default all cells are one group, `"all"`.
 
     Returns
     -------
@@ -125,9 +137,7 @@ def gene_means(
     """
     fit = Fit(adata, key)
     chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
-    codes, names = (
-        (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
-    )
+    codes, names = labels_of(fit, groupby)
     lumps = Lumps.by([codes, fit.times])
     codes, times = codes[lumps.firsts], fit.times[lumps.firsts]
     order = np.lexsort((times, codes))
@@ -147,7 +157,7 @@ def gene_fit(
     adata: AnnData,
     genes: Names,
     *,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
@@ -197,8 +207,9 @@ def heatmap(
     genes: Names | None = None,
     *,
     n_genes: int = 40,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
+    along: keys.Along = "time",
     shared: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
@@ -215,7 +226,7 @@ def heatmap(
         By default the `n_genes` of all whose trends change most in each group.
     n_genes
         How many genes to choose.
-    groupby, groups, gene_symbols, use_raw, obsm, key
+    groupby, groups, along, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     shared
         Choose, order and scale the genes by their trends in all groups together.
@@ -223,25 +234,31 @@ def heatmap(
     Returns
     -------
     The columns `gene`, `group`, `time` and `mean`; `scaled`, the mean from 0 to 1; and `reliable`,
-    as in :func:`~mioflow_sc.get.gene_fit`.
+    as in :func:`~mioflow_sc.get.gene_fit`. Along cell time no model shapes the curve, and only a
+    gene that some samples did not measure is doubted.
+    `attrs` has `along` and `cells`, as for trends.
     """
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
     chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), []
-    trends, most = chosen.trends(groupby, groups), n_genes if genes is None else None
+    trends, most = chosen.trends(groupby, groups, along), n_genes if genes is None else None
     common = _ordered(*side_by_side(trends), most) if shared else None
     for group, trend in trends.items():
         rows, lows, ranges = common or _ordered(*side_by_side({group: trend}), most)
         mean = trend.mean[:, rows]
         scaled = (mean - lows) / (ranges + 1e-12)
-        if groupby is not None and isinstance(trend.source, list):
-            judged = quality.of_lineage(chosen, trend.source)
+        if along == "cell_time":
+            sound = ~chosen.unmeasured
+        elif groupby is not None and isinstance(trend.source, list):
+            sound = quality.of_lineage(chosen, trend.source)["reliable"].to_numpy()
         else:
-            judged = quality.of_population(chosen)
-        reliable = np.broadcast_to(judged["reliable"].to_numpy()[rows], mean.shape)
+            sound = quality.of_population(chosen)["reliable"].to_numpy()
+        reliable = np.broadcast_to(sound[rows], mean.shape)
         names = [chosen.names[row] for row in rows]
         parts.append(_tidy(names, group, trend.times, mean=mean, scaled=scaled, reliable=reliable))
-    return pd.concat(parts, ignore_index=True)
+    table = pd.concat(parts, ignore_index=True)
+    table.attrs = chosen.described(trends)
+    return table
 
 
 def _ordered(

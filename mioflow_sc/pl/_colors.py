@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 from matplotlib import colormaps
-from matplotlib.colors import is_color_like, to_rgba_array
+from matplotlib.colors import is_color_like, to_rgb, to_rgba_array
 
 from .._data import keys
-from .._data.inputs.columns import categories
+from .._data.inputs.cells import as_list
+from .._data.inputs.columns import categories, joint_name
 from .._data.inputs.storage import in_memory
 from .._data.messages import listing
-from .._data.store.fates import cell_types
+from .._data.store.fates import cell_types, stored_query
 from .._data.store.fit import Fit
+from .._data.store.groups import Groupby, lineage_column
 
 TIME_COLORS = "viridis"
 Palette = str | Sequence[Any] | Mapping[Any, Any] | None
 
 _LUMA = np.array([0.3, 0.59, 0.11])
+_LIGHTEST = 0.55
+"""The share of white in a lineage's colour, in the last of several conditions."""
 _QUALITATIVE = 32
 """A colour map with at most so many colours is a list of them, and no gradient."""
 
@@ -38,6 +42,32 @@ def group_colors(adata: AnnData, column: str | None, palette: Palette = None) ->
     if len(stored) < len(names) or not all(map(is_color_like, stored)):
         stored = distinct(len(names))
     return _overridden(dict(zip(names, stored, strict=False)), palette)
+
+
+def lineage_colors(
+    adata: AnnData, groupby: Groupby, key: str, palette: Palette = None
+) -> dict[str, Any]:
+    """Return the colours of the groups of trends.
+
+    An end state of several types has the colour of its first. Within conditions, a lineage has its
+    colour in the first, and ever lighter ones in the others.
+    """
+    fit = Fit(adata, key)
+    columns = [None] if groupby is None else as_list(groupby)
+    if (column := lineage_column(fit, groupby)) is None:
+        return group_colors(adata, columns[0], palette)
+    colors = group_colors(adata, column)
+    if (query := stored_query(fit)) and query.cluster_key == column:
+        colors |= {state: colors.get(names[0], "0.5") for state, names in query.merged.items()}
+    if len(columns) == 1:
+        return _overridden(colors, palette)
+    conditions, crossed = fit.model.condition_names, {}
+    for name, color in colors.items():
+        for place, condition in enumerate(conditions):
+            white = _LIGHTEST * place / max(len(conditions) - 1, 1)
+            joint = joint_name(name if own == column else condition for own in columns)
+            crossed[joint] = tuple(white + (1 - white) * np.array(to_rgb(color)))
+    return _overridden(crossed, palette)
 
 
 def type_colors(fit: Fit, column: str | None, palette: Palette) -> dict[str, Any]:

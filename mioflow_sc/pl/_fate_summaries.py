@@ -15,7 +15,7 @@ from .._data.inputs.cells import find_names
 from .._data.inputs.genes import Names
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ._colors import Palette, group_colors
+from ._colors import Palette, group_colors, lineage_colors
 from ._legends import dot, legend
 from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text
 
@@ -58,7 +58,7 @@ def fate_shares(
     """
     fit, table = Fit(adata, key), get.fate_shares(adata, groupby=groupby, key=key)
     query, times = stored_fates(fit)[0], np.unique(table["time"])
-    colors, present = group_colors(adata, query.cluster_key, palette), set(table["group"])
+    colors, present = lineage_colors(adata, query.cluster_key, key, palette), set(table["group"])
     groups = (
         ["all"] if groupby is None else [g for g in group_colors(adata, groupby) if g in present]
     )
@@ -127,7 +127,7 @@ def fate_range(
         raise ValueError("Every cell is in an end state already, so no fate can move.")
     bounds, colors = (
         get.fate_range(adata, chance=chance, key=key),
-        group_colors(adata, query.cluster_key, palette),
+        lineage_colors(adata, query.cluster_key, key, palette),
     )
     axes = panels(len(states), ax, (3.2, 3.0), ncols)
     for panel, state in zip(axes, states, strict=True):
@@ -176,7 +176,7 @@ def fate_fit(
     If not shown, the axes.
     """
     table = get.fate_fit(adata, clone_key, key=key)
-    colors = group_colors(adata, stored_fates(Fit(adata, key))[0].cluster_key, palette)
+    colors = lineage_colors(adata, stored_fates(Fit(adata, key))[0].cluster_key, key, palette)
     (panel,), entries = panels(1, ax, (4.8, 4.2)), []
     panel.plot([0, 1], [0, 1], color="0.7", lw=1, ls="--", zorder=0)
     for state, rows in table.groupby("fate", observed=True):

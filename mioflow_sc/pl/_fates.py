@@ -15,7 +15,7 @@ from .._data.inputs.genes import Names
 from .._data.store import slots
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-from ._colors import Palette, group_colors
+from ._colors import Palette, lineage_colors
 from ._scatter import MOST_CELLS, colorbar, scatter, time_bar
 from ._style import PanelAxes, finish, one_or_all, panels, text
 
@@ -60,7 +60,7 @@ def fates(
     (query, table), places = stored_fates(fit), get.embedding(adata, basis=basis, key=key)
     if fates is not None:
         table = table.iloc[:, find_names(fates, query.states, "fate")]
-    colors = group_colors(adata, query.cluster_key, palette)
+    colors = lineage_colors(adata, query.cluster_key, key, palette)
     axes = panels(table.shape[1], ax, (3.4, 3.0), ncols)
     for panel, (state, probabilities) in zip(axes, table.items(), strict=True):
         cmap = LinearSegmentedColormap.from_list(state, ["0.9", colors.get(state, "C0")])

@@ -16,9 +16,10 @@ from .._data import keys
 from .._data.inputs.cells import as_list
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
-from ._colors import Palette, group_colors
+from .._data.store.groups import Groupby, lineage_column
+from ._colors import Palette, lineage_colors
 from ._legends import dot, legend, line
-from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text, time_ticks
+from ._style import PanelAxes, finish, one_or_all, panels, text, time_axis
 
 _MOST_PANELS = 100
 _MOST_DOUBTS = 3
@@ -30,8 +31,9 @@ def gene_trends(
     adata: AnnData,
     genes: Names,
     *,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
+    along: keys.Along = "time",
     band: Literal["auto", "ci", "spread"] | bool | None = "auto",
     points: bool = True,
     n_paths: int = 0,
@@ -50,13 +52,14 @@ def gene_trends(
     :func:`~mioflow_sc.get.gene_means`. Open points are the means of all cells. Filled ones are
     those of five or more cells that bear a group's label at that time, which early on may be only
     part of its lineage. A line rests on these cells, so meeting the points does not confirm it.
-    One that :func:`~mioflow_sc.get.gene_fit` doubts is dashed, and the figure says why.
+    One that :func:`~mioflow_sc.get.gene_fit` doubts is dashed, and the figure says why. Along
+    cell time the line is a running mean of the cells, and there are neither points nor paths.
 
     Parameters
     ----------
     adata
         A fitted AnnData.
-    genes, groupby, groups, gene_symbols, use_raw, obsm, key
+    genes, groupby, groups, along, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     band
         `"ci"` shades the 95% confidence interval of the mean, and `"spread"` the middle 80% of
@@ -86,25 +89,30 @@ def gene_trends(
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
     if band not in ("auto", "ci", "spread", True, False, None):
         raise ValueError(f"band must be 'ci', 'spread', 'auto' or False, not {band!r}.")
+    if n_paths and along == "cell_time":
+        raise ValueError("Paths run along the sampled times. Leave out n_paths, or along.")
     options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
     lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
-    table = get.gene_trends(adata, genes, **lineages)
+    table = get.gene_trends(adata, genes, along=along, **lineages)
     units = table.attrs["replication"]
     if band == "ci" or (band != "spread" and units == "replicate"):
         lower, upper, shaded = "ci_lower", "ci_upper", f"95% CI, from {units}s"
     else:
         lower, upper, shaded = "lower", "upper", "middle 80% of cells"
-    quality = get.gene_fit(adata, genes, **lineages)
-    colors = group_colors(adata, groupby, palette)
+    if along == "cell_time":
+        judged, points = pd.DataFrame("", genes, table["group"].unique()), False
+    else:
+        doubt = get.gene_fit(adata, genes, **lineages)["doubt"]
+        judged = doubt.unstack(sort=False) if groupby else doubt.to_frame("all")
+    colors = lineage_colors(adata, groupby, key, palette)
     singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
     pooled, labelled = None, None
-    if points and (groupby is None or groupby != fit.condition_key):
+    if points and (groupby is None or as_list(groupby) == [lineage_column(fit, groupby)]):
         pooled = get.gene_means(adata, genes, **options)
     if points and groupby is not None:
         labelled = get.gene_means(adata, genes, groupby=groupby, **options)
         labelled = labelled[labelled["n_cells"] >= _FEWEST_CELLS]
 
-    judged = quality["doubt"].unstack(sort=False) if groupby else quality["doubt"].to_frame("all")
     # What is doubted of a whole lineage is said once, and not above every gene.
     general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
     notes = _caveats(judged.iloc[0].where(general, ""), 80)
@@ -132,7 +140,7 @@ def gene_trends(
             own = pooled[pooled["gene"] == gene]
             panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
         panel.set_title(titles[gene], fontsize="medium")
-        label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
+        time_axis(panel, fit, table.attrs)
         if ax is not None or i % ncols == 0:
             panel.set_ylabel(text(table.attrs["unit"]))
 
@@ -141,7 +149,7 @@ def gene_trends(
     ]
     if band:
         entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))
-    if not quality["reliable"].all():
+    if (judged != "").any(axis=None):
         entries.append(("doubtful", line("grey", ls="--")))
     if pooled is not None:
         entries.append(("observed, all cells", dot("black", **_ALL_CELLS)))

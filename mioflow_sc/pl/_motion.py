@@ -22,7 +22,7 @@ from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
 from .._files import replacing
-from ._colors import TIME_COLORS, Palette, group_colors
+from ._colors import TIME_COLORS, Palette, lineage_colors
 from ._legends import legend, line
 from ._scatter import scatter, scatter_by
 from ._style import finish, panels, text
@@ -79,7 +79,7 @@ def trajectories(
     options: dict[str, Any] = {"groupby": groupby, "groups": groups, "n_paths": max(n_paths, 1)}
     table = get.trajectories(adata, basis=places.attrs["basis"], key=key, **options)
     grouped = [("all", table)] if groupby is None else table.groupby("group", sort=False)
-    colors = {"all": "0.15"} if groupby is None else group_colors(adata, groupby, palette)
+    colors = {"all": "0.15"} if groupby is None else lineage_colors(adata, groupby, key, palette)
     (panel,) = panels(1, ax, _SIZE)
     own = palette if groupby is None or color in (None, groupby) else None
     scatter_by(panel, fit, places, color or groupby, own, 0.5 if groupby is None else 0.25)

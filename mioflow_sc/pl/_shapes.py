@@ -15,10 +15,11 @@ from .. import get
 from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
-from ._colors import Palette, group_colors
+from .._data.store.groups import Groupby
+from ._colors import Palette, lineage_colors
 from ._legends import legend, line
 from ._scatter import colorbar
-from ._style import PanelAxes, finish, label_ticks, one_or_all, panels, text, time_ticks
+from ._style import PanelAxes, finish, one_or_all, panels, text, time_axis
 
 _MOST_NAMES = 80
 _EXAMPLES = 3
@@ -30,8 +31,9 @@ def heatmap(
     genes: Names | None = None,
     *,
     n_genes: int = 40,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
+    along: keys.Along = "time",
     shared: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
@@ -55,7 +57,7 @@ def heatmap(
         By default the `n_genes` of all whose trends change most.
     n_genes
         How many genes to choose.
-    groupby, groups, gene_symbols, use_raw, obsm, key
+    groupby, groups, along, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`. Each group gets a panel.
     shared
         Give all panels the same genes, in one order and on one scale, so that they can be compared.
@@ -74,7 +76,7 @@ def heatmap(
     """
     fit = Fit(adata, key)
     options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
-    options |= {"groupby": groupby, "groups": groups, "shared": shared}
+    options |= {"groupby": groupby, "groups": groups, "along": along, "shared": shared}
     table = get.heatmap(adata, genes, n_genes=n_genes, **options)
     grouped = table.groupby("group", sort=False)
     n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
@@ -89,7 +91,7 @@ def heatmap(
         names = [text(row.gene) + ("" if row.reliable else " *") for row in firsts.itertuples()]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
         panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
-        label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
+        time_axis(panel, fit, table.attrs)
     colorbar(axes[-1], drawn, text(f"scaled {obsm or 'expression'}") + "\n(one scale)" * shared)
     return finish(one_or_all(axes), show, ax)
 
@@ -133,8 +135,10 @@ def gene_modules(
         raise TypeError("This plot draws the table that is returned by mf.tl.gene_modules.")
     asked, numbers = {name: modules.attrs[name] for name in _ASKED}, modules["module"]
     numbers, fit = numbers[numbers != 0], Fit(adata, asked["key"])
-    table = get.heatmap(adata, numbers.index, shared=True, **asked)
-    colors, grouped = group_colors(adata, asked["groupby"], palette), numbers.groupby(numbers)
+    along = modules.attrs.get("along", "time")
+    table = get.heatmap(adata, numbers.index, along=along, shared=True, **asked)
+    colors = lineage_colors(adata, asked["groupby"], asked["key"], palette)
+    grouped = numbers.groupby(numbers)
     axes = panels(len(grouped), ax, (3.0, 3.1), ncols)
     for i, (panel, (number, genes)) in enumerate(zip(axes, grouped, strict=True)):
         for group, rows in table[table["gene"].isin(genes.index)].groupby("group", sort=False):
@@ -147,7 +151,7 @@ def gene_modules(
         count = f"{len(genes):,} gene{'s' * (len(genes) > 1)}"
         panel.set_title(text(f"module {number}: {count}\n{examples}"), fontsize="medium")
         panel.set_ylim(-0.03, 1.03)
-        label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
+        time_axis(panel, fit, table.attrs)
         if ax is not None or i % ncols == 0:
             panel.set_ylabel("scaled expression")
     entries: list[tuple[str, Any]] = [

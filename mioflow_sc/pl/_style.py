@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from .._data.inputs.times import Timeline
+from .._data.store.fit import Fit
 
 PanelAxes = Axes | Sequence[Axes] | None
 
@@ -78,6 +79,15 @@ def time_ticks(timeline: Timeline, most: int = 12) -> tuple[NDArray[Any], list[s
             kept.append(time)
     kept.append(times[-1])
     return np.array(kept), [text(timeline.label(time)) for time in kept]
+
+
+def time_axis(ax: Axes, fit: Fit, attrs: Mapping[Any, Any]) -> None:
+    """Label the x axis of trends, by what their table's `attrs` say of them."""
+    if attrs["along"] == "cell_time":
+        ax.set_xlabel(text(f"cell time ({fit.time_key})"))
+    else:
+        note = " (chosen cells only)" * (attrs["cells"] == "chosen")
+        label_ticks(ax, *time_ticks(fit.timeline), fit.time_key + note)
 
 
 def label_ticks(ax: Axes, places: Any, labels: list[str], title: str) -> None:

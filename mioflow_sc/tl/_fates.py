@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 from anndata import AnnData
@@ -10,7 +10,7 @@ from anndata import AnnData
 from .._core.arrays import Seed
 from .._data import keys
 from .._data.messages import info, timed
-from .._data.results.descent.fates import answer_by_lump, ask, discover, is_kept
+from .._data.results.descent.fates import answer_by_lump, ask, discover, is_kept, named_types
 from .._data.results.descent.types import Types
 from .._data.store.fates import store_fates
 from .._data.store.fit import Fit
@@ -20,7 +20,7 @@ def fates(
     adata: AnnData,
     cluster_key: str | None = None,
     *,
-    terminal: str | Iterable[str] | None = None,
+    terminal: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None = None,
     weighted: bool = False,
     gene_symbols: str | None = None,
     key: str = keys.DEFAULT,
@@ -28,10 +28,12 @@ def fates(
 ) -> None:
     """Compute the probability that each cell's path ends in each end state.
 
-    The fit's links are followed from each cell to the last time point. Lineages, drivers, knockouts
-    and new cells all read the table that this stores. It warns if a type that looks mature has to
-    turn into another one to explain the data. If you call it on a subset of the cells with the same
-    arguments as on the whole data, those cells keep their probabilities.
+    The fit's links are followed from each cell to the last time point. A cell that is in no end
+    state by then goes on forwards, through cells of any sample that have come further. If no end
+    state lies ahead of it, it goes to the sink. Lineages, drivers, knockouts and new cells all read
+    the table that this stores. It warns if a type that looks mature has to turn into another one to
+    explain the data. If you call it on a subset of the cells with the same arguments as on the
+    whole data, those cells keep their probabilities.
 
     Parameters
     ----------
@@ -42,9 +44,10 @@ def fates(
         the last time and the groups that lead nowhere before, as far as they recur when the data
         are resampled. Each is named by its marker genes.
     terminal
-        The end states; a path that reaches one stays in it. By default they are the leaves of
-        :func:`~mioflow_sc.tl.lineage_graph`. Paths may then leave a group that has a side branch,
-        or that has no parent and is in every sample.
+        The end states; a path that reaches one stays in it. A dictionary makes each of several
+        types, as in `{"neuron": ["iOSN", "mOSN"], "glia": ["Sus"]}`. By default they are the leaves
+        of :func:`~mioflow_sc.tl.lineage_graph`. Paths may then leave a group that has no parent and
+        is in every sample.
     weighted
         With growth, give the shares of a cell's descendants, in which a fast-growing fate counts
         for more, and not the probabilities of one path.
@@ -83,6 +86,6 @@ def fates(
         if cluster_key is None:
             query, found = discover(fit, weighted, gene_symbols, np.random.default_rng(rng))
         else:
-            query = ask(Types(fit, cluster_key, keep=terminal), terminal, weighted)
+            query = ask(Types(fit, cluster_key, keep=named_types(terminal)), terminal, weighted)
         lumps, probabilities, sink = answer_by_lump(fit, query, ends=found)
         store_fates(fit, query, probabilities, sink, lumps.of_cells, found)

@@ -215,7 +215,7 @@ def fit(
         )
         descent = None
         if is_anchored(dynamics, params):
-            descent = load_descent(stored, results[names.states], *cells, key_added)
+            descent = load_descent(stored, results[names.states], *cells, rules, key_added)
         ends = last_times(design.courses)
         tracer = bundles.Tracer(
             flow, descent, points, design.times, ends, adata.obs_names, design.condition_names

@@ -8,6 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.descent.chain import cell_times
 from .._core.snapshots import SHARED
 from .._data import keys
 from .._data.inputs.columns import find_column
@@ -29,12 +30,13 @@ _MANY = 0.25
 
 
 def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
-    """Give each cell a continuous time: how far it runs ahead of its sample, or behind it.
+    """Give each cell a continuous time, which says how far it has come.
 
-    This is the time at which the cells of its sample typically pass the place where it lies.
-    It lies within one
-    interval of the sampled time, and so may lie a little outside the sampled range. Where cells
-    hardly move, it stays near the sampled time.
+    A real sample holds progenitors and mature cells side by side. So a cell's time is that at which
+    cells in its state are typically sampled, as the graph of the cells of all times shows it. The
+    more the cells are in step, the nearer it stays to the sampled time, and it then says how far a
+    cell runs ahead of its sample or behind it. Cells in the same state get about the same time, so
+    it cannot follow a response that returns to where it started.
 
     Parameters
     ----------
@@ -48,8 +50,9 @@ def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
     `None`. It sets `obs["mioflow_cell_time"]`, in the unit of the fit.
     """
     fit = Fit(adata, key)
+    fit.require_all_times()
     with timed("timing cells"):
-        fit.write({fit.keys.cell_time: Placer(fit).own_times()})
+        fit.write({fit.keys.cell_time: cell_times(fit.descent, adata.n_obs)})
 
 
 def ingest(

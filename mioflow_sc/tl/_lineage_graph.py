@@ -29,12 +29,13 @@ def lineage_graph(
 ) -> pd.DataFrame:
     """Find which cell type gives rise to which, and how well the data support each edge.
 
-    The fit's links between cells are added up by cell type. To see how stable an edge is, the links
-    are computed again on resampled cells and replicates, each time with slightly different
-    settings. A type whose ancestors were not sampled, or have no label, is a root.
+    A type's parent is the one that it descends from, lies next to, and comes after. The first is
+    read from the fit's links between the samples, and the others from its graph of the cells of all
+    times. A type whose ancestors were not sampled, or have no label, is a root. If the fit had
+    `transitions`, all edges are among those. To see how stable an edge is, the tree is found again
+    on resampled cells and replicates, each time with slightly different settings.
 
-    The leaves are the default end states of :func:`~mioflow_sc.tl.fates`. A type that gives only a
-    few of its cells to a small side branch is still a leaf, as most of its cells end in it.
+    The leaves are the default end states of :func:`~mioflow_sc.tl.fates`.
 
     Parameters
     ----------
@@ -58,10 +59,11 @@ def lineage_graph(
     `source`, `target`
         The earlier type and the later one.
     `weight`
-        The share of the target's cells that descend from the source.
+        The share of the target's cells that descend from the source. Cells that were of the
+        target's type already when they were first sampled descend from none.
     `support`
-        The share of the resamples in which the edge is a branch of the tree, and shuffled labels
-        would not give its target the same ancestors.
+        The share of the resamples in which the edge is a branch of the tree, and the cells of
+        both types lie together as those with shuffled labels would not.
     `first_time`, `last_time`
         The sampled times between which most of its cells change type.
     `branch`

@@ -16,8 +16,9 @@ from .._data.messages import timed, warn
 from .._data.results.evidence import comparisons
 from .._data.results.evidence.replication import Replication
 from .._data.results.genes.features import Features
-from .._data.results.genes.trends import Genes, Trend, side_by_side
+from .._data.results.genes.trends import Genes, Smoothed, Trend, side_by_side
 from .._data.store.fit import Fit
+from .._data.store.groups import Groupby
 
 _MOST_GENES = 1000
 _LEVEL = 0.05
@@ -29,8 +30,9 @@ def gene_modules(
     adata: AnnData,
     genes: Names | None = None,
     *,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
+    along: keys.Along = "time",
     n_modules: int | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
@@ -47,8 +49,8 @@ def gene_modules(
         A fitted AnnData.
     genes
         By default those that change by :func:`~mioflow_sc.tl.dynamic_genes`, at an adjusted 0.05:
-        of these, the 1,000 that change most.
-    groupby, groups, gene_symbols, use_raw, key
+        of these, the 1,000 that change most. That test is at the sampled times, whatever `along`.
+    groupby, groups, along, gene_symbols, use_raw, key
         As in :func:`~mioflow_sc.get.gene_trends`. With `groupby`, a gene's shape is made of its
         trends in all groups, so a rise in one lineage differs from a rise in another.
     n_modules
@@ -73,7 +75,7 @@ def gene_modules(
             rows, attrs = _changing(
                 fit, Features.for_tests(fit, gene_symbols, use_raw, None), groupby, groups
             )
-        trends = chosen.trends(groupby, groups)
+        trends = chosen.trends(groupby, groups, along)
         times, owners, curves = side_by_side(trends)
         curves = curves[:, rows].T
         moving = np.ptp(curves, axis=1) > 1e-6 * np.abs(curves).max(axis=1)
@@ -94,9 +96,12 @@ def gene_modules(
     table.loc[moving, "module"] = order.argsort()[labels] + 1
     table.loc[moving, "correlation"] = correlations
     table = table.iloc[np.lexsort((-table["correlation"], table["module"], ~moving))]
-    table.attrs = attrs | {
+    # The names of lineages within conditions are not those that `groups` takes.
+    named = list(trends) if isinstance(groupby, str) else groups
+    table.attrs = attrs | chosen.described(trends)
+    table.attrs |= {
         "groupby": groupby,
-        "groups": None if groupby is None else list(trends),
+        "groups": named,
         "gene_symbols": gene_symbols,
         "use_raw": use_raw,
         "key": key,
@@ -105,7 +110,7 @@ def gene_modules(
 
 
 def _changing(
-    fit: Fit, genes: Features, groupby: str | None, groups: Names | None
+    fit: Fit, genes: Features, groupby: Groupby, groups: Names | None
 ) -> tuple[Array, dict]:
     """Return the places of the genes that change most, and what the test's units were."""
     lineages = comparisons.over_time(fit, groupby, groups)
@@ -127,6 +132,8 @@ def _changing(
 
 def _weights(fit: Fit, trend: Trend) -> Array:
     """Give each interval between samples the same say, and less where a lineage has few cells."""
+    if isinstance(trend.source, Smoothed):  # Its points stand for equally many cells.
+        return np.ones(len(trend.times))
     sampled = fit.timeline.times
     places = np.interp(trend.times, sampled, np.arange(len(sampled)))
     weights = np.gradient(places) if len(places) > 1 else np.ones(1)

@@ -136,8 +136,10 @@ def trajectories(
     """Replace the stored trajectories with those through the chosen cells.
 
     Each path is one possible history of its cell, backwards and forwards. It meets an observed cell
-    at every sampled time, and follows the flow between them. One whose descendants were not sampled
-    stays at its last cell, with weight 0. Trends and plots without `groupby` show these paths.
+    at every sampled time. Between them it follows the flow or, where that would leave the cells, it
+    passes through the intermediate cells of any sample. One whose descendants were not sampled
+    stays at its last cell, with weight 0. Trends and plots without `groupby` show these paths, and
+    trends say so if you chose the cells.
 
     With `Dynamics(anchored=False)`, and in a subset of the fitted cells, paths follow the flow
     alone and do not pass through observed cells.
@@ -183,4 +185,4 @@ def trajectories(
     if cells is not None and (ended := int((bundle.weights[:, -1] == 0).sum())):
         warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
         reach.warn_of_short_conditions(fit, chosen[1], grid[-1], "Its paths end there.")
-    fit.write({}, **bundle.entries(population=whole and anchored))
+    fit.write({}, **bundle.entries(population=whole and anchored, chosen=cells is not None))

@@ -78,5 +78,5 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     with timed("computing transitions"):
         stopped = np.zeros(adata.n_obs, dtype=bool)
         if (query := stored_query(fit)) and find_column(adata, query.cluster_key):
-            stopped = Types(fit, query.cluster_key, keep=query.states).stopped
+            stopped = Types(fit, query.cluster_key, keep=query.all_types).stopped
         fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})

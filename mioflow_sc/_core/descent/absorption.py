@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ..arrays import Array
 from . import settings
+from .cell_graph import blocks
 from .chain import Chain, Descent
 
 _TRACE = 1e-12
 """What is left of a lost cell, so that it still has fates once they are scaled to a sum of 1."""
+_LIFETIMES = 5
+"""A walk is followed for so many times its mean length. Under 1% of all walks last longer."""
 
 
 def absorption(descent: Descent, ends: Array, absorbing: Array, *, weighted: bool) -> Array:
@@ -23,7 +24,7 @@ def absorption(descent: Descent, ends: Array, absorbing: Array, *, weighted: boo
     """
     table = np.zeros((len(ends), len(absorbing) + 1))
     for chain in descent:
-        values = _last(chain, ends[chain.course.cells[-1]], len(absorbing))
+        values = _last(chain, ends, len(absorbing))
         table[chain.course.cells[-1]] += chain.shares[-1][:, None] * values
         for kernel, shares in zip(chain.kernels[::-1], chain.shares[-2::-1], strict=True):
             values, own = kernel.pull(values), ends[kernel.earlier.cells]
@@ -40,16 +41,27 @@ def absorption(descent: Descent, ends: Array, absorbing: Array, *, weighted: boo
 
 
 def _last(chain: Chain, ends: Array, n_ends: int) -> Array:
-    """Return the last cells' table. Those in no terminal state walk until they meet one.
+    """Return the last cells' table. Those in no terminal state walk on, among cells of all times.
 
-    With W the walk, E the share of each metacell's cells in each terminal state, and u the share
-    in none, their fates solve F = (1 − δ) W (E + u F). The share δ of each step ends nowhere.
+    With W the n × n forward walk, E the n × `n_ends` shares of each node's cells in the terminal
+    states, and u the share in none, the fates solve F = (1 − δ) W (E + u F). The share δ of each
+    step goes to the sink, which so takes every cell that has no terminal state ahead of it.
     """
-    last, values = chain.metacells[-1], np.eye(n_ends + 1)[ends]
-    if (undecided := ends < 0).any():
-        shares, walk = last.means(values), (1 - settings.WALK_STOP) * chain.walk
-        system = sparse.eye_array(len(shares)) - walk * shares[:, -1]
-        reached = splu(system.tocsc()).solve(walk @ shares[:, :-1]).clip(0)
-        reached = np.c_[reached, (1 - reached.sum(axis=1)).clip(0)]
-        values[undecided] = reached[last.labels[undecided]]
+    last = chain.metacells[-1]
+    outcomes = np.eye(n_ends + 1)
+    values = outcomes[ends[last.cells]]
+    if not (undecided := ends[last.cells] < 0).any():
+        return values
+    ended = np.concatenate([own.means(outcomes[ends[own.cells]]) for own in chain.metacells])
+    walking = np.flatnonzero(ended[:, -1])
+    walk = (1 - settings.WALK_STOP) * chain.graph.forward_walk(chain.sizes)[walking]
+    arriving = walk @ ended[:, :-1]
+    onward = (walk[:, walking] * ended[walking, -1]).tocsr()
+    # Solving by factors would be slow, as those of a graph in many dimensions are nearly dense.
+    reached = arriving
+    for _ in range(int(_LIFETIMES / settings.WALK_STOP)):
+        reached = arriving + onward @ reached
+    nodes = blocks(chain.metacells)[-1].start + last.labels[undecided]
+    reached = reached[walking.searchsorted(nodes)]
+    values[undecided] = np.c_[reached, (1 - reached.sum(axis=1)).clip(0)]
     return values

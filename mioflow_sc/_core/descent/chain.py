@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, members
+from ..arrays import Array
 from ..geometry.metacells import Metacells
 from ..snapshots import SHARED, Course
 from ..threads import in_threads
+from .cell_graph import CellGraph, blocks, diffused, shared_neighbours
 from .clones import split_by_clone
-from .diffusion import random_walk
 from .kernel import Kernel, build_kernel
 from .rules import Rules
+from .tracks import Tracks, padded
 from .transport import Transport
 
 
@@ -26,17 +27,14 @@ class Chain:
     course: Course
     metacells: list[Metacells]
     kernels: list[Kernel]
-    walk: sparse.csr_array
-    """A random walk among the metacells of the last time, after which nothing was sampled."""
+    graph: CellGraph
     shares: list[Array]
     """The probability that each cell follows this course, and not that of another condition."""
 
-    def between(self, k: int, codes: Array, n_codes: int, weights: Array) -> Array:
-        """Sum kernel `k` by the codes at both ends, weighting the earlier cells."""
-        (leave, cross, arrive), cells = self.kernels[k].factors, self.course.cells
-        earlier, later = (members(codes[own], n_codes) for own in cells[k : k + 2])
-        weights = weights * self.metacells[k].counts
-        return np.asarray(((earlier * weights) @ leave @ cross @ (arrive @ later.T)).toarray())
+    @property
+    def sizes(self) -> Array:
+        """The number of cells in each node of the graph."""
+        return np.concatenate([sample.sizes for sample in self.metacells])
 
 
 Descent = list[Chain]
@@ -52,21 +50,28 @@ def build_descent(
     on_step: Callable[[], object],
 ) -> Descent:
     """Turn couplings into chains. `clones` holds each cell's clone or −1."""
-    shares = [course_shares(own.course, conditions, len(transports)) for own in transports]
-    pairs = zip(transports, shares, strict=True)
-    return [link(*pair, rules, clones, chance, on_step) for pair in pairs]
+    descent = []
+    for transport in transports:
+        course = transport.course
+        kernels = link(transport, clones, chance, on_step)
+        points = [sample.centres for sample in transport.samples]
+        graph = build_graph(transport.metacells, points, course.times, kernels, rules)
+        samples = transport.metacells
+        if kernels:  # Clones may have split their metacells into states.
+            samples = [kernels[0].earlier, *(kernel.later for kernel in kernels)]
+        shares = course_shares(course, conditions, len(transports))
+        descent.append(Chain(course, samples, kernels, graph, shares))
+    return descent
 
 
 def link(
     transport: Transport,
-    shares: list[Array],
-    rules: Rules,
     clones: Array | None,
     chance: float,
     on_step: Callable[[], object] = lambda: None,
-) -> Chain:
-    """Turn the couplings of one course into its chain."""
-    samples, last = transport.metacells, transport.samples[-1]
+) -> list[Kernel]:
+    """Turn the couplings of one course into its transition kernels."""
+    samples = transport.metacells
     if clones is not None:
         samples = [split_by_clone(sample, clones) for sample in samples]
 
@@ -76,12 +81,45 @@ def link(
         on_step()
         return found
 
-    kinds = last.metacells.kinds
-    walk = random_walk(
-        last.points, last.metacells.sizes, (rules.steps | rules.chains)[kinds][:, kinds]
-    )
-    kernels = in_threads(kernel, range(len(transport.couplings)))
-    return Chain(transport.course, samples, kernels, walk, shares)
+    return in_threads(kernel, range(len(transport.couplings)))
+
+
+def build_graph(
+    samples: list[Metacells], points: list[Array], times: Array, kernels: list[Kernel], rules: Rules
+) -> CellGraph:
+    """Link the metacells of all `times`, which lie at `points` in the metric, and time them."""
+
+    def own_times(k: int) -> Array:
+        tracks = Tracks.of(samples[k], times, kernels, k)
+        return tracks.passing(samples[k].centres, tracks.variance).times
+
+    weights = shared_neighbours(points)
+    sizes = np.concatenate([sample.sizes for sample in samples])
+    cell_times = np.full(len(sizes), times[0])
+    if kernels:
+        # Times diffuse as the numbers of their samples, or one long interval would outweigh all.
+        numbers = np.arange(-1, len(times) + 1)
+        own = np.concatenate(in_threads(own_times, range(len(samples))))
+        sampled = np.repeat(range(len(samples)), list(map(len, points)))
+        leads = np.interp(own, padded(times), numbers) - sampled
+        cell_times = np.interp(diffused(weights, sizes, sampled, leads), numbers, padded(times))
+    kinds = np.concatenate([sample.kinds for sample in samples])
+    rows, columns = weights.nonzero()
+    allowed = (rules.steps | rules.chains)[kinds[rows], kinds[columns]]
+    kept = (weights.data[allowed], (rows[allowed], columns[allowed]))
+    return CellGraph(sparse.csr_array(kept, weights.shape), cell_times)
+
+
+def cell_times(descent: Descent, n_cells: int) -> Array:
+    """Return each cell's time on the graph, or NaN. One that conditions share has their mean."""
+    sums, totals = np.zeros((2, n_cells))
+    for chain in descent:
+        parts = zip(chain.metacells, blocks(chain.metacells), chain.shares, strict=True)
+        for sample, nodes, shares in parts:
+            sums[sample.cells] += shares * chain.graph.times[nodes][sample.labels]
+            totals[sample.cells] += shares
+    with np.errstate(invalid="ignore"):
+        return np.asarray(sums / totals)
 
 
 def course_shares(course: Course, conditions: Array, n_courses: int) -> list[Array]:

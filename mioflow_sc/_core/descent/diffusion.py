@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
 
-from ..arrays import Array, squared_distances
-from . import settings
+from ..arrays import Array
 
 _ITERATIONS = 20
 
@@ -30,17 +28,3 @@ def diffusion(distances: Array, shares: Array, variance: float) -> Array:
         scaling = np.sqrt(scaling / (kernel @ (scaling * shares)))
     kernel *= scaling * shares
     return np.asarray(kernel / kernel.sum(axis=1, keepdims=True))
-
-
-def random_walk(points: Array, sizes: Array, allowed: Array | bool = True) -> sparse.csr_array:
-    """Return the stochastic matrix of a walk on the symmetric graph of nearest neighbours.
-
-    Each metacell is its own neighbour too, and takes only the steps that the mask `allowed` has.
-    """
-    cost = np.where(allowed, squared_distances(points, points), np.inf)
-    np.fill_diagonal(cost, -1)
-    k = min(settings.WALK_NEIGHBOURS, len(points) // 4)
-    graph = np.zeros(cost.shape, np.float32)
-    np.put_along_axis(graph, cost.argpartition(k, axis=1)[:, : k + 1], 1, axis=1)
-    weights = (graph + graph.T) * np.isfinite(cost) * sizes
-    return sparse.csr_array(weights / weights.sum(axis=1, keepdims=True))

@@ -68,10 +68,26 @@ class Kernel:
         leave.eliminate_zeros()
         return leave, cross.tocsr(), (arrive / arrive.sum(axis=1)[:, None]).tocsr()
 
+    def mean_descendants(self) -> Array:
+        """Return the mean position that each earlier metacell leads to."""
+        return np.asarray(self.links @ self.later.centres)
+
+    def mean_ancestors(self) -> Array:
+        """Return the mean position that each later metacell comes from."""
+        joint = self.links.T * (self.mass * self.earlier.sizes)
+        return np.asarray(joint @ self.earlier.centres / joint.sum(axis=1)[:, None])
+
     def pull(self, values: Array) -> Array:
         """Return, for each earlier cell, the mean of `values` over the cells that it may become."""
         leave, cross, arrive = self.factors
         return np.asarray(leave @ (cross @ (arrive @ values)))
+
+    def between(self, codes: Array, n_codes: int, weights: Array) -> Array:
+        """Sum it by the `codes` that all cells have, with `weights` on the earlier ones."""
+        leave, cross, arrive = self.factors
+        earlier = members(codes[self.earlier.cells], n_codes, weights * self.earlier.counts)
+        later = members(codes[self.later.cells], n_codes)
+        return np.asarray((earlier @ leave @ cross @ (arrive @ later.T)).toarray())
 
     def push(self, weights: Array) -> Array:
         """Pass the earlier cells' weights on to the later cells."""

@@ -96,7 +96,7 @@ class Lumps:
             for k, kernel in enumerate(chain.kernels)
         ]
         course = replace(chain.course, cells=[sample.cells for sample in samples])
-        return Chain(course, samples, kernels, chain.walk, shares)
+        return Chain(course, samples, kernels, chain.graph, shares)
 
 
 def _codes(labels: list[Array]) -> Array:

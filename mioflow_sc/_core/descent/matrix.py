@@ -7,8 +7,8 @@ from scipy import sparse
 
 from ..arrays import Array, members
 from ..geometry.metacells import Metacells
+from .cell_graph import CellGraph, blocks
 from .chain import Chain, Descent
-from .diffusion import random_walk
 from .kernel import Factors
 
 _JUMP = 2.0
@@ -49,9 +49,11 @@ def transitions(descent: Descent, stopped: Array) -> sparse.csr_matrix:
 
 
 def _nearby(chain: Chain, k: int) -> Factors:
-    sample, last = chain.metacells[k], k == len(chain.kernels)
-    own = members(sample.labels)
-    return own.T, chain.walk if last else random_walk(sample.centres, sample.sizes), own.tocsr()
+    """Return the steps of the forward walk that stay within the sample of time `k`."""
+    sample, nodes = chain.metacells[k], blocks(chain.metacells)[k]
+    within = CellGraph(chain.graph.weights[nodes, nodes], chain.graph.times[nodes])
+    cells = members(sample.labels)
+    return cells.T, within.forward_walk(sample.sizes), cells.tocsr()
 
 
 def _dealt(factors: Factors, source: Metacells, target: Metacells, weights: Array) -> Links:

@@ -54,10 +54,13 @@ class Sample:
     """Their centres, smoothed."""
     cells: Array
     """One cell of each. Unlike centres, these lie no closer together in a larger sample."""
+    centres: Array
+    """Not smoothed, as that would draw the cells of one time away from those of the others."""
 
     @classmethod
     def of(cls, metacells: Metacells, cells: Array, metric: Metric) -> Sample:
-        return cls(metacells, _smoothed(metric(metacells.centres)), metric(cells))
+        centres = metric(metacells.centres)
+        return cls(metacells, _smoothed(centres), metric(cells), centres)
 
     @property
     def shares(self) -> Array:

@@ -94,21 +94,21 @@ class Resampler:
         drawn, rows = resample(self.descent[place].metacells[k], self.strata, repeats, rng)
         return Sample.of(drawn, self.cells[place][k][rows], self.metric), rows
 
-    def solve(self, rng: np.random.Generator) -> Descent:
-        """Return the descent of one resample. Growth stays as it was fitted."""
-        tuning, repeats, descent = _varied(rng), bootstrap(self.replicates, rng), []
+    def solve(self, repeats: Array, rng: np.random.Generator) -> list[tuple[Array, list[Kernel]]]:
+        """Return each course's times and kernels, for a `bootstrap` of the replicates.
+
+        Growth stays as it was fitted.
+        """
+        tuning, courses = _varied(rng), []
         for place, chain in enumerate(self.descent):
             drawn = [self._sample(place, k, repeats, rng) for k in range(len(chain.metacells))]
             samples, rows = map(list, zip(*drawn, strict=True))
             growth = [kernel.growth[rows[k]] for k, kernel in enumerate(chain.kernels)]
             starts = [drift[rows[k]] for k, drift in enumerate(self._drifts[place])]
             couplings = couple_samples(samples, self.rules, growth, tuning, starts)
-            course = replace(chain.course, cells=[own.metacells.cells for own in samples])
-            places = map(Metacells.find, chain.metacells, course.cells)
-            shares = [own[kept] for own, kept in zip(chain.shares, places, strict=True)]
-            transport = Transport(course, samples, couplings, [])
-            descent.append(link(transport, shares, self.rules, self.clones, self.chance))
-        return descent
+            transport = Transport(chain.course, samples, couplings, [])
+            courses.append((chain.course.times, link(transport, self.clones, self.chance)))
+        return courses
 
     def sinks(self, place: int, k: int, rng: np.random.Generator) -> tuple[Metacells, Array]:
         """Return the earlier metacells of a resample of one interval, and its mask of the sinks.

@@ -1,8 +1,8 @@
 """Every constant of the model of descent, with its unit and origin.
 
-"Chosen" means chosen on worm_ciliated, packer2019, yuzwa2017, the two larry files and simulated
-forks. `benchmarks/ablation.py` measures what each part is worth. Many are relative to the scale s
-of an interval, which `coupling.py` defines.
+"Chosen" means chosen on the worm's cells, the other studies with known trees, the two larry files
+and simulations. `benchmarks/ablation.py` measures what each part is worth. Many are relative to the
+scale s of an interval, which `coupling.py` defines.
 """
 
 from __future__ import annotations
@@ -44,10 +44,17 @@ GROWTH_LIMIT = 3.0
 
 LOST = 0.4
 """Share of its mass. A component that sends less has no sampled descendants. Chosen on the worm."""
-WALK_NEIGHBOURS = 30
-"""Metacells of the last time. Chosen on blood."""
-WALK_STOP = 1e-3
-"""Probability in each step that a walk among the last cells ends nowhere. Chosen on blood."""
+
+GRAPH_NEIGHBOURS = 10
+"""Metacells of any time. Chosen on worm_sampled; 7 do as well, and 30 blur its fates."""
+TIME_PRIOR = 18.0
+"""κ, the weight of a cell's neighbours against its own sample. Chosen on the two worms."""
+LEAST_RESTART = 0.02
+"""The least weight λ of a cell's own time. It bounds the rounds of the diffusion."""
+FORWARDS = 2.0
+"""β, how strongly a walk leans towards later cells. Chosen on worm_sampled and blood."""
+WALK_STOP = 0.02
+"""Probability in each step that a walk on the graph ends nowhere. Chosen on blood."""
 
 CLONE_WIDTHS = (1 / 256, 1 / 64, 1 / 16)
 """Variances of the kernel that pools clones, in units of s. Cross-validation picks one. With
@@ -57,21 +64,17 @@ CLONE_PRIORS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
 CLONE_SURPRISE = 0.02
 """Share of the cells whose descendants go anywhere, so that no clone mate is impossible."""
 
-BRANCH = 0.15
-"""Share of a type's cells that must descend from another. Chosen; 0.1 to 0.2 do about as well."""
-RIVAL = 1 / 3
-"""Share of a type's heaviest edge that another must reach. Chosen; 0.25 to 0.4 do as well."""
-RARE = 0.5
-"""Share of a type's peak, below which it is still arising. Chosen on the worm."""
-VANISHED = 0.1
-"""Share of a type's peak, below which it counts as gone from the last sample. Chosen."""
+UNSEEN = 0.001
+"""Share of a type's cells that is added to each flow and contact, so that neither has a veto."""
+ROOT = 0.008
+"""The affinity that a parent must exceed. Chosen; 0.004 to 0.012 do about as well."""
 PASSED_ON = 1 / 3
-"""Share of its cells that a type passes to others in an interval. The worm's mature types pass on
-at most 0.28, and its progenitors at least 0.36."""
-SIDE = 0.25
-"""Share of a type's peak. If its children take less, most of its cells end in it. Chosen."""
+"""Share of its cells that a leaf may pass to other types in an interval. The worm's mature types
+pass on at most 0.28, and its progenitors at least 0.36."""
 KAPPA = 0.1
-"""Cohen's κ that a type's ancestors must reach. Chosen; shuffled labels seldom reach it."""
+"""Cohen's κ with which a type's cells must be each other's neighbours. Shuffled labels have 0."""
+ROOT_VARIED = 3.0
+"""Factor by which a resample may raise `ROOT`, so that an edge just above it is doubtful."""
 RECURS = 0.7
 """Share of the resamples in which an end state must be found. Chosen; 0.65 to 0.75 do as well."""
 VARIED = 1.5
@@ -80,6 +83,8 @@ VARIED = 1.5
 # The rest trade accuracy for time and memory, and no result was tuned by them.
 METRIC_CELLS = 4096
 """Cells from which the metric is estimated."""
+GRAPH_REACH = 8
+"""Samples before and after its own, among which a metacell looks for neighbours."""
 LANDMARKS = 96
 """Metacells at which the kernels of the drift and of growth are centred."""
 PROBES = 256

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from ..arrays import Array, members, squared_distances
 from ..geometry.metacells import Metacells
+from .cell_graph import CellGraph
 from .chain import Chain
 from .kernel import Kernel
 
@@ -49,7 +50,12 @@ def restricted(chain: Chain) -> Chain:
         )
         for k, own in enumerate(chain.kernels)
     ]
-    return replace(chain, metacells=samples, kernels=kernels, walk=merged(chain.walk, -1, -1))
+    nodes = sparse.block_diag([members(heir) for heir in heirs], "csr")
+    graph = CellGraph(
+        sparse.csr_array(nodes @ chain.graph.weights @ nodes.T),
+        chain.graph.times[np.concatenate(kept)],
+    )
+    return replace(chain, metacells=samples, kernels=kernels, graph=graph)
 
 
 def _heirs(sample: Metacells) -> Array:

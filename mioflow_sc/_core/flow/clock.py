@@ -31,13 +31,6 @@ class Clock:
         inside = np.clip(times, self.times[0], self.times[-1])
         return self._spline(inside) + (times - inside) * self.rate(inside)
 
-    def undo(self, ticks: Array) -> Array:
-        """Return the times of some ticks, up to the length of the course beyond its ends."""
-        span = np.ptp(self.times)
-        knots = np.r_[self.times[0] - span, self.times, self.times[-1] + span]
-        fine = np.interp(np.arange(64 * len(knots) - 63) / 64, range(len(knots)), knots)
-        return np.asarray(np.interp(ticks, self(fine), fine))
-
     def rate(self, times: Array) -> Array:
         """Return ticks per unit of time. Outside the sampled range the rate stays as it was."""
         return self._spline(np.clip(times, self.times[0], self.times[-1]), 1)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from ..arrays import Array
+from ..geometry.routes import STOPS
 from .model import Flow
 
 _STEPS = 4
@@ -57,6 +58,21 @@ def interpolate(knots: Array, values: Array, places: Array, axis: int = 0) -> Ar
     with np.errstate(over="ignore"):  # Slopes that are all but zero.
         curve = PchipInterpolator(knots, values, axis=axis)
     return np.asarray(curve(places.clip(knots[0], knots[-1])))
+
+
+def rerouted(paths: Array, shares: Array, ends: Array, offsets: Array) -> Array:
+    """Lead paths × times × dimensions of one interval along detours.
+
+    `shares` says how far through the interval each time is, and `ends` are paths × 2 × dimensions.
+    A detour is the straight line plus its `offsets` at `STOPS`. Next to a cell the path stays as it
+    was, so that it has no corner there.
+    """
+    u = shares[:, None]
+    lines = ends[:, :1] + u * (ends[:, 1:] - ends[:, :1])
+    padded = np.pad(offsets, ((0, 0), (1, 1), (0, 0)))
+    detours = lines + CubicSpline(np.r_[0, STOPS, 1], padded, axis=1)(shares)
+    plateau = 1 - (2 * u - 1) ** 8
+    return np.asarray(paths + plateau * (detours - paths))
 
 
 def follow(

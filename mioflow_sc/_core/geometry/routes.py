@@ -57,17 +57,14 @@ def find_routes(points: Array) -> Routes:
         lengths**2 * linked + 1e-6 * linked, directed=False, return_predecessors=True
     )[1]
 
-    def farthest(ways: Array) -> Array:
-        gaps = nearest(ways.reshape(-1, places.shape[1]), places)[1]
-        return np.asarray(gaps.reshape(ways.shape[:2]).max(axis=1))
-
     a, b = np.triu_indices(len(places), 1)
     if not len(a):
         return Routes.straight(places.shape[1])
-    walks = _walk(before, a, b)
+    walks = trace_back(before, a, a, b)
     direct = places[a, None] + STOPS[:, None] * (places[b] - places[a])[:, None]
-    ways = _at_even_pace(places[walks])
-    taken = farthest(direct) > np.maximum(4 * farthest(ways), np.median(lengths[linked] ** 2))
+    ways = at_even_pace(places[walks])
+    spacing = np.median(lengths[linked] ** 2)
+    taken = farthest(direct, places) > np.maximum(4 * farthest(ways, places), spacing)
     a, b, walks, offsets = a[taken], b[taken], walks[taken], (ways - direct)[taken]
     extra, detours = np.zeros(lengths.shape, dtype=np.float32), np.full(lengths.shape, -1)
     extra[a, b] = extra[b, a] = (
@@ -77,15 +74,24 @@ def find_routes(points: Array) -> Routes:
     return Routes(places, extra, detours, np.concatenate([offsets, offsets[:, ::-1]]))
 
 
-def _walk(before: Array, starts: Array, ends: Array) -> Array:
-    """Return the places on each shortest path. Short ones wait at their start."""
+def farthest(ways: Array, places: Array) -> Array:
+    """Return the greatest squared distance from the places, for ways × stops × dimensions."""
+    gaps = nearest(ways.reshape(-1, places.shape[1]), places)[1]
+    return np.asarray(gaps.reshape(ways.shape[:2]).max(axis=1))
+
+
+def trace_back(before: Array, rows: Array, starts: Array, ends: Array) -> Array:
+    """Return the places on each shortest path. Short ones wait at their start.
+
+    `before` holds scipy's predecessors, and `rows` says where in it each start is.
+    """
     steps = [ends]
     while (steps[-1] != starts).any():
-        steps.append(np.where(steps[-1] == starts, starts, before[starts, steps[-1]]))
+        steps.append(np.where(steps[-1] == starts, starts, before[rows, steps[-1]]))
     return np.stack(steps[::-1], axis=1)
 
 
-def _at_even_pace(corners: Array) -> Array:
+def at_even_pace(corners: Array) -> Array:
     """Return the points at `STOPS` of the length of ways × corners × dimensions."""
     steps = np.diff(corners, axis=1)
     lengths = np.linalg.norm(steps, axis=2)[:, None] + 1e-9

@@ -89,6 +89,11 @@ def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
     return values.cat.codes.to_numpy(int), list(map(as_text, values.cat.categories))
 
 
+def joint_name(names: Iterable[str]) -> str:
+    """Return the name of the cells that are in one group of each of several columns."""
+    return ", ".join(names)
+
+
 def groups_of(adata: AnnData, name: str, keep: Iterable[Any] = ()) -> tuple[Array, list[str]]:
     """Return each cell's group as a code, −1 for none, and the names in scanpy's order.
 

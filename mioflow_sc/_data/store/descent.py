@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 from scipy import sparse
 
 from ..._core.arrays import Array
-from ..._core.descent.chain import Chain, Descent, course_shares
+from ..._core.descent.cell_graph import CellGraph
+from ..._core.descent.chain import Chain, Descent, build_graph, course_shares
 from ..._core.descent.kernel import Kernel
+from ..._core.descent.metric import Metric
+from ..._core.descent.rules import Rules
 from ..._core.descent.subset import restricted
 from ..._core.geometry.metacells import Metacells
 from ..._core.snapshots import Course
@@ -47,7 +51,9 @@ def dump_descent(descent: Descent, n_cells: int) -> tuple[dict[str, Any], Array]
                 for name in _OF_METACELLS
             },
             "orphans": np.concatenate([kernel.orphans for kernel in chain.kernels]),
-            **_packed("links", [*(kernel.links for kernel in chain.kernels), chain.walk]),
+            **_packed("links", [kernel.links for kernel in chain.kernels]),
+            **_packed("graph", [chain.graph.weights]),
+            "cell_times": chain.graph.times,
             **_packed("mates", [kernel.mates for kernel in chain.kernels]),
         }
         record[f"course_{chain.course.condition}"] = arrays | {"checksum": checksum("", arrays)}
@@ -55,7 +61,7 @@ def dump_descent(descent: Descent, n_cells: int) -> tuple[dict[str, Any], Array]
 
 
 def load_descent(
-    record: Any, states: Array, courses: list[Course], conditions: Array, where: str
+    record: Any, states: Array, courses: list[Course], conditions: Array, rules: Rules, where: str
 ) -> Descent | None:
     """Return the stored chains on these cells, or None if they do not make up the same samples."""
     descent = []
@@ -65,7 +71,8 @@ def load_descent(
             arrays = {name: np.asarray(stored[name]) for name in stored if name != "checksum"}
             if stored["checksum"] != checksum("", arrays):
                 raise ValueError("the arrays do not match their checksum")
-            chain = _chain(arrays, states, course, course_shares(course, conditions, len(courses)))
+            shares = course_shares(course, conditions, len(courses))
+            chain = _chain(arrays, states, course, shares, rules)
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise damaged(where, f"its descent cannot be read ({error})") from error
         if chain is None:
@@ -75,7 +82,7 @@ def load_descent(
 
 
 def _chain(
-    arrays: Mapping[str, Array], states: Array, course: Course, shares: list[Array]
+    arrays: Mapping[str, Array], states: Array, course: Course, shares: list[Array], rules: Rules
 ) -> Chain | None:
     if not np.array_equal(arrays["times"], course.times):
         return None
@@ -91,10 +98,10 @@ def _chain(
         sizes = np.bincount(labels, minlength=len(centres)).astype(float)
         samples.append(Metacells(cells, labels, codes, centres, sizes, arrays["kinds"][metacells]))
         whole &= bool(np.bincount(codes, minlength=len(names)).all())
-    *links, walk = (
+    links = [
         sparse.csr_array(block / block.sum(axis=1)[:, None])
-        for block in _unpacked(arrays, "links", [*pairwise(rows), (rows[-1], rows[-1])])
-    )
+        for block in _unpacked(arrays, "links", list(pairwise(rows)))
+    ]
     mates = _unpacked(arrays, "mates", list(pairwise(places)))
     later = _blocks(arrays["n_metacells"][1:])
     orphans = arrays.get("orphans", np.zeros(later[-1].stop, dtype=bool))
@@ -104,8 +111,21 @@ def _chain(
         kernels.append(
             Kernel(start, end, links[k], mates[k], growth, mass, sinks, orphans[later[k]])
         )
-    chain = Chain(course, samples, kernels, walk, shares)
-    return chain if whole else restricted(chain)
+    nodes = slice(0, rows[-1].stop)
+    (weights,) = _unpacked(arrays, "graph", [(nodes, nodes)])
+    graph = CellGraph(weights, arrays.get("cell_times", np.zeros(nodes.stop)))
+    chain = Chain(course, samples, kernels, graph, shares)
+    chain = chain if whole else restricted(chain)
+    return chain if "cell_times" in arrays else _with_graph(chain, rules)
+
+
+def _with_graph(chain: Chain, rules: Rules) -> Chain:
+    """Build the graph of cells, which format 3 lacks, from the stored metacells."""
+    centres = [sample.centres for sample in chain.metacells]
+    metric = Metric.of(np.concatenate(centres))
+    points = list(map(metric, centres))
+    graph = build_graph(chain.metacells, points, chain.course.times, chain.kernels, rules)
+    return replace(chain, graph=graph)
 
 
 def _blocks(sizes: Array) -> list[slice]:

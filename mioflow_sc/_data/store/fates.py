@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,17 @@ class FateQuery:
     weighted: bool
     named: bool = False
     """Whether the user chose the states."""
+    merged: dict[str, list[str]] = field(default_factory=dict)
+    """The types of each state that the user made of them. Any other state is one type."""
+
+    @property
+    def types(self) -> dict[str, list[str]]:
+        """The types of every state."""
+        return {state: self.merged.get(state, [state]) for state in self.states}
+
+    @property
+    def all_types(self) -> list[str]:
+        return [name for names in self.types.values() for name in names]
 
     def undecided(self, fit: Fit) -> Array:
         """Return the mask of the cells that no end state holds."""
@@ -40,7 +51,8 @@ class FateQuery:
     def ends(self, fit: Fit) -> Array:
         """Return each cell's end state, or −1 if it is in none."""
         codes, names = categories(fit.adata, self.cluster_key)
-        places = [self.states.index(name) if name in self.states else -1 for name in names]
+        homes = {name: place for place, own in enumerate(self.types.values()) for name in own}
+        places = [homes.get(name, -1) for name in names]
         return np.where(fit.timed, np.array([*places, -1])[codes], -1)
 
     def dumps(self) -> str:
@@ -93,7 +105,8 @@ def _colors(fit: Fit, query: FateQuery) -> list[str] | None:
             strict=False,
         )
     )
-    return [known[state] for state in query.states] if set(query.states) <= set(known) else None
+    firsts = [names[0] for names in query.types.values()]
+    return [known[name] for name in firsts] if set(firsts) <= set(known) else None
 
 
 def stored_query(fit: Fit) -> FateQuery | None:

@@ -203,8 +203,8 @@ class Fit:
         if self.record["format"] >= 3:
             if states is not None and states.dtype.kind in "iuf":
                 codes = states.fillna(-1).to_numpy(int)
-                stored = (self.record.get("descent"), codes, self.courses, self.conditions, where)
-                if descent := load_descent(*stored):
+                cells = (codes, self.courses, self.conditions, self.rules)
+                if descent := load_descent(self.record.get("descent"), *cells, where):
                     return descent
             if not self.n_gone:
                 warn(
@@ -278,6 +278,13 @@ class Fit:
     def anchored(self) -> bool:
         """Whether trajectories meet observed cells, or are the solver's plain paths."""
         return is_anchored(self.flow.field.dynamics, self.params)
+
+    @property
+    def has_chosen_paths(self) -> bool:
+        """Whether the stored paths are those of cells that the user chose."""
+        # Formats 2 and 3 say only that anchored paths are no sample of the population.
+        narrowed = self.anchored and not self.record.get("population", True)
+        return bool(self.record.get("chosen", narrowed))
 
     def select(self, cells: Cells, *, timed: bool = True) -> Array:
         """Return the positions of the chosen cells, by default of those with a time."""

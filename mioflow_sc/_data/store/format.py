@@ -18,7 +18,8 @@ from ..._core.runtime import array, tensor
 from ..inputs.times import Timeline
 
 FORMAT = 4
-"""Formats 1 to 3 lack `Dynamics.layer_norm`, which their fields do not have.
+"""Formats 1 to 3 lack `Dynamics.layer_norm`, which their fields do not have, and the graph of
+cells, which is then built when it is needed.
 
 Formats 1 and 2 lack the entry "descent", which is then computed from the cells. Format 1 also
 lacks `Dynamics.anchored` and the entry "population", whose defaults read it rightly."""

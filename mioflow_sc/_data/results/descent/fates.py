@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,27 +24,48 @@ from .resampling import resampler
 from .types import Types
 
 
+def named_types(terminal: Any) -> list[Any]:
+    """Return the types that the argument `terminal` names, in any of its forms."""
+    if isinstance(terminal, Mapping):
+        return [name for names in terminal.values() for name in as_list(names)]
+    return [] if terminal is None else as_list(terminal)
+
+
 def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
     """Settle the end states, and which of them hold the paths that reach them."""
-    codes = types.ends("terminal") if terminal is None else types.find(terminal)
-    types.warn_of_forcing(None if terminal is None else codes)
-    absorbing = types.mature[codes].tolist() if terminal is None else [True] * len(codes)
-    return FateQuery(
-        types.column,
-        [types.names[c] for c in codes],
-        absorbing,
-        bool(weighted),
-        terminal is not None,
-    )
+    if terminal is None:
+        codes = types.ends("terminal")
+        types.warn_of_forcing()
+        states = [types.names[code] for code in codes]
+        return FateQuery(types.column, states, types.mature[codes].tolist(), bool(weighted))
+    codes = types.find(named_types(terminal))
+    merged = _merged(types, terminal) if isinstance(terminal, Mapping) else {}
+    states = list(merged) or [types.names[code] for code in codes]
+    types.warn_of_forcing(codes)
+    return FateQuery(types.column, states, [True] * len(states), bool(weighted), True, merged)
+
+
+def _merged(types: Types, terminal: Mapping[Any, Any]) -> dict[str, list[str]]:
+    merged = {
+        str(state): [types.names[code] for code in types.find(names)]
+        for state, names in terminal.items()
+    }
+    counts = Counter(named_types(merged))
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise ValueError(f"terminal= has {listing(twice)} in several end states. Keep it in one.")
+    return merged
 
 
 def is_kept(fit: Fit, column: str | None, terminal: Any, weighted: bool) -> bool:
     """Whether this is a subset that is asked what the whole data were. Its rows then stand."""
     if not fit.n_gone or (query := stored_query(fit)) is None or not is_current(fit, query):
         return False
-    states = None if terminal is None else list(map(str, as_list(terminal)))
+    if not isinstance(terminal, Mapping):
+        terminal = {name: name for name in named_types(terminal)}
+    states = [(str(state), list(map(str, as_list(names)))) for state, names in terminal.items()]
     asked = (column or fit.keys.clusters[1], states, bool(weighted))
-    return asked == (query.cluster_key, query.states if query.named else None, query.weighted)
+    stored = list(query.types.items()) if query.named else []
+    return asked == (query.cluster_key, stored, query.weighted)
 
 
 def discover(

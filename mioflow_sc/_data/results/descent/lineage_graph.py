@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ...._core.arrays import Array, members
+from ...._core.descent import settings
 from ...._core.descent.chain import Descent
-from ...._core.descent.graph import Graph
+from ...._core.descent.contacts import Contacts
+from ...._core.descent.resampling import Resampler, bootstrap
+from ...._core.descent.tree import Tree
+from ...._core.descent.type_flows import TypeFlows
 from ...._core.threads import single_threaded_blas
 from ...keys import SUPPORTED
 from ...messages import progress
@@ -24,15 +28,17 @@ def graph_tables(
     """Return the tables of the edges, of the types, and of each type's share of each time."""
     again = resampler(types.fit, types.lumps, types.codes)
     again = again if condition is None else again.only(condition)
-    graph, found = Graph.of(again.descent, again.strata, types.size), []
+    flows, tree = types.tree_of(again.descent)
+    found = []
     with progress(n_resamples, "resampling") as advance, single_threaded_blas():
         for _ in range(n_resamples):
-            other = Graph.of(again.solve(rng), again.strata, types.size)
-            found.append(other.branches & other.beyond_chance)
+            found.append(_resampled_branches(types, again, rng))
             advance()
-    support, (first, last) = np.mean(found, axis=0), graph.active()
-    weights = graph.weights()
-    i, j = np.nonzero(((weights >= _LISTED) | graph.branches | (support > 0))[:-1, :-1])
+    support = np.mean(found, axis=0)
+    first, last = flows.active()
+    weights = flows.weights
+    listed = ((weights >= _LISTED) & types.allowed) | tree.branches | (support > 0)
+    i, j = np.nonzero(listed[:-1, :-1])
     names = pd.Index(types.names, dtype=object)
     edges = {
         "source": pd.Categorical.from_codes(i, names),
@@ -41,16 +47,16 @@ def graph_tables(
         "support": support[i, j],
         "first_time": first[i, j],
         "last_time": last[i, j],
-        "branch": graph.branches[i, j],
-        "doubtful": ~graph.branches[i, j] | (support[i, j] < SUPPORTED),
+        "branch": tree.branches[i, j],
+        "doubtful": ~tree.branches[i, j] | (support[i, j] < SUPPORTED),
     }
     counts, times = _counts(again.descent, again.strata, types), types.fit.timeline.times
     present = np.flatnonzero(counts[:-1].any(axis=1))
     nodes = {
         "type": pd.Categorical.from_codes(present, names),
         "n_cells": counts[present].sum(axis=1).round().astype(int),
-        "root": graph.roots[present],
-        "leaf": graph.leaves[present],
+        "root": tree.roots[present],
+        "leaf": tree.leaves[present],
     }
     sampled = np.flatnonzero(counts.any(axis=0))
     shares = {
@@ -61,6 +67,20 @@ def graph_tables(
     ranked = pd.DataFrame(edges).sort_values(["support", "weight"], ascending=False, kind="stable")
     tables = {"edges": ranked, "types": pd.DataFrame(nodes), "shares": pd.DataFrame(shares)}
     return {name: table.reset_index(drop=True) for name, table in tables.items()}
+
+
+def _resampled_branches(types: Types, again: Resampler, rng: np.random.Generator) -> Array:
+    """Return the branches of one resample, between types that shuffled labels would not give."""
+    repeats = bootstrap(again.replicates, rng)
+    flows = TypeFlows.of(again.solve(repeats, rng), again.strata, types.size)
+    # The Bayesian bootstrap (Rubin 1981) weights cells and drops none, so the graph stays whole.
+    sizes = types.lumps.sizes
+    weights = (repeats + 1e-6) * rng.gamma(sizes) / sizes
+    contacts = Contacts.of(again.descent, again.strata, types.size, weights)
+    coherent = contacts.beyond_chance(settings.KAPPA)
+    root = settings.ROOT * settings.ROOT_VARIED ** rng.random()
+    tree = Tree.of(flows, contacts, types.n_cells, types.allowed, root)
+    return np.asarray(tree.branches & coherent & coherent[:, None])
 
 
 def _counts(descent: Descent, codes: Array, types: Types) -> Array:

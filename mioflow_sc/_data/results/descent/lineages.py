@@ -17,12 +17,13 @@ from ...._core.descent.lumps import Lumps
 from ...._core.evidence.uncertainty import Membership
 from ...._core.flow.curves import Motion, follow
 from ...._core.snapshots import Course
-from ...inputs.cells import find_names
-from ...inputs.columns import groups_of
+from ...inputs.cells import as_list, find_names
+from ...inputs.columns import groups_of, joint_name
 from ...inputs.representation import rows_of
 from ...messages import warn
 from ...store.fates import FateQuery, is_current, stored_fates, stored_query, stored_sink
 from ...store.fit import Fit
+from ...store.groups import Groupby, lineage_column
 from .types import Types
 
 FEWEST_CELLS = 5
@@ -77,28 +78,52 @@ class Strand:
 Lineage = list[Strand]
 
 
-def find_lineages(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Lineage]:
-    """Return the conditions, or the lineages that end in the groups of another column."""
+def find_lineages(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
+    """Return the conditions, the lineages that end in the groups of a column, or both crossed."""
     if groupby is None:
         raise ValueError("groups= needs groupby=, the column of adata.obs that holds them.")
-    if groupby == fit.condition_key:
+    column = lineage_column(fit, groupby)
+    if column is None:
         known = {fit.model.condition_names[s.condition]: [s] for s in population(fit)}
         names = list(known)
         places = range(len(names)) if groups is None else find_names(groups, names, "condition")
         return {names[place]: known[names[place]] for place in places}
-    types = Types(fit, groupby, keep=groups)
+    lineages = _of_types(fit, column, groups)
+    if len(columns := as_list(groupby)) == 1:
+        return lineages
+    crossed = {}
+    for name, lineage in lineages.items():
+        for strand in lineage:
+            condition = fit.model.condition_names[strand.condition]
+            crossed[joint_name(name if own == column else condition for own in columns)] = [strand]
+    return crossed
+
+
+def _of_types(fit: Fit, column: str, groups: Any) -> dict[str, Lineage]:
+    """Return the lineages of some end states or types: by default of the stored end states."""
     query = stored_query(fit)
-    if query is not None and not (query.cluster_key == groupby and is_current(fit, query)):
+    if query is not None and not (query.cluster_key == column and is_current(fit, query)):
         query = None
-    if groups is None and query is not None and not query.named and not fit.n_gone:
-        groups = query.states
-    chosen = types.ends("groups") if groups is None else types.find(groups)
+    asked = [] if groups is None else as_list(groups)
+    types = Types(fit, column, keep=[*asked, *(query.all_types if query else [])])
+    present = {name: [code] for code, name in enumerate(types.names) if types.n_cells[code]}
+    stored = {
+        state: codes
+        for state, names in (query.types if query else {}).items()
+        if (codes := [present[name][0] for name in names if name in present])
+    }
+    known = present | stored
+    if groups is not None:
+        chosen = [list(known)[place] for place in find_names(groups, list(known), "group")]
+    else:
+        chosen = list(stored) or [types.names[code] for code in types.ends("groups")]
     types.warn_of_forcing()
-    counts = np.bincount(types.codes)
-    for code in (code for code in chosen if counts[code] < FEWEST_CELLS):
-        warn(f"The lineage of {types.names[code]!r} rests on {counts[code]} cells only.")
-    fates = _fates(types, chosen, query)
-    return {types.names[code]: _lineage(types, code, *fates[code]) for code in chosen}
+    fates = _stored_fates(types, query) if query else {}
+    fates |= _default_fates(types, [known[name][0] for name in chosen if name not in stored])
+    for name in chosen:
+        if (count := types.n_cells[known[name]].sum()) < FEWEST_CELLS:
+            warn(f"The lineage of {name!r} rests on {count} cells only.")
+    return {name: _lineage(types, known[name], *fates[name]) for name in chosen}
 
 
 def population(fit: Fit) -> Lineage:
@@ -132,39 +157,41 @@ def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
     return found
 
 
-def _fates(
-    types: Types, chosen: list[int], query: FateQuery | None
-) -> dict[int, tuple[Array, Array]]:
-    """Return for each type the lumps' probabilities of ending in it, and the mask of the undecided.
+def _stored_fates(types: Types, query: FateQuery) -> dict[str, tuple[Array, Array]]:
+    """Return for each state the lumps' probabilities of ending there, and the undecided ones."""
+    fit, lumps = types.fit, types.lumps
+    table = stored_fates(fit)[1].to_numpy()
+    means = (lumps.sums(table).T * lumps.sums(1 - stored_sink(fit))) / lumps.sizes**2
+    undecided = query.undecided(fit)[lumps.firsts]
+    return {state: (fate, undecided) for state, fate in zip(query.states, means, strict=True)}
 
-    They are the stored fates of `query` if it has the type, and otherwise the ones that `tl.fates`
-    would give by default. A type that is no end state there is added to those, by itself.
+
+def _default_fates(types: Types, codes: list[int]) -> dict[str, tuple[Array, Array]]:
+    """Likewise for some types, by the fates that `tl.fates` would give by default.
+
+    A type that is no end state there is added to those, by itself.
     """
-    fit, lumps, found = types.fit, types.lumps, {}
-    if query is not None:
-        table, undecided = stored_fates(fit)[1].to_numpy(), query.undecided(fit)[lumps.firsts]
-        means = (lumps.sums(table).T * lumps.sums(1 - stored_sink(fit))) / lumps.sizes**2
-        names = pd.Index(query.states).get_indexer(types.names)
-        found = {code: (means[names[code]], undecided) for code in chosen if names[code] >= 0}
-    for code in chosen:
-        if code not in found:
-            usual = types.default_ends
-            states = usual if code in usual else [*usual, code]
-            ends = pd.Index(states).get_indexer(types.codes[lumps.firsts])
+    solved, found = {}, {}
+    for code in codes:
+        states = list(dict.fromkeys([*types.default_ends, code]))
+        if tuple(states) not in solved:
+            ends = pd.Index(states).get_indexer(types.codes[types.lumps.firsts])
             absorbing = (types.mature | types.vanished)[states]
             table = absorption(types.descent, ends, absorbing, weighted=False)
-            undecided = (ends < 0) | ~absorbing[ends]
-            found = {own: (table[:, k], undecided) for k, own in enumerate(states)} | found
+            solved[tuple(states)] = table, (ends < 0) | ~absorbing[ends]
+        table, undecided = solved[tuple(states)]
+        found[types.names[code]] = table[:, states.index(code)], undecided
     return found
 
 
-def _lineage(types: Types, code: int, fate: Array, undecided: Array) -> Lineage:
-    """Weight the cells by a fate, up to the last time at which its type was seen."""
+def _lineage(types: Types, codes: list[int], fate: Array, undecided: Array) -> Lineage:
+    """Weight the cells by a fate, up to the last time at which any of its types was seen."""
+    ended = np.isin(types.codes[types.lumps.firsts], codes)
     lumps, strands = types.lumps, []
     for chain in types.descent:
         course = chain.course
-        cells = course.cells[: course.times.searchsorted(types.last_seen[code], "right")]
-        seen = np.cumsum([(types.codes[lumps.firsts[own]] == code).any() for own in cells]) > 0
+        cells = course.cells[: course.times.searchsorted(types.last_seen[codes].max(), "right")]
+        seen = np.cumsum([ended[own].any() for own in cells]) > 0
         # A sample that missed the type holds strangers only, so the curve passes over it.
         kept = {
             k: fate[own]

@@ -34,7 +34,7 @@ def warn_of_missed_types(fit: Fit, chosen: Array, cells: Cells, time: float) -> 
     Types are known from the fates, and from the columns by which the cells were chosen.
     """
     query, columns = stored_query(fit), list(cells) if isinstance(cells, Mapping) else []
-    ends = {query.cluster_key: query.states} if query else {}
+    ends = {query.cluster_key: query.all_types} if query else {}
     for name in dict.fromkeys([*columns, *ends]):
         if fit.n_gone or name in (fit.time_key, fit.condition_key):
             continue

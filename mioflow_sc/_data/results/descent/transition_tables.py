@@ -53,7 +53,7 @@ def transition_tables(
         cells, shares = kernel.earlier.cells, chain.shares[k] if pooled else 1
         moving = np.ones(len(cells)) if stopped is None else 1.0 - stopped[cells]
         sent, grown, ancestry = (
-            chain.between(k, codes, n_types, weights * moving)
+            kernel.between(codes, n_types, weights * moving)
             for weights in (shares, shares * kernel.growth[kernel.earlier.labels], kernel.offspring)
         )
         staying = shares * (1 - moving) * kernel.earlier.counts

@@ -6,10 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from ...._core.arrays import Array
+from ...._core.arrays import Array, members
+from ...._core.descent import settings
 from ...._core.descent.chain import Descent
-from ...._core.descent.graph import Graph, net_flows
+from ...._core.descent.contacts import Contacts
 from ...._core.descent.lumps import Lumps
+from ...._core.descent.tree import Tree
+from ...._core.descent.type_flows import TypeFlows, net_flows
 from ...inputs.cells import as_list, find_names
 from ...limits import require_memory
 from ...messages import info, listing, warn
@@ -71,9 +74,30 @@ class Types:
         ]
 
     @cached_property
-    def graph(self) -> Graph:
-        """The lineage graph of all conditions together."""
-        return Graph.of(self.descent, self.codes[self.lumps.firsts], self.size)
+    def n_cells(self) -> Array:
+        return np.bincount(self.codes[self.fit.timed], minlength=self.size)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """The sources × targets mask of the edges that the user's rules allow for most cells."""
+        rules, timed = self.fit.rules, self.fit.timed
+        kinds = members(rules.kinds[timed], len(rules.steps))
+        shares = (members(self.codes[timed], self.size) @ kinds.T).toarray()
+        shares /= self.n_cells.clip(1)[:, None]
+        return np.asarray(shares @ rules.steps @ shares.T > 0.5)
+
+    def tree_of(self, descent: Descent) -> tuple[TypeFlows, Tree]:
+        """Return the flows and the tree of some conditions of `self.descent`."""
+        codes = self.codes[self.lumps.firsts]
+        courses = [(chain.course.times, chain.kernels) for chain in descent]
+        flows = TypeFlows.of(courses, codes, self.size)
+        contacts = Contacts.of(descent, codes, self.size)
+        return flows, Tree.of(flows, contacts, self.n_cells, self.allowed, settings.ROOT)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The lineage tree of all conditions together."""
+        return self.tree_of(self.descent)[1]
 
     @cached_property
     def _last_shares(self) -> Array:
@@ -88,7 +112,7 @@ class Types:
     @cached_property
     def missed(self) -> Array:
         """The end states that the last samples missed."""
-        return np.asarray(self.vanished & self.graph.leaves)
+        return np.asarray(self.vanished & self.tree.leaves)
 
     @cached_property
     def stopped(self) -> Array:
@@ -99,28 +123,27 @@ class Types:
     def mature(self) -> Array:
         """The end states that hold every path that reaches them.
 
-        A side branch leads out of its type, and one without a parent that every sample has may be
-        a mere part of one population.
+        One without a parent that every sample has may be a mere part of one population.
         """
-        lasting = [(own.before > 0) & (own.after > 0) for own in self.graph.intervals]
-        open_ = self.graph.branches.any(axis=1) | (self.graph.roots & np.all(lasting, axis=0))
-        return np.asarray(self.missed | (self.graph.leaves & ~open_))
+        tables = [table for course in self._courses for table in course]
+        lasting = np.all([(table.before > 0) & (table.after > 0) for table in tables], axis=0)
+        return np.asarray(self.missed | (self.tree.leaves & ~(self.tree.roots & lasting)))
 
     @property
     def default_ends(self) -> list[int]:
-        """The leaves of the lineage graph."""
-        return np.flatnonzero(self.graph.leaves & np.isfinite(self.last_seen)).tolist()
+        """The leaves of the lineage tree."""
+        return np.flatnonzero(self.tree.leaves & np.isfinite(self.last_seen)).tolist()
 
     @property
     def _barely_progenitors(self) -> Array:
-        """The progenitors that arise during the course, and give little to any new type."""
+        """The progenitors that arise and vanish again, and give little to any new type."""
         found = np.zeros(self.size, dtype=bool)
         for course in self._courses:
             shares = np.array([course[0].before, *(table.after for table in course)])
             given = sum(net_flows(p.sampled) @ p.new / p.sampled.sum() for p in course)
             found |= np.maximum(shares[0], given) < _LITTLE * shares.max(axis=0)
-        found &= np.bincount(self.codes, minlength=self.size) >= _FEWEST_CELLS
-        return np.asarray(found & ~self.graph.leaves & self.graph.branches[:, :-1].any(axis=1))[:-1]
+        found &= self.vanished & (self.n_cells >= _FEWEST_CELLS)
+        return np.asarray(found & self.tree.branches[:, :-1].any(axis=1))[:-1]
 
     def ends(self, argument: str) -> list[int]:
         """Return the default end states. `argument` is the one with which users name others."""

@@ -15,6 +15,7 @@ from ...._core.evidence.samples import Samples
 from ...inputs.depth import UNEVEN, logged_depths
 from ...messages import listing, warn
 from ...store.fit import Fit
+from ...store.groups import Groupby
 from ..descent.lineages import Lineage, find_lineages, population
 from ..genes.features import Features
 from .replication import Replication
@@ -26,7 +27,7 @@ _FEWEST_CELLS = 2.5
 """A time at which a lineage is worth fewer equal cells says nothing of their variance."""
 
 
-def over_time(fit: Fit, groupby: str | None, groups: Any) -> dict[str, Lineage]:
+def over_time(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
     """Return the population or some lineages, at the times that have enough cells for a test."""
     pooled = groupby is None and groups is None
     found = {"all": population(fit)} if pooled else find_lineages(fit, groupby, groups)

@@ -11,7 +11,7 @@ from ...._core.arrays import Array
 from ...._core.evidence.intervals import Errors, clustered_margin, unseen
 from ...._core.evidence.linear import LinearModel
 from ...._core.flow.curves import interpolate
-from ..genes.trends import Genes, Trend
+from ..genes.trends import Genes, Smoothed, Trend
 from ..paths.bundles import Bundle
 from .samples import Layout, measure
 
@@ -30,6 +30,9 @@ def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
     for trend in trends:
         if isinstance(trend.source, Bundle):
             yield _of_paths(genes, trend.source)
+            continue
+        if isinstance(trend.source, Smoothed):
+            yield trend.source.cells.margin(trend.source.variances), False
             continue
         layout, samples = next(measured)
         knots, places = clock(np.unique(layout.levels["time"])), clock(trend.times)

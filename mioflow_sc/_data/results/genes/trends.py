@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import get_args
 
 import numpy as np
 from scipy import sparse
@@ -15,9 +16,12 @@ from ...._core.flow.curves import Motion, interpolate
 from ...._core.threads import in_threads
 from ...inputs.blend import Weights
 from ...inputs.genes import Names
+from ...keys import Along
 from ...store.fit import Fit
+from ...store.groups import Groupby
 from ..descent.lineages import Lineage, Strand, find_lineages, motions, population
 from ..paths.bundles import Bundle, time_grid
+from .cell_time import Ordered, order, smooth
 from .decoder import Decoder, learn_decoder
 from .features import VALUES, Features
 
@@ -37,12 +41,20 @@ class Measured:
 
 
 @dataclass(frozen=True)
+class Smoothed:
+    """Cells in the order of their own times, and their times × genes variances about the curve."""
+
+    cells: Ordered
+    variances: Array
+
+
+@dataclass(frozen=True)
 class Trend:
-    """A group's times × genes curve, and what it was made of: strands, or else paths."""
+    """A group's times × genes curve, and what it was made of: strands, ordered cells or paths."""
 
     times: Array
     mean: Array
-    source: list[Measured] | Bundle
+    source: list[Measured] | Smoothed | Bundle
 
 
 class Genes:
@@ -90,17 +102,36 @@ class Genes:
         inverse = np.bincount(columns, shares**2 * lumps.sizes[rows])[:, None]
         return means, (squares - means**2).clip(0) * inverse / np.maximum(1 - inverse, 1e-9)
 
-    def trends(self, groupby: str | None, groups: Names | None) -> dict[str, Trend]:
+    def trends(self, groupby: Groupby, groups: Names | None, along: Along) -> dict[str, Trend]:
         """Return the trend of each lineage or condition, or that of the stored paths as "all"."""
         fit = self.fit
+        if along not in get_args(Along):
+            raise ValueError(f"along must be 'time' or 'cell_time', not {along!r}.")
         if groupby is not None or groups is not None:
             lineages, grid = find_lineages(fit, groupby, groups), time_grid(fit.timeline.times)
-        elif fit.record.get("population") and fit.n_gone == 0:
+        elif along == "cell_time" or (fit.record.get("population") and fit.n_gone == 0):
             # The stored paths are only a sample of the population, and all cells say more.
             lineages, grid = {"all": population(fit)}, np.asarray(fit.record["times"])
         else:
             return {"all": self._of_paths(Bundle.stored(fit))}
+        if along == "cell_time":
+            return dict(zip(lineages, self._smoothed(list(lineages.values())), strict=True))
         return {name: self._joined(own, grid) for name, own in self.measure(lineages, grid).items()}
+
+    def described(self, trends: dict[str, Trend]) -> dict[str, str]:
+        """Return the `attrs` that say what some trends run along, and which cells they show."""
+        source = next(iter(trends.values())).source
+        chosen = isinstance(source, Bundle) and self.fit.has_chosen_paths
+        along = "cell_time" if isinstance(source, Smoothed) else "time"
+        return {"along": along, "cells": "chosen" if chosen else "all"}
+
+    def _smoothed(self, lineages: list[Lineage]) -> list[Trend]:
+        ordered = order(self.fit, lineages)
+        moments = smooth(self.expression, self.columns, ordered)
+        return [
+            Trend(cells.times, np.maximum(means, self.floors), Smoothed(cells, variances))
+            for cells, (means, variances) in zip(ordered, moments, strict=True)
+        ]
 
     def measure(self, lineages: dict[str, Lineage], grid: Array) -> dict[str, list[Measured]]:
         """Take all strands' means in one pass over the matrix, and follow them by the flow."""
@@ -159,6 +190,8 @@ class Genes:
                 weights = trend.source.weights[:, alive]
                 parts = [_quantiles(part[:, alive], weights) for part in self.along(trend.source)]
                 lower, upper = np.concatenate(parts, axis=2)
+            elif isinstance(trend.source, Smoothed):
+                lower, upper = self._edges([trend.source.cells.typical(_BAND_CELLS)])[0]
             else:
                 # Paths would narrow between samples, only because they average two cells' noise.
                 times, _, means = next(drawn)

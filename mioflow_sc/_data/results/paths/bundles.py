@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...._core.arrays import Array, at_most
-from ...._core.descent.chain import Descent
+from ...._core.descent.chain import Chain, Descent
 from ...._core.descent.sample_paths import draw_paths
-from ...._core.flow.curves import follow
+from ...._core.descent.waypoints import Waypoints
+from ...._core.flow.curves import follow, rerouted
 from ...._core.flow.model import Flow
 from ...._core.snapshots import SHARED, Course
 from ...inputs.representation import fingerprints
@@ -39,10 +41,13 @@ class Bundle:
         arrays = (np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights"))
         return cls(next(arrays), next(arrays), next(arrays), fit.record["origins"])
 
-    def entries(self, *, population: bool) -> dict[str, Any]:
-        """Return the entries of `uns[key]` that store it. `population` says that it samples all."""
+    def entries(self, *, population: bool, chosen: bool = False) -> dict[str, Any]:
+        """Return the entries of `uns[key]` that store it.
+
+        `population` says that it meets a sample of all cells, and `chosen` that the user picked.
+        """
         stored = {"times": self.times, "trajectories": self.paths, "weights": self.weights}
-        return stored | {"origins": self.origins, "population": population}
+        return stored | {"origins": self.origins, "population": population, "chosen": chosen}
 
     def at_most(self, n_paths: int, rng: np.random.Generator) -> Bundle:
         rows = at_most(np.arange(len(self.paths)), n_paths, rng)
@@ -147,7 +152,7 @@ class Tracer:
             for chain in self.descent:
                 if len(rows := np.flatnonzero(conditions == chain.course.condition)):
                     drawn = draw_paths(chain, cells[rows], rng, allowed)
-                    paths[rows], weights[rows] = self._join(chain.course, *drawn, grid, rng)
+                    paths[rows], weights[rows] = self._join(chain, *drawn, grid, rng)
         starts = np.unique([self.times[cells], conditions], axis=1, return_inverse=True)[1].ravel()
         for part in (starts == start for start in range(starts.max() + 1)):
             alive = np.count_nonzero(weights[part], axis=0)
@@ -158,11 +163,20 @@ class Tracer:
         return Bundle(grid, paths, weights, origins.rename(index=str))
 
     def _join(
-        self, course: Course, cells: Array, masses: Array, grid: Array, rng: np.random.Generator
+        self, chain: Chain, cells: Array, masses: Array, grid: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        anchors = self.points[cells]
+        """Join paths × times of cells by the flow, or through the cells that lie between them."""
+        course, anchors = chain.course, self.points[cells]
         motion = follow(self.flow, anchors, course.times, course.condition, grid, rng)
         paths = motion.through(anchors).astype(np.float32)
+        waypoints = Waypoints.of(chain)
+        for k, (start, end) in enumerate(pairwise(motion.knots)):
+            alive = np.flatnonzero(masses[:, k + 1] > 0)
+            taken, offsets = waypoints.detours(k, cells[alive, k], cells[alive, k + 1])
+            inside = np.flatnonzero((motion.ticks > start) & (motion.ticks < end))
+            part = np.ix_(alive[taken], inside)
+            shares = (motion.ticks[inside] - start) / (end - start)
+            paths[part] = rerouted(paths[part], shares, anchors[alive[taken], k : k + 2], offsets)
         paths[:, np.isin(grid, course.times)] = anchors[:, np.isin(course.times, grid)]
         logs = np.log(np.where(masses > 0, masses, 1))
         weights = np.exp([np.interp(grid, course.times, row) for row in logs])

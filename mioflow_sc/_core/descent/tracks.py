@@ -1,8 +1,7 @@
-"""Where any point lies on the course: at which time, among which cells, and how far off.
+"""How far a point runs ahead of a sample, or behind it, and how far it lies from its way.
 
-Each sample is cut into compact subclusters, and the flow carries their centres one interval back
-and one ahead. These tracks cover the whole course. A point's time is the mean of those at which
-tracks pass near it.
+Each sample is cut into compact subclusters. A track leads from the mean ancestor of each, through
+its centre, to its mean descendant. A point's time is the mean of those at which tracks pass it.
 """
 
 from __future__ import annotations
@@ -12,11 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import softmax
 
-from .arrays import Array, chunks, members, squared_distances
-from .descent.chain import Chain
-from .flow.model import Flow
-from .geometry.metacells import Metacells
-from .threads import in_threads
+from ..arrays import Array, chunks, members, squared_distances
+from ..geometry.metacells import Metacells
+from ..threads import in_threads
+from .kernel import Kernel
 
 _SUBCLUSTERS = 24
 _PER_COMPONENT = 2
@@ -35,7 +33,7 @@ class Passing:
 
     evidence: Array
     """The logarithm of their density under those tracks."""
-    ticks: Array
+    times: Array
     gaps: Array
     """The squared distance to the nearest track."""
 
@@ -47,36 +45,40 @@ class Tracks:
     middles: Array
     halves: Array
     """From the middle of each to its end."""
-    ticks: Array
-    half_ticks: Array
+    times: Array
+    half_times: Array
     weights: Array
     variance: float
 
     @classmethod
-    def of(cls, flow: Flow, chain: Chain, k: int, points: Array) -> Tracks:
-        """Follow time `k` of a course. Its first and last times are followed beyond it too."""
-        sample, times = chain.metacells[k], chain.course.times
+    def of(cls, sample: Metacells, times: Array, kernels: list[Kernel], k: int) -> Tracks:
+        """Follow the `sample` at time `k`. The first and the last go on beyond the course."""
         count = max(_SUBCLUSTERS, _PER_COMPONENT * sample.n_components)
         subclusters = sample.subclusters(min(count, len(sample.cells) // _FEWEST_CELLS + 1))
         cells = members(subclusters, weights=sample.sizes)
         sizes = cells.sum(axis=1)
-        centres = (cells @ sample.centres / sizes[:, None]).astype(np.float32)
-        around = np.pad(times, 1, "reflect", reflect_type="odd")[k : k + 3]
-        grid = np.interp(np.linspace(0, 2, 2 * _STEPS + 1), range(3), around)
-        start = (np.full(len(sizes), value) for value in (times[k], chain.course.condition))
-        paths = flow.paths(centres, next(start), next(start), grid, np.random.default_rng(k))[0]
+        means = cells / sizes[:, None]
+        centres = means @ sample.centres
+        steps = []
+        if k > 0:
+            steps.append(centres - means @ kernels[k - 1].mean_ancestors())
+        if k < len(kernels):
+            steps.append(means @ kernels[k].mean_descendants() - centres)
+        intervals = np.linspace(-1, 1, 2 * _STEPS + 1)[:, None]
+        ways = np.where(intervals < 0, steps[0][:, None], steps[-1][:, None])
+        paths = (centres[:, None] + intervals * ways).astype(np.float32)
+        grid = np.interp(intervals[:, 0], [-1, 0, 1], padded(times)[k : k + 3])
         homes = sample.components[np.unique(subclusters, return_index=True)[1]]
         paths = np.stack([_aligned(sample, *own) for own in zip(paths, homes, strict=True)])
-        ticks, firsts = flow.clock(grid), np.unique(sample.labels, return_index=True)[1]
         # The weights of neighbouring samples add up to 1 at every time.
         nearness = 1 - np.abs(np.arange(0.5 - _STEPS, _STEPS)) / _STEPS
         return cls(
             ((paths[:, 1:] + paths[:, :-1]) / 2).reshape(-1, paths.shape[2]),
             (np.diff(paths, axis=1) / 2).reshape(-1, paths.shape[2]),
-            np.tile((ticks[1:] + ticks[:-1]) / 2, len(sizes)),
-            np.tile(np.diff(ticks) / 2, len(sizes)),
+            np.tile((grid[1:] + grid[:-1]) / 2, len(sizes)),
+            np.tile(np.diff(grid) / 2, len(sizes)),
             np.outer(sizes / sizes.sum(), nearness).ravel().astype(np.float32),
-            _variance(points[sample.cells[firsts]] - centres[subclusters], paths),
+            _variance(sample.centres - centres[subclusters], paths),
         )
 
     def passing(self, points: Array, variance: float) -> Passing:
@@ -94,19 +96,24 @@ class Tracks:
             near = np.exp(np.maximum((least[:, None] - cost) / (2 * _WIDTH * variance), -15))
             evidence = np.log(near**_WIDTH @ self.weights) - least / (2 * variance)
             # On a stretch that is short beside the kernel, a point's place says little.
-            shifts = self.weights * self.half_ticks * lengths / (lengths + _WIDTH * variance)
-            ticks = near @ (self.weights * self.ticks) + (near * inside) @ shifts
-            return np.stack([evidence, ticks / (near @ self.weights), least.clip(0)])
+            shifts = self.weights * self.half_times * lengths / (lengths + _WIDTH * variance)
+            times = near @ (self.weights * self.times) + (near * inside) @ shifts
+            return np.stack([evidence, times / (near @ self.weights), least.clip(0)])
 
         parts = in_threads(measure, chunks(len(points), _PAIRS // len(lengths) + 1))
         return Passing(*np.hstack(parts))
 
 
+def padded(times: Array) -> Array:
+    """Add a time before the first and after the last, as far off as their other neighbours."""
+    return np.pad(times, 1, "reflect", reflect_type="odd")
+
+
 def _aligned(sample: Metacells, path: Array, component: int) -> Array:
     """Turn the middle of a track towards the directions in which the cells around it are drawn out.
 
-    The flow knows where a sample comes from and goes, but only roughly how it lies at that moment.
-    Cells that run ahead or behind show that.
+    The couplings know where a sample comes from and goes, but only roughly how it lies at that
+    moment. Cells that run ahead or behind show that.
     """
     own, steps = np.flatnonzero(sample.components == component), path - path[_STEPS]
     gaps = np.square(sample.centres[own] - path[_STEPS]).sum(axis=1)

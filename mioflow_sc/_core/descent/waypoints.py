@@ -1,0 +1,72 @@
+"""The states that a cell passed through between two samples, as the graph of cells shows them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from ..arrays import Array, members
+from ..geometry.routes import STOPS, at_even_pace, farthest, trace_back
+from .chain import Chain
+
+_METACELLS_PER_PLACE = 12
+_CLOSER = 1.5
+"""A walk must lower a path's greatest squared distance from the places by this factor. Without it,
+paths would zigzag through a cloud that they can cross in a straight line."""
+
+
+@dataclass(frozen=True)
+class Waypoints:
+    """The forward walk among small clusters of each sample, which are called places."""
+
+    chain: Chain
+    centres: Array
+    """Places × dimensions."""
+    homes: list[Array]
+    """For each time, the place of each metacell."""
+    costs: sparse.csr_array
+    """Places × places: −log of the probability that a walk which leaves one enters the other."""
+
+    @classmethod
+    def of(cls, chain: Chain) -> Waypoints:
+        homes, n_places = [], 0
+        for sample in chain.metacells:
+            labels = sample.subclusters(len(sample.sizes) // _METACELLS_PER_PLACE + 1)
+            homes.append(n_places + labels)
+            n_places += labels.max() + 1
+        nodes = members(np.concatenate(homes))
+        cells = nodes * chain.sizes
+        centres = cells @ np.concatenate([sample.centres for sample in chain.metacells])
+        steps = sparse.csr_array(cells @ chain.graph.forward_walk(chain.sizes) @ nodes.T).tocoo()
+        leaving = steps.row != steps.col
+        rows, columns, masses = steps.row[leaving], steps.col[leaving], steps.data[leaving]
+        # scipy takes a cost of 0 for no link.
+        costs = 1e-9 - np.log(masses / np.bincount(rows, masses)[rows])
+        graph = sparse.csr_array((costs, (rows, columns)), (n_places, n_places))
+        return cls(chain, (centres / cells.sum(axis=1)[:, None]).astype(np.float32), homes, graph)
+
+    def detours(self, k: int, earlier: Array, later: Array) -> tuple[Array, Array]:
+        """Find the likeliest walk from each of some cells of time `k` to one of the next time.
+
+        Return the pairs whose walk keeps closer to the cells than the straight line does, and its
+        offsets from that line, as pairs × `STOPS` × dimensions.
+        """
+        starts = self._places(k, earlier)
+        ends = self._places(k + 1, later)
+        sources, rows = np.unique(starts, return_inverse=True)
+        before = dijkstra(self.costs, indices=sources, return_predecessors=True)[1]
+        joined = np.flatnonzero(before[rows, ends] >= 0)
+        if not len(joined):
+            return joined, np.zeros((0, len(STOPS), self.centres.shape[1]))
+        corners = self.centres[trace_back(before, rows[joined], starts[joined], ends[joined])]
+        walks = at_even_pace(corners)
+        lines = at_even_pace(corners[:, [0, -1]])
+        closer = _CLOSER * farthest(walks, self.centres) < farthest(lines, self.centres)
+        return joined[closer], (walks - lines)[closer]
+
+    def _places(self, k: int, cells: Array) -> Array:
+        sample = self.chain.metacells[k]
+        return np.asarray(self.homes[k][sample.labels[sample.find(cells)]])
