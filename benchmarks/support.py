@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import adjusted_rand_score
 
+import known_trees
 import mioflow_sc as mf
 from accuracy import REAL
-from known_trees import STUDIES
 from landscapes import NO_FLOW
+from out_of_step import STUDIES
 from studies import available, load
 from tables import save
 
@@ -86,8 +87,9 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=["trees", "states", "atlas"])
-    parts, studies = parser.parse_args().parts, [*REAL, *STUDIES]
-    if available(studies) != studies:
+    parts, studies = parser.parse_args().parts, [*REAL, *known_trees.STUDIES]
+    needed = list(dict.fromkeys([*studies, *STUDIES]))
+    if available(needed) != needed:
         return
     mf.tl.fit(mf.datasets.simulated(n_cells=300), "day")  # So that no import is timed.
     for part, measure, names in (("trees", known_tree, STUDIES), ("states", stability, studies)):

@@ -49,7 +49,7 @@ def test_packer2019_lineages(study):
     adata = study("packer2019", "embryo.time.bin")
     mf.tl.fates(adata, "cell.type")
     fates = adata.obsm["mioflow_fates"]
-    assert list(fates) == [*scores.WORM_ENDS, "AWC_ON"]
+    assert list(fates) == ["ADL", "ASG", "AWA", "AWB", "AWC_ON"]
     assert scores.on_true_descendants(adata, fates) >= 0.85
     assert scores.type_changes(adata) <= 0.10
     assert scores.hlh4_error(adata) <= 0.4
@@ -62,8 +62,8 @@ def test_packer2019_lineages(study):
     screened = list(mf.tl.screen(adata, "ADL", genes=["his-24", "hlh-4", "odr-7"]).index)
     assert screened == ["hlh-4", "his-24", "odr-7"]
     # No progenitors of AWC were sampled, and only three cells of ASG at the last time.
-    reliable = mf.get.gene_fit(adata, "hlh-4", groupby="cell.type")["reliable"]["hlh-4"]
-    assert reliable[["ADL", "ASG", "AWC"]].tolist() == [True, False, False]
+    judged = mf.get.gene_fit(adata, "hlh-4", groupby="cell.type", groups=["ADL", "ASG", "AWC"])
+    assert judged["reliable"].tolist() == [True, False, False]
 
 
 def test_dusp1_doses_differ_and_halves_of_one_dose_do_not():

@@ -19,13 +19,15 @@ def seeded(server, monkeypatch, tmp_path):
 
 
 @pytest.mark.usefixtures("seeded")
-@pytest.mark.parametrize("name", ["chu2016", "dusp1", "packer2019", "semrau2017", "termeg2025"])
+@pytest.mark.parametrize(
+    "name", ["chu2016", "dusp1", "packer2019", "semrau2017", "termeg2025", "worm_sampled"]
+)
 def test_studies_with_genes_load_from_the_cache(name, tmp_path):
     loaded, expected = getattr(mf.datasets, name)(), real(name)
     np.testing.assert_allclose(dense(loaded.X), dense(expected.X), rtol=1e-6)
     loaded.write_h5ad(tmp_path / "saved.h5ad")
-    for column in loaded.obs.columns.drop("lineage", errors="ignore"):
-        assert loaded.obs[column].tolist() == expected.obs[column].tolist()
+    for column in loaded.obs.columns.drop(["lineage", "age"], errors="ignore"):
+        np.testing.assert_equal(loaded.obs[column].tolist(), expected.obs[column].tolist())
     assert list(loaded.var_names) == list(expected.var_names)
 
 

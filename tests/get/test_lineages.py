@@ -36,12 +36,14 @@ def test_a_type_that_the_last_sample_missed_ends_where_it_was_seen(log):
         mf.tl.fates(adata, "cell_type", terminal="A")
 
 
-def test_a_missed_type_needs_no_gap_if_it_kept_its_cells():
+def test_a_missed_type_that_touches_another_draws_a_warning_and_can_be_named():
     adata = drifting(days=(0, 1, 2, 3), n=300)
     adata.obsm["X_pca"][:, 1] *= 4
     adata = quick_fit(adata[(adata.obs["day"] < 3) | (adata.obs["side"] == "right")].copy())
-    mf.tl.fates(adata, "side")
-    assert list(adata.obsm["mioflow_fates"]) == ["left", "right"]
+    with pytest.warns(UserWarning, match="'left' .* name it in terminal="):
+        mf.tl.fates(adata, "side")
+    mf.tl.fates(adata, "side", terminal=["left", "right"])
+    assert (adata.obsm["mioflow_fates"]["left"][adata.obs["side"] == "left"] == 1).all()
 
 
 def test_a_vanished_type_that_may_be_mature_is_named():
@@ -91,7 +93,7 @@ def test_types_are_named_where_no_gap_keeps_them_from_crossing():
     types = np.where(days == 0, "stem", np.where(height > 0, "upper", "lower"))
     adata = quick_fit(cells(np.c_[days + rng.normal(0, 0.1, 900), height], days, type=types))
     with pytest.warns(UserWarning, match="of 'lower' into 'upper' after '1'"):
-        mf.tl.fates(adata, "type")
+        mf.tl.fates(adata, "type", terminal=["lower", "upper"])
     assert (adata.obsm["mioflow_fates"]["lower"][types == "lower"] == 1).all()
 
 

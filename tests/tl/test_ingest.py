@@ -57,12 +57,12 @@ def test_in_a_steady_drift_a_cells_time_is_its_distance_over_the_speed(drift, tm
     assert TIME not in quick_fit(adata).obs
 
 
-def test_cells_that_stand_still_keep_their_time_and_those_without_one_get_none():
+def test_cells_that_stand_still_get_one_time_and_those_without_one_get_none():
     days = np.r_[np.nan, np.repeat([10, 20, 40], 200)]
     with pytest.warns(UserWarning, match="no time"):
         adata = quick_fit(cells(np.random.default_rng(0).normal(size=(601, 3)), days))
     mf.tl.cell_time(adata)
-    np.testing.assert_allclose(adata.obs[TIME], days, atol=3)
+    np.testing.assert_allclose(adata.obs[TIME], 0 * days + 20, atol=3)
 
 
 @pytest.mark.parametrize(("use_times", "most"), [(True, 0.05), (False, 0.08)])

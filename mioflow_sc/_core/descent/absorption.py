@@ -11,8 +11,6 @@ from .chain import Chain, Descent
 
 _TRACE = 1e-12
 """What is left of a lost cell, so that it still has fates once they are scaled to a sum of 1."""
-_LIFETIMES = 5
-"""A walk is followed for so many times its mean length. Under 1% of all walks last longer."""
 
 
 def absorption(descent: Descent, ends: Array, absorbing: Array, *, weighted: bool) -> Array:
@@ -44,8 +42,9 @@ def _last(chain: Chain, ends: Array, n_ends: int) -> Array:
     """Return the last cells' table. Those in no terminal state walk on, among cells of all times.
 
     With W the n × n forward walk, E the n × `n_ends` shares of each node's cells in the terminal
-    states, and u the share in none, the fates solve F = (1 − δ) W (E + u F). The share δ of each
-    step goes to the sink, which so takes every cell that has no terminal state ahead of it.
+    states, and u the share in none, the fates after m steps are Fₘ = (1 − δ) W (E + u Fₘ₋₁). A walk
+    that stops, or has not arrived after `WALK_STEPS`, goes to the sink. So does every cell that has
+    no terminal state ahead of it.
     """
     last = chain.metacells[-1]
     outcomes = np.eye(n_ends + 1)
@@ -57,9 +56,8 @@ def _last(chain: Chain, ends: Array, n_ends: int) -> Array:
     walk = (1 - settings.WALK_STOP) * chain.graph.forward_walk(chain.sizes)[walking]
     arriving = walk @ ended[:, :-1]
     onward = (walk[:, walking] * ended[walking, -1]).tocsr()
-    # Solving by factors would be slow, as those of a graph in many dimensions are nearly dense.
-    reached = arriving
-    for _ in range(int(_LIFETIMES / settings.WALK_STOP)):
+    reached = np.zeros(arriving.shape)
+    for _ in range(settings.WALK_STEPS):
         reached = arriving + onward @ reached
     nodes = blocks(chain.metacells)[-1].start + last.labels[undecided]
     reached = reached[walking.searchsorted(nodes)]

@@ -16,8 +16,8 @@ from ..geometry.metacells import Metacells
 from ..threads import in_threads
 from . import settings
 
-_PAIRS = 2**20
-"""So many distances are held at once."""
+_ROWS = 128
+"""The distances of so many points are held at once."""
 _TRACE = 1e-9
 """The weight with which a metacell is its own neighbour, so that a walk always has a step."""
 
@@ -69,16 +69,18 @@ def shared_neighbours(samples: list[Array]) -> sparse.csr_array:
     starts = np.cumsum([0, *map(len, samples)])
     count = min(settings.GRAPH_NEIGHBOURS, len(points) // 4 + 1, len(points) - 1)
 
-    def nearest(rows: slice) -> Array:
+    def nearest(k: int) -> Array:
         # Looking only so far in time keeps the cost in proportion to the number of samples.
-        first, last = starts.searchsorted([rows.start, rows.stop - 1], "right") - 1
-        start = starts[max(first - settings.GRAPH_REACH, 0)]
-        stop = starts[min(last + settings.GRAPH_REACH + 1, len(samples))]
-        cost = squared_distances(points[rows], points[start:stop])
-        np.fill_diagonal(cost[:, rows.start - start :], np.inf)
-        return np.asarray(start + cost.argpartition(count - 1, axis=1)[:, :count])
+        first = max(k - settings.GRAPH_REACH, 0)
+        candidates = points[starts[first] : starts[min(k + settings.GRAPH_REACH + 1, len(samples))]]
+        parts = []
+        for rows in chunks(len(samples[k]), _ROWS):
+            cost = squared_distances(samples[k][rows], candidates)
+            np.fill_diagonal(cost[:, starts[k] - starts[first] + rows.start :], np.inf)
+            parts.append(starts[first] + cost.argpartition(count - 1, axis=1)[:, :count])
+        return np.concatenate(parts)
 
-    found = np.concatenate(in_threads(nearest, chunks(len(points), _PAIRS // len(points) + 64)))
+    found = np.concatenate(in_threads(nearest, range(len(samples))))
     entries = (np.ones(found.size), found.ravel(), count * np.arange(len(points) + 1))
     near = sparse.csr_array(entries, (len(points), len(points)))
     neighbourhoods = near + sparse.eye_array(len(points))

@@ -53,8 +53,10 @@ LEAST_RESTART = 0.02
 """The least weight λ of a cell's own time. It bounds the rounds of the diffusion."""
 FORWARDS = 2.0
 """β, how strongly a walk leans towards later cells. Chosen on worm_sampled and blood."""
-WALK_STOP = 0.02
-"""Probability in each step that a walk on the graph ends nowhere. Chosen on blood."""
+WALK_STEPS = 100
+"""Of a walk on the graph. Chosen on blood, where longer ones forget where they started."""
+WALK_STOP = 0.01
+"""Probability in each step that it ends nowhere, so that near end states count more. Likewise."""
 
 CLONE_WIDTHS = (1 / 256, 1 / 64, 1 / 16)
 """Variances of the kernel that pools clones, in units of s. Cross-validation picks one. With
@@ -66,14 +68,14 @@ CLONE_SURPRISE = 0.02
 
 UNSEEN = 0.001
 """Share of a type's cells that is added to each flow and contact, so that neither has a veto."""
-ROOT = 0.008
-"""The affinity that a parent must exceed. Chosen; 0.004 to 0.012 do about as well."""
+ROOT = 0.006
+"""The affinity that a parent must exceed. Chosen; 0.004 to 0.008 do about as well."""
 PASSED_ON = 1 / 3
 """Share of its cells that a leaf may pass to other types in an interval. The worm's mature types
 pass on at most 0.28, and its progenitors at least 0.36."""
 KAPPA = 0.1
 """Cohen's κ with which a type's cells must be each other's neighbours. Shuffled labels have 0."""
-ROOT_VARIED = 3.0
+ROOT_VARIED = 4.0
 """Factor by which a resample may raise `ROOT`, so that an edge just above it is doubtful."""
 RECURS = 0.7
 """Share of the resamples in which an end state must be found. Chosen; 0.65 to 0.75 do as well."""

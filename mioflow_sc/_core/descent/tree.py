@@ -58,23 +58,27 @@ class Tree:
 
 
 def affinity(flows: TypeFlows, contacts: Contacts, n_cells: Array) -> Array:
-    """Return sources × targets of A = √((f + ε)(c + ε)) max(d − e, 0).
+    """Return sources × targets of A = √((f + ε)(c + ε)) max(d, 0).
 
     f is the share of the target's cells whose ancestor in the sample before is of the source's
     type, and c the share of their neighbours that are. Types that are only alike have c without f,
-    and those that a cell passed through unseen have f without c. The direction d, from −1 to 1, is
-    the mean of how one-sided the two types' flows are, and their order in cell time. e is about its
-    standard error for types of `n_cells` that are in no order.
+    and those that lie far apart have f without c. The direction d, from −1 to 1, is the mean of how
+    one-sided the flows between the two types are, and how one-sided their order in cell time is.
     """
-    ancestry, masses = flows.ancestry, flows.masses
-    closeness = np.sqrt((ancestry / masses + settings.UNSEEN) * (contacts.shares + settings.UNSEEN))
-    carried = ancestry + settings.UNSEEN * np.sqrt(np.outer(masses, masses))
-    direction = (_one_sided(carried) + _one_sided(contacts.earlier)) / 2
+    descended = flows.ancestry / flows.masses
+    closeness = np.sqrt((descended + settings.UNSEEN) * (contacts.shares + settings.UNSEEN))
+    # These variances are those of a sign test on the cells that cross, and of Somers' D.
+    crossing = descended * n_cells
+    by_flows = _one_sided(flows.ancestry, 1 / (crossing + crossing.T + _TINY))
     variances = 1 / (3 * n_cells + _TINY)
-    error = np.sqrt(variances[:, None] + variances)
-    return np.asarray(closeness * (direction - error).clip(0))
+    by_order = _one_sided(contacts.earlier, variances[:, None] + variances)
+    return np.asarray(closeness * ((by_flows + by_order) / 2).clip(0))
 
 
-def _one_sided(table: Array) -> Array:
-    """Return (T − Tᵀ) / (T + Tᵀ). For counts of ordered pairs this is Somers' D."""
-    return np.asarray((table - table.T) / (table + table.T + _TINY))
+def _one_sided(table: Array, variances: Array) -> Array:
+    """Return (T − Tᵀ) / (T + Tᵀ), shrunk towards 0 by two standard errors.
+
+    Without that, chance would make one half of a small population the parent of the other.
+    """
+    leads = (table - table.T) / (table + table.T + _TINY)
+    return np.asarray(np.sign(leads) * (np.abs(leads) - 2 * np.sqrt(variances)).clip(0))

@@ -13,7 +13,7 @@ from ..geometry.routes import STOPS, at_even_pace, farthest, trace_back
 from .chain import Chain
 
 _METACELLS_PER_PLACE = 12
-_CLOSER = 1.5
+_CLOSER = 2.0
 """A walk must lower a path's greatest squared distance from the places by this factor. Without it,
 paths would zigzag through a cloud that they can cross in a straight line."""
 
@@ -29,6 +29,8 @@ class Waypoints:
     """For each time, the place of each metacell."""
     costs: sparse.csr_array
     """Places × places: −log of the probability that a walk which leaves one enters the other."""
+    spacing: float
+    """The mean squared length of such a step. A line that strays less is still among the cells."""
 
     @classmethod
     def of(cls, chain: Chain) -> Waypoints:
@@ -40,13 +42,16 @@ class Waypoints:
         nodes = members(np.concatenate(homes))
         cells = nodes * chain.sizes
         centres = cells @ np.concatenate([sample.centres for sample in chain.metacells])
+        centres /= cells.sum(axis=1)[:, None]
         steps = sparse.csr_array(cells @ chain.graph.forward_walk(chain.sizes) @ nodes.T).tocoo()
         leaving = steps.row != steps.col
         rows, columns, masses = steps.row[leaving], steps.col[leaving], steps.data[leaving]
         # scipy takes a cost of 0 for no link.
         costs = 1e-9 - np.log(masses / np.bincount(rows, masses)[rows])
         graph = sparse.csr_array((costs, (rows, columns)), (n_places, n_places))
-        return cls(chain, (centres / cells.sum(axis=1)[:, None]).astype(np.float32), homes, graph)
+        lengths = np.square(centres[rows] - centres[columns]).sum(axis=1)
+        spacing = lengths @ masses / (masses.sum() + 1e-300)
+        return cls(chain, centres.astype(np.float32), homes, graph, spacing)
 
     def detours(self, k: int, earlier: Array, later: Array) -> tuple[Array, Array]:
         """Find the likeliest walk from each of some cells of time `k` to one of the next time.
@@ -64,7 +69,8 @@ class Waypoints:
         corners = self.centres[trace_back(before, rows[joined], starts[joined], ends[joined])]
         walks = at_even_pace(corners)
         lines = at_even_pace(corners[:, [0, -1]])
-        closer = _CLOSER * farthest(walks, self.centres) < farthest(lines, self.centres)
+        bounds = np.maximum(_CLOSER * farthest(walks, self.centres), self.spacing)
+        closer = farthest(lines, self.centres) > bounds
         return joined[closer], (walks - lines)[closer]
 
     def _places(self, k: int, cells: Array) -> Array:

@@ -7,6 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.ndimage import gaussian_filter1d
 
 from ..arrays import Array
 from ..geometry.routes import STOPS
@@ -64,12 +65,13 @@ def rerouted(paths: Array, shares: Array, ends: Array, offsets: Array) -> Array:
     """Lead paths × times × dimensions of one interval along detours.
 
     `shares` says how far through the interval each time is, and `ends` are paths × 2 × dimensions.
-    A detour is the straight line plus its `offsets` at `STOPS`. Next to a cell the path stays as it
-    was, so that it has no corner there.
+    A detour is the straight line plus its `offsets` at `STOPS`, with its corners rounded. Next to a
+    cell the path stays as it was, so that it has no corner there either.
     """
     u = shares[:, None]
     lines = ends[:, :1] + u * (ends[:, 1:] - ends[:, :1])
-    padded = np.pad(offsets, ((0, 0), (1, 1), (0, 0)))
+    rounded = gaussian_filter1d(offsets, 1, axis=1, mode="constant")
+    padded = np.pad(rounded, ((0, 0), (1, 1), (0, 0)))
     detours = lines + CubicSpline(np.r_[0, STOPS, 1], padded, axis=1)(shares)
     plateau = 1 - (2 * u - 1) ** 8
     return np.asarray(paths + plateau * (detours - paths))

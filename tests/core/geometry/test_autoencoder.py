@@ -80,13 +80,13 @@ def test_a_flow_in_the_embedding_keeps_what_the_decoder_loses():
     assert np.corrcoef(end[:, 1], at(adata, 0)[:, 1])[0, 1] > 0.8
 
 
-def test_without_a_geometry_paths_cut_across_a_curved_manifold():
+def test_without_a_geometry_plain_paths_cut_across_a_curved_manifold():
     rng, days = np.random.default_rng(0), np.repeat([0, 1, 2], 200)
     angle = 0.75 * np.pi * (days + rng.normal(0, 0.25, len(days))).clip(0, 2)
     adata = cells(np.c_[np.cos(angle), np.sin(angle)] + rng.normal(0, 0.03, (len(days), 2)), days)
 
     def gap(geometry):
-        mf.tl.fit(adata, "day", geometry=geometry)
+        mf.tl.fit(adata, "day", geometry=geometry, dynamics=mf.Dynamics(anchored=False))
         return np.abs(np.linalg.norm(adata.uns["mioflow"]["trajectories"], axis=2) - 1).mean()
 
     assert gap(mf.Geometry()) < 0.4 * gap(None)

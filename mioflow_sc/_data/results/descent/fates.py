@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...._core.arrays import Array
+from ...._core.arrays import Array, members
 from ...._core.descent.absorption import absorption
 from ...._core.descent.chain import Descent
 from ...._core.descent.lumps import Lumps
@@ -98,7 +98,7 @@ def answer_by_lump(
     """Return lumps of cells that have the same answer, their fates, and what of each ends nowhere.
 
     `ends` and `descent` stand in for those of the stored labels and the fit. A cell that reaches no
-    end state at all gets their shares of the cells that have ended.
+    end state at all gets their shares of the ended cells that the user's rules let it become.
     """
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     ends, descent = query.ends(fit) if ends is None else ends, descent or fit.descent
@@ -106,7 +106,9 @@ def answer_by_lump(
     table = as_shares(
         absorption(lumps.lump(descent), ends[lumps.firsts], absorbing, weighted=query.weighted)
     )
-    usual = np.bincount(ends[ends >= 0], minlength=len(absorbing)) + 1e-9
+    rules = fit.rules
+    ended = members(rules.kinds, len(rules.steps)) @ members(ends, len(absorbing)).T
+    usual = ((rules.steps | rules.chains) @ ended)[rules.kinds[lumps.firsts]] + 1e-9
     reached = table[:, :-1].any(axis=1, keepdims=True)
     return lumps, as_shares(np.where(reached, table[:, :-1], usual)), table[:, -1]
 

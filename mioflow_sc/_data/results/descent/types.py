@@ -136,12 +136,12 @@ class Types:
 
     @property
     def _barely_progenitors(self) -> Array:
-        """The progenitors that arise and vanish again, and give little to any new type."""
+        """The progenitors that vanish, and give little to any new type."""
         found = np.zeros(self.size, dtype=bool)
         for course in self._courses:
             shares = np.array([course[0].before, *(table.after for table in course)])
             given = sum(net_flows(p.sampled) @ p.new / p.sampled.sum() for p in course)
-            found |= np.maximum(shares[0], given) < _LITTLE * shares.max(axis=0)
+            found |= given < _LITTLE * shares.max(axis=0)
         found &= self.vanished & (self.n_cells >= _FEWEST_CELLS)
         return np.asarray(found & self.tree.branches[:, :-1].any(axis=1))[:-1]
 
