@@ -56,7 +56,9 @@ DESCENT = {
     "Diffusion": _setting(DIFFUSION=0),
     "Sink": _setting(LOST=0),
     "Returning types": patch.object(transport, "_returning", lambda *_: np.zeros(1, bool)),
-    "Walk among the last cells": _setting(WALK_STOP=0.999),
+    "Walk past the last sample": _setting(WALK_STOP=0.999),
+    "Lean of that walk": _setting(FORWARDS=0),
+    "Discount of long walks": _setting(WALK_STOP=0.002),
 }
 FLOW = {
     "Bent middles": patch.object(guides, "bends", lambda _, middles, *__: 0 * middles),

@@ -93,7 +93,7 @@ def test_last_cells_go_on_forwards_and_never_back(fitted):
         return fitted.obs.query("day == 2").groupby("type", observed=True)["mioflow_sink"].mean()
 
     ahead, behind = sinks("mature"), sinks("transit")
-    assert ahead["young"] < 0.6
+    assert ahead[["transit", "young"]].max() < 0.1
     assert behind["mature"] > 0.95
     assert behind["young"] > 0.85
     assert ahead["bystander"] == pytest.approx(1)
@@ -113,7 +113,7 @@ def test_cell_time_shows_the_peak_that_the_samples_blur(fitted):
     sampled = mf.get.gene_trends(fitted, "passing", **asked)
     ordered = mf.get.gene_trends(fitted, "passing", along="cell_time", **asked)
     assert sampled["mean"].max() < 1.6
-    assert 2 < ordered["mean"].max() <= 3
+    assert 2.3 < ordered["mean"].max() <= 3
     assert ordered["mean"].iloc[[0, -1]].max() < 0.3
     assert ordered["time"].diff().min() > 0
     assert ordered.eval("lower <= mean <= upper and ci_lower <= mean <= ci_upper").all()
@@ -197,6 +197,14 @@ def test_the_report_shows_cell_time_only_where_cells_are_out_of_step(fitted, dri
         page = path.read_text("utf-8")
         assert ("The cells are out of step" in page) == (adata is fitted)
         assert ("Heatmaps of genes along cell time" in page) == (adata is fitted)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_rare_end_state_collects_no_unrelated_neurons():
+    mf.tl.fit(worm := real("worm_sampled"), "time", use_rep="X_ref", **NO_FLOW)
+    mf.tl.fates(worm, "cell_type", terminal="AWC_ON")
+    sinks = worm.obs.groupby("cell_type", observed=True)["mioflow_sink"].mean()
+    assert sinks[["ADF", "ADL", "AFD", "ASG", "ASH", "ASI", "ASJ", "ASK"]].min() > 0.9
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -103,9 +103,8 @@ def answer_by_lump(
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     ends, descent = query.ends(fit) if ends is None else ends, descent or fit.descent
     lumps, absorbing = Lumps.by([ends], descent), np.array(query.absorbing)
-    table = as_shares(
-        absorption(lumps.lump(descent), ends[lumps.firsts], absorbing, weighted=query.weighted)
-    )
+    table = absorption(lumps.lump(descent), ends[lumps.firsts], absorbing, weighted=query.weighted)
+    table = as_shares(table)
     rules = fit.rules
     ended = members(rules.kinds, len(rules.steps)) @ members(ends, len(absorbing)).T
     usual = ((rules.steps | rules.chains) @ ended)[rules.kinds[lumps.firsts]] + 1e-9
