@@ -1,23 +1,25 @@
-"""The time of two jobs, beside that of the last release. Each runs in a process of its own."""
+"""Time and memory beside those of the last release. Each job runs in a process of its own."""
 
 from __future__ import annotations
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import mioflow_sc as mf
-from analysis import ours
 from studies import available, load
 from tables import HERE, save
 
-RELEASE = "ec7ee71"
+RELEASE = "f20845c"
 
 
 def report() -> float:
@@ -28,41 +30,59 @@ def report() -> float:
         return time.perf_counter() - started
 
 
-def atlas() -> float:
-    adata = mf.datasets.tree(n_cells=100_000, n_types=32)
+def fit(name: str) -> float:
+    """Return the best of three, which leaves out the imports."""
+    adata, seconds = load(name), []
+    for _ in range(3):
+        started = time.perf_counter()
+        mf.tl.fit(adata, "time", use_rep="X_ref")
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
+
+
+def atlas(n_cells: int) -> float:
+    mf.tl.fit(mf.datasets.simulated(n_cells=300), "day")  # So that no import is timed.
+    adata = mf.datasets.tree(n_cells=n_cells, n_types=32)
     adata.obsm["X_pca"] = adata.X
-    return float(ours(adata, "day", "X_pca", 0).sum())
+    started = time.perf_counter()
+    mf.tl.fit(adata, "day")
+    return time.perf_counter() - started
 
 
+STUDIES = ["semrau2017", "worm_sampled", "worm_ciliated", "eb_pca5", "larry"]
 JOBS = {
+    **{f"Fit of {name}": partial(fit, name) for name in STUDIES},
+    "Fit of 1,000,000 simulated cells": partial(atlas, 1_000_000),
     "Report on worm_ciliated, after its fit": report,
-    "Fit, fates and trends of 100,000 cells": atlas,
 }
 
 
-def timed(job: str, source: Path) -> float:
+def measured(job: str, source: Path) -> np.ndarray:
+    """Return the job's seconds, and the peak memory of its process."""
     environment = os.environ | {"PYTHONPATH": str(source)}
-    return float(
-        subprocess.check_output([sys.executable, __file__, job], env=environment).split()[-1]
-    )
+    output = subprocess.check_output([sys.executable, __file__, job], env=environment)
+    return np.array(output.split()[-2:], dtype=float)
 
 
 def main() -> None:
-    if not available(["worm_ciliated"]):
+    if available(STUDIES) != STUDIES:
         return
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(
             ["git", "archive", RELEASE, "mioflow_sc"], cwd=HERE.parent
         )
         subprocess.run(["tar", "--extract", "--directory", folder], input=archive, check=True)
-        rows = [(job, timed(job, HERE.parent), timed(job, Path(folder))) for job in JOBS]
-    table = pd.DataFrame(rows, columns=["Job", "Now (s)", f"Release {RELEASE} (s)"])
-    save(table.assign(Ratio=table.iloc[:, 1] / table.iloc[:, 2]), "release")
+        for job in JOBS:
+            now, then = measured(job, HERE.parent), measured(job, Path(folder))
+            rows.append((job, now[0], then[0], *(now / then)))
+    columns = ["Job", "Now (s)", f"Release {RELEASE} (s)", "Ratio", "Ratio of peak memory"]
+    save(pd.DataFrame(rows, columns=columns), "release")
 
 
 if __name__ == "__main__":
     if len(sys.argv) > 1:
         warnings.simplefilter("ignore")
-        print(JOBS[sys.argv[1]]())
+        print(JOBS[sys.argv[1]](), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     else:
         main()

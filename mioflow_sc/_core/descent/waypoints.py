@@ -9,10 +9,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
 from ..arrays import Array, members
+from ..geometry.neighbours import nearest
 from ..geometry.routes import STOPS, at_even_pace, farthest, trace_back
 from .chain import Chain
 
 _METACELLS_PER_PLACE = 12
+_ROUNDS = 5
 _CLOSER = 2.0
 """A walk must lower a path's greatest squared distance from the places by this factor. Without it,
 paths would zigzag through a cloud that they can cross in a straight line."""
@@ -36,7 +38,7 @@ class Waypoints:
     def of(cls, chain: Chain) -> Waypoints:
         homes, n_places = [], 0
         for sample in chain.metacells:
-            labels = sample.subclusters(len(sample.sizes) // _METACELLS_PER_PLACE + 1)
+            labels = _clustered(sample.centres)
             homes.append(n_places + labels)
             n_places += labels.max() + 1
         nodes = members(np.concatenate(homes))
@@ -76,3 +78,15 @@ class Waypoints:
     def _places(self, k: int, cells: Array) -> Array:
         sample = self.chain.metacells[k]
         return np.asarray(self.homes[k][sample.labels[sample.find(cells)]])
+
+
+def _clustered(points: Array) -> Array:
+    """Return each point's cluster, after a few steps of k-means from every few of them.
+
+    Any compact clusters will do, and Ward's would add a tenth to the time of a fit.
+    """
+    centres = points[::_METACELLS_PER_PLACE]
+    for _ in range(_ROUNDS):
+        labels = np.unique(nearest(points, centres)[0], return_inverse=True)[1]
+        centres = members(labels) @ points / np.bincount(labels)[:, None]
+    return labels

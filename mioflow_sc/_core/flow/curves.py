@@ -73,7 +73,7 @@ def rerouted(paths: Array, shares: Array, ends: Array, offsets: Array) -> Array:
     rounded = gaussian_filter1d(offsets, 1, axis=1, mode="constant")
     padded = np.pad(rounded, ((0, 0), (1, 1), (0, 0)))
     detours = lines + CubicSpline(np.r_[0, STOPS, 1], padded, axis=1)(shares)
-    plateau = 1 - (2 * u - 1) ** 8
+    plateau = (1 - (2 * u - 1) ** 8) ** 2
     return np.asarray(paths + plateau * (detours - paths))
 
 
