@@ -58,7 +58,7 @@ DESCENT = {
     "Returning types": patch.object(transport, "_returning", lambda *_: np.zeros(1, bool)),
     "Walk past the last sample": _setting(WALK_STOP=0.999),
     "Lean of that walk": _setting(FORWARDS=0),
-    "Discount of long walks": _setting(WALK_STOP=0.002),
+    "Discount of long walks": _setting(WALK_STOP=0.001),
 }
 FLOW = {
     "Bent middles": patch.object(guides, "bends", lambda _, middles, *__: 0 * middles),

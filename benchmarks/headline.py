@@ -46,13 +46,16 @@ def speed() -> str:
 
 
 def lineages() -> str:
-    worm = 1 - read("trees_links").loc["worm_ciliated"]
+    trees = read("out_of_step_trees")
+    worm, mean = trees.loc["worm_sampled"], trees.loc["Mean"]
+    links = 1 - read("trees_links").loc["worm_ciliated", OURS]
     moscot = read("moscot_tuned").loc["Wrong links on worm_ciliated", "moscot, tuned"]
     return (
-        "**Lineages.** Among the worm's ciliated neurons, with estimated ages as their times, "
-        f"{worm[OURS]:.0%} of the links between types are wrong. Linking nearest neighbours gives "
-        f"{worm['Nearest neighbours']:.0%}, and a tuned moscot {moscot:.0%}. Our defaults "
-        "were chosen with this study."
+        "**Lineages.** On the worm's ciliated neurons as they were sampled, the edges of the tree "
+        f"have an F1 score of {worm[OURS]:.2f}, and those of PAGA's rule {worm['PAGA']:.2f}. Over "
+        f"{len(trees) - 1} courses the means are {mean[OURS]:.2f} and {mean['PAGA']:.2f}. With "
+        f"estimated ages as the worm's times, {links:.0%} of the links between samples are wrong, "
+        f"and {moscot:.0%} of a tuned moscot's. Our defaults were chosen with these studies."
     )
 
 

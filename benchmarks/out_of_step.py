@@ -6,6 +6,7 @@ names. The second table puts the paper's diffusion operator and geodesic in plac
 
 from __future__ import annotations
 
+import json
 import warnings
 from unittest.mock import patch
 
@@ -32,6 +33,16 @@ MEASURES = {
     "false_peaks": "False peaks",
     "fates": "Fates",
 }
+ASIDE = {
+    "semrau2017": {
+        "Pluripotency": [],
+        "Post-implantation_Epiblast": ["Pluripotency"],
+        "Neuroectoderm": ["Post-implantation_Epiblast"],
+        "Extraembryonic_Endoderm": ["Post-implantation_Epiblast"],
+    },
+    "hsmm": {"proliferating": [], "myotube": ["proliferating"], "mesenchymal": []},
+}
+"""Each type's parents, in studies on which no rule was chosen. These are model-labelled."""
 GEOMETRY = mf.Geometry(knn=settings.GRAPH_NEIGHBOURS)
 
 
@@ -51,13 +62,16 @@ def geodesic_neighbours(samples: list[np.ndarray]) -> sparse.csr_array:
 
 
 def scores(name: str) -> pd.DataFrame:
-    table = reference("routes").scores(load(name))
+    adata = load(name)
+    if name in ASIDE:  # Only their trees are scored, which needs no genes.
+        adata.X, adata.uns["parents"] = None, json.dumps(ASIDE[name])
+    table = reference("routes").scores(adata)
     return table.reindex(columns=list(MEASURES)).rename(index=METHODS, columns=MEASURES)
 
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
-    if available(STUDIES) != STUDIES:
+    if available([*STUDIES, *ASIDE]) != [*STUDIES, *ASIDE]:
         return
     table = pd.concat({name: scores(name) for name in STUDIES}, names=["Data", "Method"])
     trees = table["Tree"].unstack(sort=False)
@@ -65,6 +79,8 @@ def main() -> None:
     save(trees.reset_index(), "out_of_step_trees")
     ordering = table.query("Method in ('mioflow-sc', 'Plain')").drop(columns="Tree")
     save(ordering.reset_index(), "out_of_step_cells")
+    aside = pd.DataFrame({name: scores(name)["Tree"] for name in ASIDE}).T
+    save(aside.reset_index(names="Data"), "out_of_step_aside")
 
     graphs = {"Shared neighbours": table.loc["worm_sampled", "mioflow-sc"]}
     for label, graph in {"Diffusion operator": operator, "Geodesic": geodesic_neighbours}.items():

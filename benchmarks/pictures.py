@@ -14,7 +14,6 @@ import matplotlib.pyplot as plt
 from playwright.sync_api import Browser, sync_playwright
 
 import mioflow_sc as mf
-from studies import available, load
 from tables import DOCS
 
 FLAGS = [
@@ -53,23 +52,23 @@ def recipes() -> None:
 def main() -> None:
     plt.switch_backend("agg")
     recipes()
-    if available(["worm_ciliated"]):
-        adata = load("worm_ciliated")
-        adata.obs["minutes"] = adata.obs["time"]
-        mf.tl.fit(adata, "minutes")
-        mf.tl.lineage_graph(adata, "cell_type")
-        mf.pl.lineage_graph(adata, show=False).figure.savefig(DOCS / "tree.png", dpi=130)
-        lineages = {"groupby": "cell_type", "groups": ["ADL", "AFD"], "show": False}
-        axes = mf.pl.gene_trends(adata, ["hlh-4", "gcy-8"], **lineages)
-        axes[0].figure.savefig(DOCS / "trends.png", dpi=110)
+    adata = mf.datasets.worm_sampled()
+    adata.obs["minutes"] = adata.obs["time"]
+    mf.tl.fit(adata, "minutes")
+    mf.tl.lineage_graph(adata, "cell_type")
+    mf.pl.lineage_graph(adata, show=False).figure.savefig(DOCS / "tree.png", dpi=130)
+    lineages = {"groupby": "cell_type", "groups": ["ADL", "AFD", "ASJ"], "along": "cell_time"}
+    colors = {"ADL": "C2", "AFD": "C0", "ASJ": "C1"}
+    axes = mf.pl.gene_trends(
+        adata, ["cnd-1", "gcy-8"], band="ci", palette=colors, show=False, **lineages
+    )
+    axes[0].figure.savefig(DOCS / "trends.png", dpi=110)
     if find_browser() is None:
         print("Leaving the picture as it is: there is no Chromium on PATH, or in CHROMIUM.")
         return
-    adata = load("packer2019")
-    mf.tl.fit(adata, "embryo.time.bin")
     with tempfile.TemporaryDirectory() as folder, browser() as chromium:
         path, title = Path(folder, "report.html"), "Neurons of C. elegans (Packer et al. 2019)"
-        mf.report(adata, path, cluster_key="cell.type", title=title)
+        mf.report(adata, path, cluster_key="cell_type", title=title)
         page = chromium.new_page(viewport={"width": 1180, "height": 500}, device_scale_factor=1.5)
         page.goto(path.as_uri())
         summary = page.locator("#summary").bounding_box()

@@ -63,7 +63,7 @@ def _small_data(monkeypatch):
     def thinned(load, step):
         return lambda **options: load(**options)[::step].copy()
 
-    for name, step in dict(simulated=4, dusp1=10, embryoid_body_pcs=20, packer2019=2).items():
+    for name, step in dict(simulated=4, dusp1=10, embryoid_body_pcs=20, worm_sampled=4).items():
         monkeypatch.setattr(mf.datasets, name, thinned(getattr(mf.datasets, name), step))
 
 

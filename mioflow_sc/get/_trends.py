@@ -129,7 +129,8 @@ def gene_means(
         As in :func:`~mioflow_sc.get.gene_trends`.
     groupby
         Column of `obs`, or several. Gives the means of the cells that bear each label, without
-        their ancestors. By default all cells are one group, `"all"`.
+        their ancestors. The types of a stored end state are pooled under its name.
+        By default all cells are one group, `"all"`.
 
     Returns
     -------

@@ -59,15 +59,16 @@ def lineage_colors(
     colors = group_colors(adata, column)
     if (query := stored_query(fit)) and query.cluster_key == column:
         colors |= {state: colors.get(names[0], "0.5") for state, names in query.merged.items()}
+    colors = _overridden(colors, palette)
     if len(columns) == 1:
-        return _overridden(colors, palette)
+        return colors
     conditions, crossed = fit.model.condition_names, {}
     for name, color in colors.items():
         for place, condition in enumerate(conditions):
             white = _LIGHTEST * place / max(len(conditions) - 1, 1)
             joint = joint_name(name if own == column else condition for own in columns)
             crossed[joint] = tuple(white + (1 - white) * np.array(to_rgb(color)))
-    return _overridden(crossed, palette)
+    return crossed
 
 
 def type_colors(fit: Fit, column: str | None, palette: Palette) -> dict[str, Any]:

@@ -103,7 +103,7 @@ def gene_trends(
         judged, points = pd.DataFrame("", genes, table["group"].unique()), False
     else:
         doubt = get.gene_fit(adata, genes, **lineages)["doubt"]
-        judged = doubt.unstack(sort=False) if groupby else doubt.to_frame("all")
+        judged = doubt.unstack(sort=False) if groupby is not None else doubt.to_frame("all")
     colors = lineage_colors(adata, groupby, key, palette)
     singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
     pooled, labelled = None, None
@@ -131,7 +131,7 @@ def gene_trends(
             if band:
                 panel.fill_between(times, trend[lower], trend[upper], color=color, alpha=0.12, lw=0)
             if singles is not None:
-                lines = _lines(singles, len(genes) - i, group if groupby else None)
+                lines = _lines(singles, len(genes) - i, group if groupby is not None else None)
                 panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
             if labelled is not None:
                 own = labelled[(labelled["gene"] == gene) & (labelled["group"] == group)]
@@ -145,7 +145,8 @@ def gene_trends(
             panel.set_ylabel(text(table.attrs["unit"]))
 
     entries: list[tuple[str, Any]] = [
-        (group if groupby else "trend", line(colors[group])) for group in table["group"].unique()
+        (group if groupby is not None else "trend", line(colors[group]))
+        for group in table["group"].unique()
     ]
     if band:
         entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))

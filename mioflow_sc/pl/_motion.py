@@ -21,8 +21,9 @@ from .. import get
 from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.store.fit import Fit
+from .._data.store.groups import Groupby, lineage_column
 from .._files import replacing
-from ._colors import TIME_COLORS, Palette, lineage_colors
+from ._colors import TIME_COLORS, Palette, group_colors, lineage_colors
 from ._legends import legend, line
 from ._scatter import scatter, scatter_by
 from ._style import finish, panels, text
@@ -36,7 +37,7 @@ def trajectories(
     *,
     basis: str | None = None,
     color: str | None = None,
-    groupby: str | None = None,
+    groupby: Groupby = None,
     groups: Names | None = None,
     n_paths: int = 50,
     palette: Palette = None,
@@ -81,11 +82,15 @@ def trajectories(
     grouped = [("all", table)] if groupby is None else table.groupby("group", sort=False)
     colors = {"all": "0.15"} if groupby is None else lineage_colors(adata, groupby, key, palette)
     (panel,) = panels(1, ax, _SIZE)
-    own = palette if groupby is None or color in (None, groupby) else None
-    scatter_by(panel, fit, places, color or groupby, own, 0.5 if groupby is None else 0.25)
+    column = lineage_column(fit, groupby) or (None if groupby is None else fit.condition_key)
+    # Paths need a legend of their own unless they have the names and colours of the cells' labels.
+    as_labels = column is not None and color in (None, column)
+    as_labels = as_labels and set(table["group"]) <= set(group_colors(adata, column))
+    own = palette if groupby is None else colors if as_labels else None
+    scatter_by(panel, fit, places, color or column, own, 0.5 if groupby is None else 0.25)
     for group, rows in grouped:
         _draw_paths(panel, _tracks(rows)[: max(n_paths // len(grouped), 1)], colors[group])
-    if groupby is not None and color not in (None, groupby) and ax is None:
+    if groupby is not None and not as_labels and ax is None:
         legend(panel, [(group, line(colors[group])) for group, _ in grouped], below=True)
     panel.autoscale_view()
     return finish(panel, show, ax)

@@ -90,7 +90,7 @@ def heatmap(
         firsts = rows.iloc[:: len(times)] if n_rows <= _MOST_NAMES else rows.iloc[:0]
         names = [text(row.gene) + ("" if row.reliable else " *") for row in firsts.itertuples()]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
-        panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby else "")
+        panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby is not None else "")
         time_axis(panel, fit, table.attrs)
     colorbar(axes[-1], drawn, text(f"scaled {obsm or 'expression'}") + "\n(one scale)" * shared)
     return finish(one_or_all(axes), show, ax)
@@ -155,7 +155,7 @@ def gene_modules(
         if ax is not None or i % ncols == 0:
             panel.set_ylabel("scaled expression")
     entries: list[tuple[str, Any]] = [
-        (group if asked["groupby"] else "mean", line(colors[group]))
+        (group if asked["groupby"] is not None else "mean", line(colors[group]))
         for group in table["group"].unique()
     ]
     if band:

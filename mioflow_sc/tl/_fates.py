@@ -75,7 +75,7 @@ def fates(
         The end states that were found, or a copy of the labels, by which later verbs notice if
         they have changed.
     """
-    fit, found = Fit(adata, key), None
+    fit, found, types = Fit(adata, key), None, None
     fit.require_all_times()
     if cluster_key is None and terminal is not None:
         raise ValueError("terminal= names groups of a column of adata.obs. Give it as cluster_key.")
@@ -86,6 +86,8 @@ def fates(
         if cluster_key is None:
             query, found = discover(fit, weighted, gene_symbols, np.random.default_rng(rng))
         else:
-            query = ask(Types(fit, cluster_key, keep=named_types(terminal)), terminal, weighted)
-        lumps, probabilities, sink = answer_by_lump(fit, query, ends=found)
+            types = Types(fit, cluster_key, keep=named_types(terminal))
+            query = ask(types, terminal, weighted)
+        ends = query.ends(fit) if found is None else found
+        lumps, probabilities, sink = answer_by_lump(fit, query, ends, types)
         store_fates(fit, query, probabilities, sink, lumps.of_cells, found)

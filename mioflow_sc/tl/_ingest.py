@@ -79,8 +79,8 @@ def ingest(
     layer
         Layer of the query that holds the expression. By default the one that was fitted, or `X`.
     use_times
-        If the query has the fit's column of times, place each cell within an interval of the
-        samples around its time. Otherwise, and for cells without a time, expression alone decides.
+        If the query has the fit's column of times, place each cell among those of the samples
+        around its time. Otherwise, and for cells without a time, expression alone decides.
     key
         Name of the fit.
 

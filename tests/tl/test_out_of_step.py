@@ -9,7 +9,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import mioflow_sc as mf
-from helpers import quick_fit, real
+from helpers import cells, quick_fit, real
 from landscapes import NO_FLOW
 from studies import reference
 from support import against_the_truth, shuffled
@@ -87,16 +87,33 @@ def test_a_new_cell_gets_the_time_of_the_fitted_cells_in_its_state(fitted):
     assert (query.obs["mioflow_cell_time"] - fitted.obs["mioflow_cell_time"]).abs().mean() < 0.1
 
 
-def test_last_cells_go_on_forwards_and_never_back(fitted):
+@pytest.mark.parametrize(("seed", "days"), [(0, (0, 1, 2)), (1, (0, 20, 21)), (2, (0, 1, 9))])
+def test_last_cells_go_on_forwards_and_never_back(seed, days):
+    adata = tissue(seed=seed)
+    adata.obs["day"] = np.take(days, adata.obs["day"])
+    mf.tl.fit(adata, "day", normalize=False, **NO_FLOW)
+
     def sinks(end):
-        mf.tl.fates(fitted, "type", terminal=end)
-        return fitted.obs.query("day == 2").groupby("type", observed=True)["mioflow_sink"].mean()
+        mf.tl.fates(adata, "type", terminal=end)
+        return adata.obs.groupby("type", observed=True)["mioflow_sink"].mean()
 
     ahead, behind = sinks("mature"), sinks("transit")
-    assert ahead[["transit", "young"]].max() < 0.1
+    assert ahead[["stem", "transit", "young"]].max() < 0.1
     assert behind["mature"] > 0.95
-    assert behind["young"] > 0.85
+    assert behind["young"] > 0.8
     assert ahead["bystander"] == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_type_that_leads_on_through_one_that_was_hardly_caught_is_no_end_state():
+    days = np.repeat([0, 1, 2], 100)
+    types = np.array(["stem", "transit", "mature"], object)[days]
+    types[[100, 101]] = "young"
+    points = np.random.default_rng(0).normal(0, 0.2, (300, 2)) + 2 * days[:, None]
+    steps = {"stem": ["transit"], "transit": ["young"], "young": ["mature"], "mature": []}
+    adata = quick_fit(cells(points, days, type=types), transitions=("type", steps))
+    mf.tl.fates(adata, "type")
+    assert list(adata.obsm["mioflow_fates"]) == ["mature"]
 
 
 def test_paths_pass_through_cells_that_were_sampled_at_another_time():
@@ -149,6 +166,12 @@ def test_an_end_state_of_several_types_is_stored_and_used(fitted, tmp_path):
         assert list(table(again, "late", groupby="type")["group"].unique()) == ["neuron", "other"]
     panel = mf.pl.gene_trends(again, "late", groupby="type", groups=["neuron", "stem"], show=False)
     assert [line.get_label() for line in panel.lines] == ["neuron", "stem"]
+    means = mf.get.gene_means(again, "late", groupby="type").groupby("group")["n_cells"].sum()
+    assert means["neuron"] == again.obs["type"].isin(["young", "mature"]).sum()
+    panel = mf.pl.trajectories(again, groupby="type", palette={"neuron": "red"}, show=False)
+    assert [1, 0, 0] in [own.get_edgecolor()[:1, :3].ravel().tolist() for own in panel.collections]
+    mf.tl.fates(again, "type", terminal={"mature": "red", "bystander": "blue"})
+    assert list(again.obsm["mioflow_fates"]) == ["mature", "bystander"]
     with pytest.raises(ValueError, match="'young' in several end states"):
         mf.tl.fates(again, "type", terminal={"a": ["young"], "b": ["young", "mature"]})
 
@@ -163,6 +186,8 @@ def test_each_lineage_has_a_trend_in_each_condition(fitted, along):
     assert means == {"control, bystander": 0, "treated, bystander": 5}
     panel = mf.pl.gene_trends(fitted, "late", show=False, **asked)
     assert len({line.get_color() for line in panel.lines}) == 4
+    paths = mf.pl.trajectories(fitted, groupby=asked["groupby"], n_paths=4, show=False)
+    assert "treated, mature" in [label.get_text() for label in paths.figure.legends[-1].texts]
 
 
 def test_a_trend_of_chosen_cells_says_so(fitted):

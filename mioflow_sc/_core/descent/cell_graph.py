@@ -45,18 +45,6 @@ class CellGraph:
         weights = sparse.csr_array((links.data * forwards, links.coords), links.shape)
         return random_walk(weights, sizes)
 
-    def stalled(self, walk: sparse.csr_array) -> Array:
-        """Return 1 for the nodes that have nothing ahead of them, and 0 for those on their way.
-
-        This is exp(−g / g₀), where g = W²ᵐ t − Wᵐ t is the time that a `walk` W from the node still
-        gains after m steps. The first m steps only climb the noise in t.
-        """
-        expected = [self.times]
-        for _ in range(2 * settings.STALL_STEPS):
-            expected.append(walk @ expected[-1])
-        gains = (expected[-1] - expected[settings.STALL_STEPS]).clip(0)
-        return np.asarray(np.exp(-gains / (settings.STALL_GAIN * self.times.std() + 1e-300)))
-
 
 def blocks(samples: list[Metacells]) -> list[slice]:
     """Return the nodes of each sample."""

@@ -53,16 +53,10 @@ LEAST_RESTART = 0.02
 """The least weight λ of a cell's own time. It bounds the rounds of the diffusion."""
 FORWARDS = 2.0
 """β, how strongly a walk leans towards later cells. Chosen on worm_sampled and blood."""
-WALK_STEPS = 1000
-"""Of a walk on the graph, at most."""
-WALK_STALL = 0.1
-"""Probability in each step that a stalled walk ends nowhere. Chosen on worm_sampled."""
-STALL_STEPS = 30
-"""m, the steps after which a walk must still gain time. Chosen with it."""
-STALL_GAIN = 0.01
-"""g₀, the gain that it needs, in standard deviations of the cells' times. Chosen with it."""
 WALK_STOP = 0.02
-"""δ, by which each step lessens a walk's say in which end state a cell reaches. Chosen on blood."""
+"""δ, the share of a walk on the graph that stops in each step. Chosen on blood."""
+WALK_STEPS = 10_000
+"""Of such a walk, at most."""
 
 CLONE_WIDTHS = (1 / 256, 1 / 64, 1 / 16)
 """Variances of the kernel that pools clones, in units of s. Cross-validation picks one. With

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from ..arrays import Array
 from . import settings
@@ -20,6 +21,8 @@ class Tree:
 
     branches: Array
     """The sources × targets mask of the edges."""
+    leads_to: Array
+    """The same, with the merges that skip a step of the user's rules. Those are not drawn."""
 
     @classmethod
     def of(
@@ -33,8 +36,8 @@ class Tree:
         """
         import networkx as nx
 
-        affinities = affinity(flows, contacts, n_cells) * allowed
-        gains = np.log(np.maximum(affinities[:-1, :-1] / root, 1))
+        affinities = affinity(flows, contacts, n_cells)
+        gains = np.log(np.maximum(affinities * allowed / root, 1))[:-1, :-1]
         candidates = nx.from_numpy_array(gains, create_using=nx.DiGraph)
         branches = np.zeros(affinities.shape, dtype=bool)
         for edge in nx.maximum_branching(candidates).edges:
@@ -44,17 +47,21 @@ class Tree:
         merging = ~branches.any(axis=1) & (exits.sum(axis=1) > settings.PASSED_ON)
         branches[merging, exits[merging].argmax(axis=1)] = True
         branches[-1] = False
-        return cls(branches)
+        return cls(branches & allowed, branches)
 
     @property
     def leaves(self) -> Array:
-        """The mask of the types that no branch leaves."""
-        return np.append(~self.branches[:-1].any(axis=1), False)
+        """The mask of the types that lead to no other."""
+        return np.append(~self.leads_to[:-1].any(axis=1), False)
 
     @property
     def roots(self) -> Array:
         """The mask of the types that no branch reaches."""
         return np.asarray(~self.branches.any(axis=0))
+
+    def ancestors(self, types: Array) -> Array:
+        """Return the mask of the types from which the tree leads to those of another mask."""
+        return np.asarray(np.isfinite(shortest_path(self.leads_to))[:, types].any(axis=1))
 
 
 def affinity(flows: TypeFlows, contacts: Contacts, n_cells: Array) -> Array:

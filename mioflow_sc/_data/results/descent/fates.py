@@ -15,6 +15,7 @@ from ...._core.descent.lumps import Lumps
 from ...._core.descent.terminal import find_ends
 from ...._core.evidence.uncertainty import Membership
 from ...inputs.cells import as_list
+from ...inputs.columns import same_name
 from ...messages import info, listing, warn
 from ...store.fates import FateQuery, is_current, stored_query
 from ...store.fit import Fit
@@ -38,11 +39,22 @@ def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
         types.warn_of_forcing()
         states = [types.names[code] for code in codes]
         return FateQuery(types.column, states, types.mature[codes].tolist(), bool(weighted))
+    if isinstance(terminal, Mapping) and _is_keyed_by_types(types, terminal):
+        terminal = list(terminal)
     codes = types.find(named_types(terminal))
     merged = _merged(types, terminal) if isinstance(terminal, Mapping) else {}
     states = list(merged) or [types.names[code] for code in codes]
     types.warn_of_forcing(codes)
     return FateQuery(types.column, states, [True] * len(states), bool(weighted), True, merged)
+
+
+def _is_keyed_by_types(types: Types, terminal: Mapping[Any, Any]) -> bool:
+    """Whether a dictionary stands for its keys, as a palette does. Release 0.2.0 took all so."""
+    keys, values = (
+        {same_name(name) for name in part} for part in (terminal, named_types(terminal))
+    )
+    known = set(map(same_name, types.names))
+    return keys <= known and not values & known
 
 
 def _merged(types: Types, terminal: Mapping[Any, Any]) -> dict[str, list[str]]:
@@ -88,23 +100,28 @@ def discover(
 
 def answer(fit: Fit, query: FateQuery, *, descent: Descent | None = None) -> Array:
     """Return cells × end states of probabilities, given that a cell reaches one of them."""
-    lumps, probabilities, _ = answer_by_lump(fit, query, descent=descent)
+    lumps, probabilities, _ = answer_by_lump(fit, query, query.ends(fit), None, descent)
     return np.asarray(probabilities[lumps.of_cells])
 
 
 def answer_by_lump(
-    fit: Fit, query: FateQuery, *, ends: Array | None = None, descent: Descent | None = None
+    fit: Fit, query: FateQuery, ends: Array, types: Types | None, descent: Descent | None = None
 ) -> tuple[Lumps, Array, Array]:
     """Return lumps of cells that have the same answer, their fates, and what of each ends nowhere.
 
-    `ends` and `descent` stand in for those of the stored labels and the fit. A cell that reaches no
-    end state at all gets their shares of the ended cells that the user's rules let it become.
+    `ends` is each cell's end state or −1. Only the sink depends on the tree of the `types`, and
+    `descent` stands in for the fit's. A cell that reaches no end state at all gets their shares of
+    the ended cells that the user's rules let it become.
     """
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
-    ends, descent = query.ends(fit) if ends is None else ends, descent or fit.descent
-    lumps, absorbing = Lumps.by([ends], descent), np.array(query.absorbing)
-    table = absorption(lumps.lump(descent), ends[lumps.firsts], absorbing, weighted=query.weighted)
-    table = as_shares(table)
+    descent = descent or fit.descent
+    ancestral = np.zeros(len(ends), dtype=bool) if types is None else types.ancestral(ends)
+    lumps = Lumps.by([ends, ancestral], descent)
+    absorbing = np.array(query.absorbing)
+    asked = (lumps.lump(descent), ends[lumps.firsts], absorbing)
+    table = as_shares(
+        absorption(*asked, weighted=query.weighted, ancestral=ancestral[lumps.firsts])
+    )
     rules = fit.rules
     ended = members(rules.kinds, len(rules.steps)) @ members(ends, len(absorbing)).T
     usual = ((rules.steps | rules.chains) @ ended)[rules.kinds[lumps.firsts]] + 1e-9

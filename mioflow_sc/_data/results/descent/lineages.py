@@ -175,9 +175,11 @@ def _default_fates(types: Types, codes: list[int]) -> dict[str, tuple[Array, Arr
     for code in codes:
         states = list(dict.fromkeys([*types.default_ends, code]))
         if tuple(states) not in solved:
-            ends = pd.Index(states).get_indexer(types.codes[types.lumps.firsts])
+            ends = pd.Index(states).get_indexer(types.codes)
+            ancestral = types.ancestral(ends)[types.lumps.firsts]
+            ends = ends[types.lumps.firsts]
             absorbing = (types.mature | types.vanished)[states]
-            table = absorption(types.descent, ends, absorbing, weighted=False)
+            table = absorption(types.descent, ends, absorbing, weighted=False, ancestral=ancestral)
             solved[tuple(states)] = table, (ends < 0) | ~absorbing[ends]
         table, undecided = solved[tuple(states)]
         found[types.names[code]] = table[:, states.index(code)], undecided

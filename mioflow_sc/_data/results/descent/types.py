@@ -99,6 +99,11 @@ class Types:
         """The lineage tree of all conditions together."""
         return self.tree_of(self.descent)[1]
 
+    def ancestral(self, ends: Array) -> Array:
+        """Return the mask of the cells whose type leads to that of a cell with an end state."""
+        ended = np.bincount(self.codes[ends >= 0], minlength=self.size) > 0
+        return np.asarray(self.tree.ancestors(ended)[self.codes])
+
     @cached_property
     def _last_shares(self) -> Array:
         counts = self._counts(np.concatenate([course.cells[-1] for course in self.fit.courses]))
