@@ -63,7 +63,7 @@ def off_the_cells(adata: ad.AnnData, points: np.ndarray, day: float) -> float:
 
 def on_true_descendants(worm: ad.AnnData, fates: pd.DataFrame) -> float:
     right = [
-        fates.loc[worm.obs["cell.type"] == parent, children].sum(axis=1)
+        fates[worm.obs["cell.type"] == parent].filter(children).sum(axis=1)
         for parent, children in WORM_LINEAGE.items()
     ]
     return pd.concat(right).mean()

@@ -20,6 +20,7 @@ from studies import available, load
 from tables import HERE, save
 
 RELEASE = "f20845c"
+TURNS = 2
 
 
 def report() -> float:
@@ -50,8 +51,9 @@ def atlas(n_cells: int) -> float:
 
 
 STUDIES = ["semrau2017", "worm_sampled", "worm_ciliated", "eb_pca5", "larry"]
+SHORT = {f"Fit of {name}": partial(fit, name) for name in STUDIES}
 JOBS = {
-    **{f"Fit of {name}": partial(fit, name) for name in STUDIES},
+    **SHORT,
     "Fit of 1,000,000 simulated cells": partial(atlas, 1_000_000),
     "Report on worm_ciliated, after its fit": report,
 }
@@ -74,7 +76,12 @@ def main() -> None:
         )
         subprocess.run(["tar", "--extract", "--directory", folder], input=archive, check=True)
         for job in JOBS:
-            now, then = measured(job, HERE.parent), measured(job, Path(folder))
+            # The machine's speed drifts, so the short jobs take turns, and each side's best counts.
+            turns = range(TURNS if job in SHORT else 1)
+            runs = [
+                [measured(job, source) for source in (HERE.parent, Path(folder))] for _ in turns
+            ]
+            now, then = np.min(runs, axis=0)
             rows.append((job, now[0], then[0], *(now / then)))
     columns = ["Job", "Now (s)", f"Release {RELEASE} (s)", "Ratio", "Ratio of peak memory"]
     save(pd.DataFrame(rows, columns=columns), "release")
