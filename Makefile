@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 FIND_TORCH := -c 'import importlib.util as util, pathlib; found = util.find_spec("torch"); \
 	print(pathlib.Path(found.origin).parents[1] if found else "")'
 BENCHMARKS := accuracy forecasts speed release analysis atlas stability reading placing manifold lineages calibration landscapes fates \
-	known_trees out_of_step support ablation evidence nuisances conditions paper
+	known_trees out_of_step support ablation evidence nuisances conditions limma_trend departures paper
 
 .PHONY: demo test test-lowest test-newest tools pytest lint docs notebooks bench
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import product
+from timeit import repeat
 
 import anndata as ad
 import numpy as np
@@ -65,6 +67,21 @@ def pulse(run: Run, seeds: range = range(100)) -> Iterator[dict[str, float]]:
         yield {"called, same pulse": null < 0.05, "found, twice as long": longer < 0.05}
 
 
+def pace_times(counts: tuple[int, ...] = (12, 25, 50, 100)) -> pd.DataFrame:
+    """Time `compare_pace` on courses with more and more times, and three replicates that recur."""
+    rng, seconds = np.random.default_rng(0), []
+    for n_times in counts:
+        arm, day, number, _ = np.indices((2, n_times, 3, 20)).reshape(4, -1)
+        progress = day / n_times * (1 - 0.2 * arm)
+        points = np.cos(np.outer(progress, np.arange(20) / 4)) + rng.normal(0, 0.1, (len(day), 20))
+        obs = pd.DataFrame({"day": day, "arm": np.take(ARMS, arm), "replicate": number})
+        adata = _fitted_once(ad.AnnData(points, obs.rename(index=str)))
+        seconds.append(min(repeat(partial(mf.tl.compare_pace, adata, *SIDES), number=1, repeat=3)))
+    table = pd.DataFrame({"Times": counts, "Seconds": seconds})
+    each = table["Seconds"] / table["Times"]
+    return table.assign(**{"For each time, over the first row": each / each[0]})
+
+
 def measured(function: Callable[[Run], Iterator[dict[str, float]]]) -> pd.DataFrame:
     runs = list(product(DESIGNS, (2, 3, 6)))
     means = Parallel(2)(delayed(lambda run: pd.DataFrame(function(run)).mean())(r) for r in runs)
@@ -72,6 +89,7 @@ def measured(function: Callable[[Run], Iterator[dict[str, float]]]) -> pd.DataFr
 
 
 def main() -> None:
+    save(pace_times(), "conditions_pace_times")
     for function in (abundance, pace, pulse):
         save(measured(function), f"conditions_{function.__name__}")
 

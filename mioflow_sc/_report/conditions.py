@@ -99,9 +99,7 @@ def _compare(study: Study, section: Section, sides: tuple[str, str], place: int)
 
 def _pace(study: Study, section: Section, sides: tuple[str, str], place: int) -> None:
     table = tl.compare_pace(study.adata, *sides, key=study.key)
-    # Outside the reference's samples, an interval is only a bound.
-    known = table[~table["beyond"] | (table["delay"] == 0)]
-    behind, ahead = (known["ci_upper"] < known.index).sum(), (known["ci_lower"] > known.index).sum()
+    behind, ahead = ((table["verdict"] == word).sum() for word in ("behind", "ahead"))
     words = f"{sides[0]} is clearly behind {sides[1]} at {behind} of its {len(table)} times"
     words += f", and clearly ahead at {ahead}."
     if table.attrs["replication"] != "none":

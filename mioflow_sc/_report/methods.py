@@ -78,13 +78,7 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     if validated:
         words.append("The flow was validated by refitting it without some time points.")
     if facts["n_genes"]:
-        units = "cells" if facts["replicates"] is None else "replicates, where there were several,"
-        words.append(
-            f"Genes were tested by a linear model with {units} as the units, and p-values were "
-            "adjusted by the Benjamini-Hochberg method."
-        )
-        if facts["from_counts"]:
-            words.append("For those tests, counts were pooled in each sample, and scaled robustly.")
+        words.append(_tests(facts))
     if covariates := options["covariates"]:
         words.append(
             f"The effects of {in_words(covariates, 99)} were learned within times and conditions, "
@@ -98,6 +92,18 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     section.say(f"This page was made with {versions}.")
     section.blocks.append(References(_CITED + (_DECOUPLER,) * scored))
     return section
+
+
+def _tests(facts: dict[str, Any]) -> str:
+    """Say how genes were tested."""
+    test = "an analysis of variance with cells as the units"
+    if facts["replicates"] is not None:
+        values = "log counts per million, with TMM factors" if facts["from_counts"] else "means"
+        test = (
+            f"moderated F tests, as in limma-trend, on each sample's {values}. Variances were "
+            "cluster-robust (CR2) where a replicate gave several samples"
+        )
+    return f"Genes were tested by {test}. P-values were adjusted by the Benjamini-Hochberg method."
 
 
 def _changed(options: dict[str, Any]) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import mioflow_sc as mf
 
 from . import _io
-from ._options import Figure, Fitted, Key, Quiet, Table, option
+from ._options import Baseline, Figure, Fitted, Key, Quiet, Table, option
 
 
 def abundance(
@@ -17,8 +17,11 @@ def abundance(
     groupby: Annotated[
         str | None, option("A column whose groups are counted apart. By default the conditions.")
     ] = None,
-    group: Annotated[str | None, option("A condition to test, in place of the shares.")] = None,
+    group: Annotated[
+        list[str] | None, option("A condition to test, in place of the shares. May be repeated.")
+    ] = None,
     reference: Annotated[str | None, option("The one that it is compared with.")] = None,
+    baseline: Baseline = None,
     figure: Figure = None,
     key: Key = "mioflow",
     quiet: Quiet = False,
@@ -26,9 +29,13 @@ def abundance(
     """Write the share of each cell type over time, or test which types a condition changes."""
     if (group is None) != (reference is None) or (group is not None and groupby):
         raise ValueError("A test needs both --group and --reference, and no --groupby.")
+    if baseline is not None and group is None:
+        raise ValueError("--baseline belongs to a test. Give --group and --reference too.")
     adata = _io.open_fit(data, output, figure, quiet)
     if group is not None and reference is not None:
-        tested = mf.tl.compare_abundance(adata, cluster_key, group, reference, key=key)
+        tested = mf.tl.compare_abundance(
+            adata, cluster_key, group, reference, baseline=baseline, key=key
+        )
         table = tested.reset_index().assign(replication=tested.attrs["replication"])
         axes: Any = figure and mf.pl.compare_abundance(tested, show=False)
     else:

@@ -39,6 +39,7 @@ ClusterKey = Annotated[
     option("A column of cell types. By default that of stored fates, or they are found."),
 ]
 GeneSymbols = Annotated[str | None, option("The column of var with the genes' names.")]
+Baseline = Annotated[str | None, option("A sampled time. Tests the change since then.")]
 Obsm = Annotated[str | None, option("A table in obsm whose columns stand for the genes.")]
 Table = Annotated[Path, option("The table to write.", "--output", "-o")]
 Figure = Annotated[Path | None, option("A figure to write.")]

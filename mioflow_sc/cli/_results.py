@@ -11,7 +11,18 @@ import mioflow_sc as mf
 
 from .._files import replacing
 from . import _io, _stores
-from ._options import ClusterKey, Figure, Fitted, GeneSymbols, Key, Obsm, Quiet, Table, option
+from ._options import (
+    Baseline,
+    ClusterKey,
+    Figure,
+    Fitted,
+    GeneSymbols,
+    Key,
+    Obsm,
+    Quiet,
+    Table,
+    option,
+)
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -148,7 +159,9 @@ def drivers(
 
 def compare(
     data: Fitted,
-    group: Annotated[str, option("A condition or a cell type.")],
+    group: Annotated[
+        list[str], option("A condition or a cell type. Repeat it for one test of several.")
+    ],
     reference: Annotated[str, option("The one that it is compared with.")],
     output: Table,
     groupby: Annotated[
@@ -157,6 +170,7 @@ def compare(
     within: Annotated[
         str | None, option("Compare conditions inside this lineage.", metavar="COLUMN=TYPE")
     ] = None,
+    baseline: Baseline = None,
     figure: Figure = None,
     gene_symbols: GeneSymbols = None,
     obsm: Obsm = None,
@@ -173,7 +187,9 @@ def compare(
         raise ValueError("This fit has no conditions. Name a column of cell types with --groupby.")
     options: dict[str, Any] = dict(gene_symbols=gene_symbols, obsm=obsm, key=key)
     inside = (column, lineage) if within else None
-    tested = mf.tl.compare(adata, groupby, group, reference, within=inside, **options)
+    tested = mf.tl.compare(
+        adata, groupby, group, reference, within=inside, baseline=baseline, **options
+    )
     plot = mf.pl.volcano if tested["pvalue"].notna().any() else mf.pl.ranked_genes
     table = tested.reset_index().assign(replication=tested.attrs["replication"])
     _io.write_results(table, output, figure and plot(tested, show=False), figure)

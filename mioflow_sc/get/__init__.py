@@ -5,6 +5,7 @@ from ._design import design
 from ._fates import fate_fit, fate_range, fate_shares
 from ._flows import group_flows
 from ._paths import embedding, trajectories
+from ._pseudobulk import pseudobulk
 from ._samples import samples
 from ._trends import gene_fit, gene_means, gene_trends, heatmap
 
@@ -20,6 +21,7 @@ __all__ = [
     "gene_trends",
     "group_flows",
     "heatmap",
+    "pseudobulk",
     "samples",
     "trajectories",
 ]

@@ -84,7 +84,8 @@ def gene_trends(
         They enclose the middle 80% of cells, and the mean: they show how cells differ.
     `ci_lower`, `ci_upper`
         The 95% confidence interval of the mean, at each time by itself. For a lineage it includes
-        the doubt about which cells belong to it. Between the samples it is a rough guide.
+        the doubt about which cells belong to it. Between the samples it is a rough guide. It ends
+        at the least and the greatest value of any cell.
 
     `attrs["unit"]` names the values. `attrs["replication"]` is `"replicate"` if all intervals come
     from replicates. If it is `"cell"`, they speak of these samples only; along cell time they also
@@ -98,8 +99,10 @@ def gene_trends(
     spreads = chosen.bands(list(trends.values()))
     for (group, trend), (margin, from_replicates) in zip(trends.items(), intervals, strict=True):
         bands = dict(zip(("lower", "upper"), next(spreads), strict=True))
-        bands["ci_lower"] = np.maximum(trend.mean - margin, chosen.floors)
-        bands["ci_upper"] = trend.mean + margin
+        # With two replicates, a t interval can reach far past anything that a mean of cells could.
+        least, greatest = chosen.ranges
+        bands["ci_lower"] = np.maximum(trend.mean - margin, np.minimum(least, trend.mean))
+        bands["ci_upper"] = np.minimum(trend.mean + margin, np.maximum(greatest, trend.mean))
         parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
         replicated.append(from_replicates)
     table = pd.concat(parts, ignore_index=True)

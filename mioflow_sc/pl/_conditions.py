@@ -120,7 +120,7 @@ def compare_pace(
     panel.set(xlabel=f"time of {group}", ylabel=f"time at which {reference} was as far along")
     entries = [("with 95% interval", dot(UP)), ("same pace", line("0.5", ls="--"))]
     if beyond.any():
-        entries.append(("outside the reference", dot(UP, markerfacecolor="white")))
+        entries.append(("only a bound", dot(UP, markerfacecolor="white")))
     _legend(panel, entries, table, ours=ax is None)
     return finish(panel, show, ax)
 

@@ -11,10 +11,12 @@ from anndata import AnnData
 
 from .._data import keys
 from .._data.inputs.genes import Names
+from .._data.inputs.times import Time
 from .._data.messages import listing, timed
 from .._data.results.descent.lineages import Lineage, find_lineages
 from .._data.results.evidence import comparisons
-from .._data.results.evidence.sides import find_sides
+from .._data.results.evidence.counts import counts_behind
+from .._data.results.evidence.sides import Sides, find_sides, named
 from .._data.results.genes.features import Features
 from .._data.store.fit import Fit
 
@@ -36,9 +38,11 @@ def dynamic_genes(
     A design that cannot be tested gets a
     warning, and NaN for its p-values. A time at which a lineage has under three cells is left out.
 
-    Counts are pooled in each sample and scaled by robust size factors before they are logged, so
+    With replicates, the test is limma-trend's on :func:`~mioflow_sc.get.pseudobulk`, with
+    cluster-robust variances if a replicate gave several samples. Counts get edgeR's TMM factors, so
     neither depth nor a few strongly induced genes make the others seem to change. For logged
-    values, the counts are taken from `layers["counts"]` if they are there.
+    values, the counts are taken from `layers["counts"]` if they are there. Without replicates, it
+    is an analysis of variance of the cells' plotted values.
 
     Parameters
     ----------
@@ -50,19 +54,21 @@ def dynamic_genes(
     Returns
     -------
     A row for each gene, or with `groupby` for each gene and group, best first: `effect`, the
-    highest mean of a sampled time less the lowest; `peak_time`, the time of the highest; `pvalue`;
-    and `pvalue_adj` (Benjamini-Hochberg, within each group).
+    highest value of its trend at a sampled time less the lowest; `peak_time`, the time of the
+    highest; `log2_fold_change`, of the pseudobulk between those two times, or NaN without counts;
+    `pvalue`; and `pvalue_adj` (Benjamini-Hochberg, within each group).
 
     `attrs["replication"]` is `"replicate"`, `"cell"` or `"none"`, and `attrs["design"]` says how
     any replicates are paired. If groups differ in that, these speak of the weakest.
     """
     fit, pooled = Fit(adata, key), groupby is None and groups is None
     with timed("testing which genes change over time"):
-        genes = Features.for_tests(fit, gene_symbols, use_raw, obsm)
+        genes = Features.of(fit, None, gene_symbols, use_raw, obsm)
+        counts = counts_behind(fit, use_raw, obsm)
         lineages = comparisons.over_time(fit, groupby, groups)
         tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
         for name, (replication, table) in zip(
-            lineages, comparisons.dynamics(fit, genes, lineages), strict=True
+            lineages, comparisons.dynamics(fit, genes, counts, lineages), strict=True
         ):
             tables[name] = table.set_axis(names[table.index])
             judged[replication].append(name)
@@ -78,10 +84,11 @@ def dynamic_genes(
 def compare(
     adata: AnnData,
     groupby: str,
-    group: str,
+    group: Names,
     reference: str,
     *,
     within: tuple[str, str] | None = None,
+    baseline: Time | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     obsm: str | None = None,
@@ -100,37 +107,43 @@ def compare(
         The fit's `condition_key`, or a column of cell types, whose lineages are then compared
         within each condition.
     group, reference
-        Two of its labels.
+        Two of its labels. With a list as `group`, there is one test of whether any of them differs
+        from the reference.
     within
         A column of cell types and one of them, such as `("cell_type", "A")`. Compares two
         conditions inside that lineage.
+    baseline
+        A sampled time. Tests the change since then, so that a gene which differs by the same amount
+        from the start is not called. Earlier times are left out.
     gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
 
     Returns
     -------
-    A row for each gene, best first: `effect`, the mean of `group` less that of `reference` where
-    they differ most; the `time` of that; `onset`, the first sampled time at which the difference
-    is clear, or NaN unless `pvalue` is under 0.05; `pvalue`; and `pvalue_adj` (Benjamini-Hochberg).
+    A row for each gene, best first: `effect`, the trend of `group` less that of `reference` at the
+    sampled `time` when they differ most; `onset`, the first sampled time at which the difference
+    is clear, or NaN unless `pvalue` is under 0.05; `log2_fold_change`, of the pseudobulk at `time`,
+    or NaN without counts; `pvalue`; and `pvalue_adj` (Benjamini-Hochberg). With `baseline`, the
+    difference at that time is taken off. With several groups, the row is that of the group
+    `largest_in`.
 
     `attrs` holds `group`, `reference`, and `replication` and `design` as for
     :func:`~mioflow_sc.tl.dynamic_genes`.
     """
     fit = Fit(adata, key)
     with timed(f"comparing {group!r} with {reference!r}"):
-        genes, sides = (
-            Features.for_tests(fit, gene_symbols, use_raw, obsm),
-            find_sides(fit, groupby, group, reference),
-        )
+        genes = Features.of(fit, None, gene_symbols, use_raw, obsm)
+        counts = counts_behind(fit, use_raw, obsm)
+        lineages = find_sides(fit, groupby, group, reference, several=True)
         if within is not None:
-            sides = _inside(fit, groupby, sides, within)
-        table = comparisons.differences(fit, genes, sides, across=groupby == fit.condition_key)
-    table.attrs |= dict(zip(("group", "reference"), sides, strict=True))
-    return table
+            lineages = _inside(fit, groupby, lineages, within)
+        across = groupby == fit.condition_key
+        sides = Sides.announced(fit, lineages, across=across, baseline=baseline)
+        return named(comparisons.differences(fit, genes, counts, sides, across=across), lineages)
 
 
 def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> dict[str, Lineage]:
-    """Narrow two conditions to one lineage."""
+    """Narrow some conditions to one lineage."""
     if not isinstance(within, tuple | list) or len(within) != 2 or not np.isscalar(within[1]):
         raise TypeError("within must be a column and one of its groups: ('cell_type', 'A').")
     if groupby != fit.condition_key or within[0] == groupby:

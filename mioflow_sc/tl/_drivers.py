@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import stats
@@ -13,12 +14,10 @@ from .._data.inputs.genes import Names
 from .._data.inputs.times import Time
 from .._data.messages import info, listing, warn
 from .._data.results.descent.fates import memberships
-from .._data.results.evidence.drivers import Question, correlate
+from .._data.results.evidence.drivers import Fate, Question, correlate, has_power, samples_differ
 from .._data.results.genes.features import Features
 from .._data.store.fates import stored_fates
 from .._data.store.fit import Fit
-
-_FEWEST_CELLS = 5
 
 
 def drivers(
@@ -35,7 +34,8 @@ def drivers(
 
     Genes are correlated with the stored fate probability, within each condition and replicate.
     That probability was learned from the later cells, and the p-values allow for chance among
-    those too. They hold for these samples, and show a link, not a cause.
+    those too. They hold for these samples, and show a link, not a cause. If the samples of all
+    times are alike, as with shuffled times, the p-values are NaN.
 
     Parameters
     ----------
@@ -45,7 +45,8 @@ def drivers(
         One of the end states, or several. By default all.
     time
         A sampled time. By default, for each fate, the one at which the cells that are in no end
-        state yet differ most in their probabilities of it.
+        state yet differ most in their probabilities of it. A time is passed over if chance among
+        the later cells could explain those differences.
     gene_symbols
         Column of `var` with the names to report.
     use_raw
@@ -70,26 +71,61 @@ def drivers(
     query, table = stored_fates(fit)
     if fate is not None:
         table = table.iloc[:, find_names(fate, query.states, "fate")]
-    single, undecided, questions = (
-        fate is not None and table.shape[1] == 1,
-        query.undecided(fit),
-        {},
-    )
-    for name, column in table.items():
-        probabilities = column.to_numpy()
-        when = (
-            _telling_time(fit, undecided, probabilities)
-            if time is None
-            else fit.timeline.sampled(time)
+    single = fate is not None and table.shape[1] == 1
+    try:
+        fit.require_all_times()
+        uncertainty = memberships(fit, query, table.to_numpy())
+    except ValueError as error:
+        warn(f"The p-values are too small, as the model of descent cannot be read. {error}")
+        uncertainty = [[] for _ in table]
+    fates = {
+        name: Fate(table[name].to_numpy(), members)
+        for name, members in zip(table, uncertainty, strict=True)
+    }
+    ordered = samples_differ(fit)
+    if not ordered:
+        warn(
+            "The cells of all times are alike, so nothing says which come first, and no gene can "
+            "be said to foretell a fate. The p-values are NaN. Check the column of times."
         )
-        if (n_cells := (fit.times == when).sum()) >= _FEWEST_CELLS:
-            question = Question.of(fit, when, probabilities)
-            if question.freedom >= 1 and question.leads @ question.leads >= 1e-12:
-                label = fit.timeline.label(when)
-                info(f"finding drivers of {name!r} among {n_cells} cells at {label!r}")
-                questions[name] = question
-    if lacking := [name for name in table if name not in questions]:
-        at = repr(fit.timeline.label(when)) if single or time is not None else "their best time"
+    questions = _questions(fit, fates, query.undecided(fit), time, ordered=ordered)
+
+    features = Features.of(fit, None, gene_symbols, use_raw, obsm)
+    genes, tables = pd.Index(features.names, name="gene"), {}
+    found = correlate(features.expression, list(questions.values()))
+    for name, columns in zip(questions, found, strict=True):
+        columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
+        tables[name] = pd.DataFrame(columns, genes)
+    times = {name: question.time for name, question in questions.items()}
+    result = tables[table.columns[0]] if single else pd.concat(tables, names=["fate"]).swaplevel()
+    result = result.sort_values("correlation", ascending=False, kind="stable")
+    if not ordered:
+        result[["pvalue", "pvalue_adj"]] = np.nan
+    result.attrs = {"time": times[table.columns[0]] if single else times, "replication": "cell"}
+    return result
+
+
+def _questions(
+    fit: Fit, fates: dict[str, Fate], undecided: Array, time: Time | None, *, ordered: bool
+) -> dict[str, Question]:
+    """Choose each fate's time, and leave out the fates that cannot be asked about there."""
+    questions, powerless = {}, []
+    for name, fate in fates.items():
+        times = fate.telling_times(fit, undecided) if time is None else [fit.timeline.sampled(time)]
+        asked = [question for when in times if (question := Question.of(fit, when, fate))]
+        if not asked:
+            continue
+        question = asked[0]
+        if time is None and ordered:
+            if clear := next((each for each in asked if has_power(fit, each)), None):
+                question = clear
+            else:
+                powerless.append(name)
+        label = fit.timeline.label(question.time)
+        info(f"finding drivers of {name!r} among {question.strata.nnz} cells at {label!r}")
+        questions[name] = question
+    if lacking := [name for name in fates if name not in questions]:
+        at = "every time" if time is None else repr(fit.timeline.label(fit.timeline.sampled(time)))
         message = (
             f"At {at} there are too few cells, or all have the same chance of {listing(lacking)}. "
             "Choose another time=, or more end states in mf.tl.fates."
@@ -97,32 +133,9 @@ def drivers(
         if not questions:
             raise ValueError(message)
         warn(message)
-
-    features = Features.of(fit, None, gene_symbols, use_raw, obsm)
-    genes, tables = pd.Index(features.names, name="gene"), {}
-    try:
-        fit.require_all_times()
-        uncertainty = memberships(fit, query, table[list(questions)].to_numpy())
-    except ValueError as error:
-        warn(f"The p-values are too small, as the model of descent cannot be read. {error}")
-        uncertainty = [[] for _ in questions]
-    found = correlate(features.expression, list(questions.values()), uncertainty)
-    for name, columns in zip(questions, found, strict=True):
-        columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
-        tables[name] = pd.DataFrame(columns, genes)
-    times = {name: question.time for name, question in questions.items()}
-    result = tables[table.columns[0]] if single else pd.concat(tables, names=["fate"]).swaplevel()
-    result = result.sort_values("correlation", ascending=False, kind="stable")
-    result.attrs = {"time": times[table.columns[0]] if single else times, "replication": "cell"}
-    return result
-
-
-def _telling_time(fit: Fit, undecided: Array, probabilities: Array) -> float:
-    def spread(time: float) -> float:
-        cells = fit.times == time
-        undecided_ones = probabilities[cells & undecided]
-        return (
-            undecided_ones.var() * len(undecided_ones) / cells.sum() if len(undecided_ones) else 0
+    if powerless:
+        warn(
+            f"At no time do the cells foretell {listing(powerless)} clearly better than chance, so "
+            "expect few drivers or none. That is a lack of power, and no sign that there are none."
         )
-
-    return float(max(fit.timeline.times[:-1], key=spread))
+    return questions

@@ -9,19 +9,19 @@ import pandas as pd
 from anndata import AnnData
 
 from .._core.arrays import Array
+from .._core.evidence.contrasts import LEVEL
 from .._core.modules import find_modules, shapes_of
 from .._data import keys
 from .._data.inputs.genes import Names
 from .._data.messages import timed, warn
 from .._data.results.evidence import comparisons
+from .._data.results.evidence.counts import counts_behind
 from .._data.results.evidence.replication import Replication
-from .._data.results.genes.features import Features
 from .._data.results.genes.trends import Genes, Smoothed, Trend, side_by_side
 from .._data.store.fit import Fit
 from .._data.store.groups import Groupby
 
 _MOST_GENES = 1000
-_LEVEL = 0.05
 _STEADY = 10
 """Where a lineage has so many cells, its curve counts half as much as it can."""
 
@@ -72,9 +72,7 @@ def gene_modules(
         chosen = Genes(fit, genes, gene_symbols, use_raw)
         rows, attrs = np.arange(len(chosen.names)), Replication(None).attrs
         if genes is None:
-            rows, attrs = _changing(
-                fit, Features.for_tests(fit, gene_symbols, use_raw, None), groupby, groups
-            )
+            rows, attrs = _changing(chosen, use_raw, groupby, groups)
         trends = chosen.trends(groupby, groups, along)
         times, owners, curves = side_by_side(trends)
         curves = curves[:, rows].T
@@ -110,13 +108,15 @@ def gene_modules(
 
 
 def _changing(
-    fit: Fit, genes: Features, groupby: Groupby, groups: Names | None
+    chosen: Genes, use_raw: bool | None, groupby: Groupby, groups: Names | None
 ) -> tuple[Array, dict]:
     """Return the places of the genes that change most, and what the test's units were."""
+    fit, genes = chosen.fit, chosen.features
     lineages = comparisons.over_time(fit, groupby, groups)
+    counts = counts_behind(fit, use_raw, None)
     effects, replications = np.zeros(len(genes.names)), []
-    for replication, table in comparisons.dynamics(fit, genes, lineages):
-        kept = table[~(table["pvalue_adj"] >= _LEVEL)]
+    for replication, table in comparisons.dynamics(fit, genes, counts, lineages):
+        kept = table[~(table["pvalue_adj"] >= LEVEL)]
         effects[kept.index] = np.maximum(effects[kept.index], kept["effect"])
         replications.append(replication)
     if not effects.any():

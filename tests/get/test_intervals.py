@@ -20,7 +20,6 @@ def test_without_replicates_it_is_the_t_interval_of_the_cells(drift):
     np.testing.assert_allclose(
         found[[0, 1, 3]], values.groupby(drift.obs["day"]).agg(t_margin), 1e-4
     )
-    assert found.max() > 2 * found[[0, 1, 3]].max()
     assert mf.get.gene_trends(drift, "up").attrs["replication"] == "cell"
 
 
@@ -55,3 +54,21 @@ def test_paths_of_few_cells_are_less_sure_than_those_of_many(drift):
         found.append(margins(drift, "noise")[0])
     assert found[0] == pytest.approx(t_margin(drift.to_df()["noise"][:10]), rel=1e-3)
     assert found[0] > 2 * found[1]
+
+
+def test_a_time_with_two_replicates_learns_their_spread_from_the_others():
+    adata = drifting()
+    adata.obs["donor"] = np.arange(adata.n_obs) % np.where(adata.obs["day"] == 1, 2, 8)
+    adata.X[:, 3] += np.random.default_rng(0).normal(size=8)[adata.obs["donor"]]
+    found = margins(quick_fit(adata, replicate_key="donor"), "noise")
+    # A quarter of the replicates double the error. Their own t would be 5.4 times that of eight.
+    assert found[1] == pytest.approx(2 * found[0], rel=0.3)
+
+
+def test_an_interval_ends_where_the_cells_do():
+    adata = drifting()
+    adata.obs["donor"] = np.arange(adata.n_obs) % 2
+    adata.X[:, 3] += 5 * adata.obs["donor"]
+    table = mf.get.gene_trends(quick_fit(adata, replicate_key="donor"), "noise")
+    np.testing.assert_allclose(table["ci_lower"], adata.X[:, 3].min())
+    np.testing.assert_allclose(table["ci_upper"], adata.X[:, 3].max())

@@ -6,7 +6,7 @@ from scipy import stats
 import arms
 import conditions
 import mioflow_sc as mf
-from helpers import quick_fit
+from helpers import quick_fit, silence
 
 SIDES = ("treated", "control")
 
@@ -49,14 +49,59 @@ def test_a_type_that_doubles_is_found_and_the_others_are_left_alone():
     assert found["cover of shares"] >= 0.93
 
 
-def test_the_effect_is_the_fold_change_against_the_other_types(typed):
+def test_the_effect_is_the_fold_change_of_the_plotted_shares(typed):
     table = mf.tl.compare_abundance(typed, "cell_type", *SIDES)
     assert table.index[0] == "t0"
-    odds = [share / (1 - share) for share in table.loc["t0", ["group", "reference"]]]
-    assert table["effect"].iloc[0] == pytest.approx(np.log2(odds[0] / odds[1]), abs=0.2)
+    shares = mf.get.abundance(typed, "cell_type", groupby="arm")
+    shares = shares.set_index(["group", "cluster", "time"])["share"]
+    rows = list(zip(table.index, table["time"], strict=True))
+    group, reference = (shares[side][rows].to_numpy() for side in SIDES)
+    np.testing.assert_allclose(table[["group", "reference"]], np.c_[group, reference])
+    np.testing.assert_allclose(table["effect"], np.log2(group / reference), rtol=0.2)
     assert "t0" not in table.attrs["unchanged"]
     swapped = mf.tl.compare_abundance(typed, "cell_type", *SIDES[::-1])
     np.testing.assert_allclose(swapped["effect"][table.index], -table["effect"], atol=1e-6)
+
+
+def relabelled(adata, control, treated, since=0):
+    """Deal three types to the cells, in other shares in the treated arm from some day on."""
+    changed = adata.obs.eval(f"arm == 'treated' and day >= {since}").to_numpy()
+    borders = np.cumsum(np.where(changed[:, None], treated, control), axis=1)
+    draws = np.random.default_rng(0).random(adata.n_obs)
+    adata.obs["three"] = np.array([*"abc"])[(draws[:, None] > borders[:, :2]).sum(axis=1)]
+    return adata
+
+
+def called(table):
+    return np.sign(table.query("pvalue_adj < 0.05")["effect"]).to_dict()
+
+
+def test_without_a_steady_majority_the_shares_are_tested_and_it_says_so(typed):
+    relabelled(typed, [0.5, 0.1, 0.4], [0.15, 0.1, 0.75])
+    with pytest.warns(UserWarning, match="No majority of the types is steady"):
+        table = mf.tl.compare_abundance(typed, "three", *SIDES)
+    assert called(table) == {"a": -1, "c": 1}
+    assert table.attrs["unchanged"] == []
+
+
+def test_types_that_only_make_room_for_another_are_not_called(typed):
+    relabelled(typed, [0.2, 0.4, 0.4], [0.6, 0.2, 0.2])
+    with silence():
+        table = mf.tl.compare_abundance(typed, "three", *SIDES)
+    assert called(table) == {"a": 1}
+    assert table.attrs["unchanged"] == ["b", "c"]
+
+
+@pytest.mark.parametrize(("since", "expected"), [(0, {}), (2, {"a": 1})])
+def test_a_baseline_leaves_out_what_differed_from_the_start(typed, since, expected):
+    relabelled(typed, [0.2, 0.4, 0.4], [0.6, 0.2, 0.2], since)
+    assert called(mf.tl.compare_abundance(typed, "three", *SIDES, baseline=0)) == expected
+
+
+@pytest.mark.filterwarnings("ignore:No majority")
+def test_a_condition_that_is_given_as_the_types_is_pointed_out(typed):
+    with pytest.warns(UserWarning, match="labels whole samples, as a condition"):
+        mf.tl.compare_abundance(typed, "arm", *SIDES)
 
 
 def test_the_plots_hold_the_numbers(typed):

@@ -260,7 +260,8 @@ def test_labels_that_are_no_replicates_are_refused(labels, message):
     [
         (("arm", "treated", "controll"), None, "Did you mean 'control'"),
         (("arm", "treated", "treated"), None, "two different ones"),
-        (("arm", ["treated"], "control"), None, "must each be one label"),
+        (("arm", "treated", ["control"]), None, "reference must be one label"),
+        (("arm", [], "control"), None, "group is empty"),
         (("cell_type", "A", "B"), ("arm", "control"), "condition_key as groupby"),
         (ARMS, "A", "a column and one of its groups"),
         (ARMS, ("cell_type", "a"), "Did you mean 'A'"),

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import mioflow_sc as mf
-from helpers import drifting, quick_fit
+from helpers import drifting, quick_fit, real
 
 
 def test_drivers_foretell_the_fate_and_do_not_merely_follow_time(branching):
@@ -27,6 +27,7 @@ def test_they_are_a_regression_among_the_cells_of_one_time(drift):
     np.testing.assert_allclose(table["pvalue_adj"], stats.false_discovery_control(table["pvalue"]))
 
 
+@pytest.mark.filterwarnings("ignore:At no time do the cells")
 def test_fates_of_coin_flips_have_no_drivers(branching):
     rng, tables = np.random.default_rng(0), []
     for _ in range(20):
@@ -36,6 +37,25 @@ def test_fates_of_coin_flips_have_no_drivers(branching):
         tables.append(mf.tl.drivers(branching, "heads"))
     assert np.mean([table["pvalue"] < 0.05 for table in tables]) <= 0.07
     assert sum((table["pvalue_adj"] < 0.05).any() for table in tables) <= 1
+
+
+def test_shuffled_times_name_no_drivers():
+    adata = mf.datasets.simulated(n_cells=600)
+    adata.obs["day"] = np.random.default_rng(0).permutation(adata.obs["day"])
+    mf.tl.fates(quick_fit(adata), "cell_type", terminal=["A", "B"])
+    with pytest.warns(UserWarning, match="The cells of all times are alike"):
+        table = mf.tl.drivers(adata, "A")
+    assert table[["pvalue", "pvalue_adj"]].isna().all(axis=None)
+
+
+def test_a_time_without_power_is_passed_over():
+    """The fates of myoblasts differ most at 0 h, but by no more than chance."""
+    adata = quick_fit(real("hsmm"), "time")
+    mf.tl.fates(adata, "cell_type")
+    assert not (mf.tl.drivers(adata, "myotube", time=0)["pvalue_adj"] < 0.05).any()
+    table = mf.tl.drivers(adata, "myotube")
+    assert table.attrs["time"] == 24
+    assert (table["pvalue_adj"] < 0.05).sum() > 50
 
 
 def test_several_fates_are_all_answered(branching):

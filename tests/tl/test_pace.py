@@ -36,6 +36,20 @@ def test_a_faster_course_at_other_times_is_ahead_until_it_leaves_the_reference()
     np.testing.assert_allclose(drawn.get_ydata(), table["reference_time"])
 
 
+def test_swapping_the_conditions_swaps_the_verdict():
+    adata = on_an_arc(0.4, [1, 2, 3, 4])
+    slow = mf.tl.compare_pace(adata, "treated", "control")
+    fast = mf.tl.compare_pace(adata, "control", "treated")
+    assert list(slow["verdict"]) == ["unclear"] + ["behind"] * 4
+    assert list(fast["verdict"]) == ["unclear"] + ["ahead"] * 4
+    assert list(fast["beyond"]) == [False, False, True, True, True]
+
+
+def test_an_answer_at_the_last_sample_is_a_bound_even_if_it_is_not_clearly_past():
+    table = mf.tl.compare_pace(on_an_arc(1.005, [2, 4]), "treated", "control")
+    assert table.loc[4, ["reference_time", "beyond", "verdict"]].tolist() == [4, True, "unclear"]
+
+
 def test_shared_first_cells_make_no_second_replicate():
     adata = on_an_arc(1, [1, 2], replicates=["9"])
     with pytest.warns(UserWarning, match="'treated' is one batch"):

@@ -12,7 +12,6 @@ from scipy.interpolate import CubicHermiteSpline
 
 from ..arrays import Array, squared_distances
 from .contrasts import Contrasts
-from .intervals import unseen
 from .linear import LinearModel
 from .samples import Samples
 
@@ -27,60 +26,66 @@ class Alignment:
     times: Array
     lower: Array
     upper: Array
-    beyond: Array
-    """Whether the course is clearly past an end of the reference."""
+    short: Array
+    """Whether the course is clearly short of the reference's first sample."""
+    past: Array
+    """Whether it is clearly past the last."""
 
 
-def align(
-    samples: Samples, covariances: Array, knots: Array, contrasts: Callable[[Samples], Contrasts]
-) -> Alignment:
+def align(samples: Samples, covariances: Array, knots: Array, *, replicated: bool) -> Alignment:
     """Align the last levels to the first ones, which are the reference at the times `knots`.
 
     The reference is the cubic curve m(τ) = Σ w_j(τ) m_j through its means. The times τ_k minimise
     Σ ‖y_k − m(τ_k)‖² and never fall, as in dynamic time warping (Sakoe and Chiba 1978). The noise
     of the m_j adds Σ w_j² tr Var m_j to a squared distance, which is taken off. The interval holds
-    each τ at which y_k − m(τ) has no significant part along the curve. `covariances` are those of
-    each sample's cells.
+    each τ at which y_k − m(τ) has no significant part along the curve (Fieller 1954).
+    `covariances` are the (n_samples, n_dims, n_dims) of each sample's cells.
     """
     n_knots, unit = len(knots), np.eye(len(knots))
     grid = np.interp(np.arange((n_knots - 1) * _STEPS + 1) / _STEPS, np.arange(n_knots), knots)
     spline = CubicHermiteSpline(knots, unit, np.gradient(unit, knots, axis=0))
     weights, slopes = spline(grid), spline(grid, 1)
-    reference, own = np.split(LinearModel.plain(samples).weights, [n_knots])
-    noise = np.square(reference) @ (np.trace(covariances, axis1=1, axis2=2) / samples.sizes)
-    curve, tangents = (part @ reference @ samples.means for part in (weights, slopes))
-    means = own @ samples.means
+    model = LinearModel(samples)
+    levels = model.weights @ samples.means
+    reference, means = np.split(levels, [n_knots])
+    spreads = np.trace(covariances, axis1=1, axis2=2) / samples.sizes
+    noise = np.square(model.weights[:n_knots]) @ spreads
+    curve, tangents = weights @ reference, slopes @ reference
     places = _rising(squared_distances(means, curve) - np.square(weights) @ noise)
+    adjusted = replace(samples, means=levels[samples.levels] + model.residuals)
 
     def margin(row: int, place: int) -> float:
         """Return half the interval of (y − m(τ)) · m'(τ). Both factors are noisy."""
-        sums = np.array([own[row] - weights[place] @ reference, slopes[place] @ reference])
+        # At most four of the reference's samples shape the curve here. Modelling those alone keeps
+        # the cost in proportion to the number of times.
+        near = np.flatnonzero((weights[place] != 0) | (slopes[place] != 0))
+        local, rows = adjusted.at(np.append(near, n_knots + row))
+        contrasts = np.c_[[-weights[place, near], slopes[place, near]], [1, 0]]
         # The dimensions themselves lend their degrees of freedom.
         axes = np.r_[[tangents[place], means[row] - curve[place]], np.eye(means.shape[1])]
         lengths = np.linalg.norm(axes, axis=1) + 1e-100
         axes /= lengths[:, None]
-        along = samples.means @ axes.T
-        squares = along**2 + ((axes @ covariances) * axes).sum(axis=2)
-        model = contrasts(replace(samples, means=along, squares=squares))
-        found = [lengths[k] * model.margins(w)[k] for k, w in enumerate(sums) if w @ w > 1e-18]
+        along = local.means @ axes.T
+        squares = along**2 + ((axes @ covariances[rows]) * axes).sum(axis=2)
+        local = replace(local, means=along, squares=squares)
+        linear = LinearModel(local)
+        tests = Contrasts(local, replicated=replicated and linear.freedom > 0)
+        sums = contrasts @ linear.weights
+        found = [lengths[k] * tests.margins(w)[k] for k, w in enumerate(sums) if w @ w > 1e-18]
         return float(np.linalg.norm(found))
 
+    corrections = (weights * slopes) @ noise
     rows = []
     for row, place in enumerate(places.tolist()):
         seen = ((means[row] - curve) * tangents).sum(axis=1)
-        ahead = seen + (weights * slopes) @ noise
+        ahead = seen + corrections
         margins = cache(partial(margin, row))
         first = _rejected(ahead, np.arange(place, -1, -1), margins)
         last = _rejected(-ahead, np.arange(place, len(grid)), margins)
-        side = int(place == len(grid) - 1) - int(place == 0)
-        rows.append((grid[first], grid[last], side * seen[place] > margins(place) + 1e-9))
-    lower, upper, beyond = map(np.array, zip(*rows, strict=True))
-    times, between = grid[places], unseen(knots, grid, grid[:, None])[places, 0]
-    lower, upper = (
-        times - np.hypot(times - lower, between),
-        times + np.hypot(upper - times, between),
-    )
-    return Alignment(times, lower.clip(knots[0]), upper.clip(max=knots[-1]), beyond)
+        short = place == 0 and -seen[place] > margins(place) + 1e-9
+        past = place == len(grid) - 1 and seen[place] > margins(place) + 1e-9
+        rows.append((grid[first], grid[last], short, past))
+    return Alignment(grid[places], *map(np.array, zip(*rows, strict=True)))
 
 
 def _rising(costs: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Shares that add up to one, as logarithms that one type's change leaves alone in the others."""
+"""Tests and intervals for shares that add up to one."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Array, members
+from .contrasts import LEVEL
 from .samples import Samples
-
-_LEVEL = 0.05
-_STEADY = 25
-"""A type of so many cells in a sample has as much noise from counting as from the replicates."""
 
 
 def angles(samples: Samples) -> Samples:
-    """Return arcsin √p for each share p, whose variance is about 1 / 4n whatever p is."""
+    """Return arcsin √p for each share p, as propeller does (Phipson et al. 2022).
+
+    Among n cells its variance is about 1 / 4n, whatever p is.
+    """
     values = np.arcsin(np.sqrt(samples.means.clip(0, 1)))
     return replace(samples, means=values, squares=values**2 + 1 / 4)
 
@@ -32,39 +32,31 @@ def wilson(shares: Array, margins: Array) -> tuple[Array, Array]:
     return lower.clip(0, shares), upper.clip(shares, 1)
 
 
-def log_ratios(samples: Samples, alike: Array, reference: Array) -> Samples:
-    """Return y = log(p / f + c) for each share p, with its variance by the delta method.
+def changed_shares(
+    shares: Samples, times: Array, test: Callable[[Samples], Array]
+) -> tuple[Array, Array]:
+    """Return each type's p-value, and the mask of the steady types, which may be empty.
 
-    The factor f = Σ a p is the mean, over the mask of `reference` types, of each share's ratio to
-    that in `alike` levels. Types are weighted by n / (n + n₀) for n cells, and c is half a cell.
+    When one type grows, the shares of all others fall. So the type that changes most clearly is
+    set aside, the rest are scaled to their usual total and tested again, and so on until none
+    changes (Kadota et al. 2012). Those that are left keep the larger of their first and last
+    p-values, so no type is called whose share stays the same. If they are no majority, nothing
+    says that they are the unchanged ones, and the first test stands. `times` codes each level's.
     """
-    groups, shares = alike[samples.levels], samples.means
-    average = members(groups, weights=samples.sizes).toarray()
-    usual = (average @ shares / average.sum(axis=1, keepdims=True))[groups]
-    size = np.median(samples.sizes)
-    # Where no type of the reference was sampled, all others stand in.
-    weights = (reference + 1e-3) * size / (usual * size + _STEADY)
-    weights /= (weights * usual).sum(axis=1, keepdims=True)
-    factors = (weights * shares).sum(axis=1, keepdims=True) + 0.5 / size
-    values, slopes = np.log(shares / factors + 0.5 / size), 1 / (shares + factors * 0.5 / size)
-    weights, pulled = weights / factors, shares * slopes
-    variances = pulled * slopes - 2 * pulled**2 * weights
-    variances += pulled**2 * (shares * weights**2).sum(axis=1, keepdims=True)
-    return replace(samples, means=values, squares=values**2 + variances.clip(0))
+    of_shares = pvalues = test(angles(shares))
+    steady = np.ones(len(pvalues), dtype=bool)
+    while pvalues[steady].min() < LEVEL:
+        steady[np.where(steady, pvalues, 1).argmin()] = False
+        if steady.mean() <= 1 / 2:
+            return of_shares, np.zeros_like(steady)
+        pvalues = test(angles(_scaled(shares, times, steady)))
+    return np.where(steady, np.maximum(of_shares, pvalues), of_shares), steady
 
 
-def unchanged(n_types: int, test: Callable[[Array], Array]) -> Array:
-    """Return the mask of the types that serve as the reference.
-
-    It starts with all. Those that `test` finds to change most clearly against it are dropped in
-    turn, while more than half are left. Like scCODA (Büttner et al. 2021), this takes some types
-    for unchanged, as shares alone cannot tell a rise of one type from a fall of all others.
-    """
-    reference = np.ones(n_types, dtype=bool)
-    while (room := int(reference.sum()) - (n_types // 2 + 1)) > 0:
-        pvalues = np.where(reference, test(reference), 1)
-        worst = np.argsort(pvalues, kind="stable")[: min(room, max(n_types // 10, 1))]
-        if not len(worst := worst[pvalues[worst] < _LEVEL]):
-            break
-        reference[worst] = False
-    return reference
+def _scaled(shares: Samples, times: Array, steady: Array) -> Samples:
+    """Scale each sample so that its `steady` types have the mean total of its time."""
+    groups = times[shares.levels]
+    cells = members(groups, weights=shares.masses)
+    totals = shares.means[:, steady].sum(axis=1)
+    usual = (cells @ totals / cells.sum(axis=1))[groups]
+    return replace(shares, means=shares.means * (usual / totals.clip(1e-300))[:, None])

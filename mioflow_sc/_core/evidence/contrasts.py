@@ -1,8 +1,12 @@
-"""Tests of whether features follow one time course or another."""
+"""F tests of whether some contrasts of the levels are zero, for each gene.
+
+Many genes with independent samples get limma-trend's moderated F. Other designs get the same test
+with a variance that holds for them. The manual's method has the formulas and their sources.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
@@ -12,162 +16,208 @@ from .linear import LinearModel
 from .moderation import moderate
 from .samples import Samples
 
-_KNOTS = 8
-"""Shapes turn at so many of the times at most."""
-_ANY_SHAPE = 1 / 3
-"""The weight of the test for a change of any shape, among those for particular ones."""
-_LASTING = 0.2
-"""The weight that is set aside for a difference between two sides that is there throughout."""
-_LEAST_FREEDOM = 4
-_LENT = 0.5
-"""The share of their degrees of freedom that other times lend to a contrast."""
-_TINY = 1e-300
+LEVEL = 0.05
+"""Of every test, and one less that of every interval."""
+_MANY_GENES = 30
+"""From so many on, limma fits its full trend. Fewer genes are moderated without a trend."""
+_GENES_PER_CONTRAST = 20
+"""A covariance that is learned from fewer genes fits their noise, and p-values get too small."""
+_ROUNDS = 3
+"""Of learning that covariance. More change no p-value in its first digits."""
 
 
 @dataclass(frozen=True)
-class Estimates:
-    """Contrasts × features."""
+class _Variance:
+    """Each gene's mean variance of some weighted sums of the samples."""
 
     values: Array
-    pvalues: Array
-    freedom: Array
-    """Of each contrast."""
+    freedom: float
+    prior_freedom: float = 0
+    """The degrees of freedom that the other genes add."""
 
 
 class Contrasts:
-    """Questions to one set of samples, under the null hypothesis that `alike` levels are equal.
+    """Tests on one set of samples. Unless they are `replicated`, the cells are the units.
 
-    Each level is of one of the `series`, at one of the `places` in time. Unless `replicated`, the
-    cells are the units.
+    Contrasts are given as (n_rows, n_levels). Inside, they become (k, n_samples) weights.
     """
 
-    def __init__(
-        self, samples: Samples, alike: Array, series: Array, places: Array, *, replicated: bool
-    ) -> None:
-        self.samples, self.alike, self.replicated = samples, alike, replicated
-        self.places = places
-        if replicated:
-            self.model = LinearModel.learned(samples, series, places)
-        else:
-            covariance = samples.overlaps + 1e-3 * np.diag(1 / samples.sizes)
-            self.model = LinearModel(samples, covariance)
-        # A few cells that all lack a gene do not show that it has no variance.
-        sizes, own = members(alike) * samples.freedom, samples.cell_variances
-        self._variances = np.maximum(own, ((sizes @ own) / sizes.sum(axis=1)[:, None])[alike])
+    def __init__(self, samples: Samples, *, replicated: bool) -> None:
+        self._samples = samples
+        self._model = LinearModel(samples) if replicated else None
+        # What single precision cannot resolve is no difference.
+        self._rounding = np.square(1e-6 * np.abs(samples.means).max(axis=0)) + 1e-100
+        self._varies = np.ptp(samples.means, axis=0) ** 2 > self._rounding
+        self._many_genes = self._varies.sum() >= _MANY_GENES
 
-    def of_course(self, signs: Array) -> Array:
-        """Return each feature's p-value of the hypothesis.
+    def over_time(self, contrasts: Array, series: Array, times: Array, *, lasting: bool) -> Array:
+        """Return each gene's p-value for the hypothesis that no contrast changes over time.
 
-        The alternative is a change over time, which each level has by its entry in `signs`.
+        Rows with one code in `series` are the same contrast at different `times`. With `lasting`, a
+        contrast that is steady but not zero counts against the hypothesis too.
         """
-        places, n_times, model = self.places, self.places.max() + 1, self.model
-        known = self._judge(model.best_weights(_shapes(n_times)[:, places] * signs, self.alike))
-        if len(known.pvalues) == 1:
-            return np.asarray(known.pvalues[0])
-        # Smooth curves come first, as a replicate's own course is mostly smooth too.
-        waves = np.cos(np.pi * np.outer(np.arange(n_times), (places + 0.5) / n_times))
-        weights = model.best_weights(waves * signs, self.alike)
-        parts = self._judge(model.uncorrelated(weights))
-        freedom = max(parts.freedom.mean(), _LEAST_FREEDOM)
-        ratios = np.square(stats.t.isf(parts.pvalues.clip(1e-100) / 2, freedom)).mean(axis=0)
-        pvalues = np.r_[known.pvalues, [stats.f.sf(ratios, len(parts.pvalues), freedom)]]
-        shares = np.full(len(known.pvalues), (1 - _ANY_SHAPE) / len(known.pvalues))
-        shares = np.r_[shares, _ANY_SHAPE]
-        if (signs != signs[0]).any():
-            shares *= 1 - _LASTING
-            shares[0] += _LASTING
-        return _harmonic(pvalues, shares)
+        model = self._model
+        rows = self._weights(contrasts)
+        means = members(series, weights=1 / np.bincount(series)[series]) @ rows
+        centred = rows - means[series]
+        changes = self._orthonormal(centred)
+        basis = np.r_[changes, self._orthonormal(means, changes)] if lasting else changes
+        if model and model.independent and self._many_genes:
+            return self._f_test(basis, self._variance(basis))
 
-    def of_levels(self, contrasts: Array) -> Estimates:
-        """Ask for contrasts × levels of the means."""
-        return self._judge(contrasts @ self.model.weights)
+        # A replicate's own level adds to the error of a lasting difference, and not to that of a
+        # change. In a gene such as XIST it outweighs all else, so the two are told apart below.
+        kinds = [len(changes)]
+        if not model or self._varies.sum() < max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
+            by_kind = self._sphericity(np.split(basis, kinds))
+            by_time = self._sphericity(np.split(centred, len(centred)))
+            return self._f_test(basis, self._variance(basis), np.minimum(by_kind, by_time))
+
+        whitened = self._whitened(model, basis)
+        variance = self._variance(basis, whitened)
+        sphericity = self._sphericity(np.split(whitened, kinds))
+        # An F test is blind to the order of the times, and most responses set in and stay.
+        steps = 1.0 * (times[:, None] >= np.unique(times)[0 if lasting else 1 :])
+        directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
+        estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
+        of_steps = [self._f_test(row[None], variance, sphericity) for row in estimates]
+        return _cauchy(self._f_test(whitened, variance, sphericity), np.array(of_steps))
+
+    def one_by_one(self, contrasts: Array) -> Array:
+        """Return the (n_rows, n_genes) p-values of a t-test of each contrast."""
+        rows = self._weights(contrasts)[:, None]
+        return np.array([self._f_test(row, self._variance(row)) for row in rows])
 
     def margins(self, weights: Array) -> Array:
-        """Return half the width of each feature's 95% interval, for a weighted sum of samples."""
+        """Return half the width of each gene's 95% interval, for (n_samples,) weights.
+
+        It is the wider of those that the cells and the replicates give.
+        """
+        row = weights[None]
+        variances = [self._among_cells(row)]
+        if self._model:
+            variances.append(self._among_replicates(self._model, row, row))
+        margins = [
+            stats.t.isf(LEVEL / 2, variance.freedom + variance.prior_freedom)
+            * np.sqrt(variance.values)
+            for variance in variances
+        ]
+        return np.asarray(np.max(margins, axis=0))
+
+    def _weights(self, contrasts: Array) -> Array:
         return np.asarray(
-            np.max([stats.t.isf(0.025, df) * e for e, df in self._errors(weights)], 0)
+            contrasts @ (self._model.weights if self._model else self._samples.shares)
         )
 
-    def _judge(self, weights: Array) -> Estimates:
-        values = weights @ self.samples.means
-        pvalues, freedoms = np.empty(values.shape), np.empty(len(weights))
-        for row, own in enumerate(weights):
-            errors = self._errors(own)
-            pvalues[row] = np.max([two_sided(values[row] / e, df) for e, df in errors], axis=0)
-            freedoms[row] = np.mean(errors[-1][1])
-        return Estimates(values, pvalues, freedoms)
+    def _orthonormal(self, weights: Array, others: Array | None = None) -> Array:
+        """Return uncorrelated sums of unit variance that say what `weights` add to `others`."""
+        samples = self._samples
+        if self._model:
+            covariance = np.diag(self._model.variances)
+        else:
+            # Lineages share cells. The second term stands in where they share all.
+            covariance = samples.overlaps + 1e-3 * np.diag(1 / samples.sizes)
+        if others is not None:
+            weights = weights - weights @ covariance @ others.T @ others
+        values, vectors = np.linalg.eigh(weights @ covariance @ weights.T)
+        kept = values > 1e-12 * covariance.max()
+        return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ weights)
 
-    def _errors(self, weights: Array) -> list[tuple[Array, float | Array]]:
-        """Return standard errors with their freedom: by the cells, and then by any replicates.
+    def _whitened(self, model: LinearModel, basis: Array) -> Array:
+        """Return L⁻¹ `basis`, where L Lᵀ is the covariance that its sums have in the typical gene.
 
-        Both count, as replicates that happen to agree cannot be surer than their cells.
+        As with limma's `duplicateCorrelation`, all genes share that covariance up to a factor, and
+        the two are fitted in turn (Tyler 1987). L is triangular, so a row depends on those above
+        it alone. That keeps the lasting differences, which come last, out of the changes.
         """
-        samples = self.samples
-        # What single precision cannot resolve is no difference.
-        least = np.square(1e-6 * np.abs(samples.means).max(axis=0)) + 1e-100
-        sampling, doubt = samples.sampling(weights, self._variances), samples.doubted(weights)
-        found: list[tuple[Array, float | Array]] = [(sampling, samples.cell_freedom(weights))]
-        if self.replicated:
-            found.append(self._among_replicates(weights, sampling, samples.means.mean(axis=0)))
-        return [(np.sqrt(variance + doubt + least), freedom) for variance, freedom in found]
+        whitened = basis
+        for _ in range(_ROUNDS):
+            scales = model.cluster_robust(whitened)[0] + self._rounding
+            values, vectors = np.linalg.eigh(model.shared_covariance(basis, scales))
+            # Lineages that share all their early cells have no variance there.
+            covariance = (vectors * values.clip(1e-4 * values[-1])) @ vectors.T
+            whitened = np.linalg.solve(np.linalg.cholesky(covariance), basis)
+        return whitened
 
-    def _among_replicates(
-        self, weights: Array, sampling: Array, level: Array
-    ) -> tuple[Array, float | Array]:
-        """Borrow degrees of freedom from the other features or the other times, whichever has more.
+    def _sphericity(self, parts: list[Array]) -> Array | float:
+        """Return ε = mean(v)² / mean(v²), where v is a gene's variance in each row's part.
 
-        The noise may differ from time to time. So the times lend only part of theirs, and where the
-        replicates disagree more about this very sum, that excess keeps its own few (Satterthwaite).
+        It is 1 if all rows are equally noisy, and 1 / n_rows if one has all the noise (Box 1954;
+        Greenhouse and Geisser 1959).
         """
-        own, pooled = self.model.scatter(weights), self.model.pooled(weights)
-        variance, freedom = moderate(own, sampling, level)
-        if (lent := _LENT * pooled.freedom) <= freedom:
-            return variance, freedom
-        variance = np.maximum(pooled.variance, own.variance)
-        share = pooled.variance.clip(0) / (variance + _TINY)
-        return variance, 1 / (share**2 / lent + (1 - share) ** 2 / own.freedom)
+        parts = [part for part in parts if len(part)]
+        if len(parts) < 2:
+            return 1
+        if self._model:
+            found = [self._model.cluster_robust(part)[0] for part in parts]
+        else:
+            found = [self._samples.sampling(part) for part in parts]
+        variances = np.repeat(found, list(map(len, parts)), axis=0) + self._rounding
+        return np.asarray(variances.mean(axis=0) ** 2 / np.square(variances).mean(axis=0))
+
+    def _variance(self, basis: Array, whitened: Array | None = None) -> _Variance:
+        """Return the variance of some sums, or of their `whitened` form, that tests divide by."""
+        samples = self._samples
+        weights = basis if whitened is None else whitened
+        if self._model is None:
+            variance = self._among_cells(weights)
+            values = variance.values
+        else:
+            variance = self._among_replicates(self._model, basis, weights)
+            # Replicates that happen to agree cannot be surer than their cells. The cells of all
+            # levels say how far, as those of a small sample often miss a rare gene.
+            drawn = ((weights @ samples.overlaps) * weights).sum(axis=1).mean()
+            values = np.maximum(variance.values, drawn * samples.usual_variance)
+        return replace(variance, values=values + samples.doubted(weights))
+
+    def _among_cells(self, weights: Array) -> _Variance:
+        return _Variance(self._samples.sampling(weights), self._samples.cell_freedom(weights))
+
+    def _among_replicates(self, model: LinearModel, basis: Array, weights: Array) -> _Variance:
+        """Return the moderated variance of `weights`, with the degrees of freedom of `basis`."""
+        if model.independent and self._many_genes:
+            values = model.residual_variance * model.unscaled(weights).diagonal().mean()
+            freedom: float = model.freedom
+        else:
+            values, freedom = model.cluster_robust(basis)
+            if weights is not basis:
+                values = model.cluster_robust(weights)[0]
+        varies = self._varies
+        means = self._samples.means[:, varies].mean(axis=0) if self._many_genes else None
+        values[varies], total = moderate(values[varies], freedom, means)
+        return _Variance(values, freedom, total - freedom)
+
+    def _f_test(self, weights: Array, variance: _Variance, sphericity: Array | float = 1) -> Array:
+        """Refer the mean square of k sums over their variance to F(εk, εd + d₀).
+
+        One sum by itself may have all the noise of 1 / ε, so its variance is raised by that.
+        """
+        squares = np.square(weights @ self._samples.means).mean(axis=0)
+        rounding = self._rounding * np.square(weights).sum(axis=1).mean()
+        n_effective = sphericity * len(weights)
+        ratios = np.minimum(n_effective, 1) * squares / (variance.values + rounding)
+        freedom = sphericity * variance.freedom + variance.prior_freedom
+        return np.asarray(stats.f.sf(ratios, np.maximum(n_effective, 1), freedom))
 
 
-def two_sided(statistics: Array, freedom: float | Array) -> Array:
-    """Return the p-values of t statistics."""
-    return np.asarray(2 * stats.t.sf(np.abs(statistics), freedom))
+def _cauchy(overall: Array, others: Array) -> Array:
+    """Combine dependent p-values by the mean of their Cauchy quantiles (Liu and Xie 2020).
 
-
-def skewed(sums: Array, unlinked: Array, observed: Array) -> Array:
-    """Return the standard scores of sums that may be made of a few large terms.
-
-    Their variance is taken to grow linearly, from the `unlinked` one at 0 to the `observed` one, as
-    that of a count does. The score is the root of the deviance.
+    The (n_genes,) `overall` ones have half the weight, and the rows of `others` share the rest.
     """
-    growth = np.maximum(observed / unlinked - 1, 1e-4)
-    deviance = 2 * ((1 + growth) * np.log1p(growth) - growth) / growth**2
-    return np.asarray(sums * np.sqrt(deviance / unlinked))
+    # A p-value of 1 has an infinite quantile, which would overrule all others.
+    quantiles = [stats.cauchy.isf(pvalues.clip(1e-300, 0.99)) for pvalues in (overall, others)]
+    return np.asarray(stats.cauchy.sf((quantiles[0] + quantiles[1].mean(axis=0)) / 2))
 
 
-def _harmonic(pvalues: Array, shares: Array) -> Array:
-    """Combine dependent tests by their harmonic mean, calibrated as by Wilson (2019)."""
-    centre = stats.entropy(shares) + 1 - np.euler_gamma + np.log(np.pi / 2)
-    inverse = shares @ (1 / pvalues.clip(_TINY))
-    return np.asarray(stats.landau.sf(inverse, centre, np.pi / 2))
-
-
-def _shapes(n_times: int) -> Array:
-    """Return shapes × times: changes that set in, grow, fade or pass, at different times."""
-    times = np.arange(n_times)
-    knots = np.unique(np.linspace(0, n_times - 1, _KNOTS).round())[:, None]
-    width = max((n_times - 1) / (_KNOTS - 1), 1)
-    steps, ramps = times >= knots, (times - knots + 1).clip(0)
-    pulses = [(1 - np.abs(times - knots) / (reach * width)).clip(0) for reach in (1, 2)]
-    return np.vstack([steps, ramps, *pulses])
-
-
-def onsets(differences: Estimates) -> Array:
-    """Return the place at which each feature's differences, one for each time, begin.
+def onsets(differences: Array, pvalues: Array) -> Array:
+    """Return the row at which each gene's (n_times, n_genes) differences begin.
 
     That is the start of the run of clear differences that leads up to the first large one.
     """
-    sizes = np.abs(differences.values)
-    largest, places = sizes.max(axis=0), np.arange(len(sizes))[:, None]
-    clear = (differences.pvalues < 0.05) & (sizes > largest / 10)
+    sizes = np.abs(differences)
+    largest = sizes.max(axis=0)
+    rows = np.arange(len(sizes))[:, None]
+    clear = (pvalues < LEVEL) & (sizes > largest / 10)
     first = ((clear & (sizes > largest / 2)) | (sizes == largest)).argmax(axis=0)
-    return np.asarray(np.where(~clear & (places < first), places + 1, 0).max(axis=0))
+    return np.asarray(np.where(~clear & (rows < first), rows + 1, 0).max(axis=0))

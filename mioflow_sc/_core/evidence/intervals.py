@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 from scipy import stats
 
 from ..arrays import Array, members
+from .contrasts import LEVEL
 from .linear import LinearModel
 
-_UPPER = 0.975
-_UNSEEN = 0.25
-"""Midway between two samples, a curve may be off by this share of its change between them."""
+_UPPER = 1 - LEVEL / 2
 
 
 @dataclass(frozen=True)
@@ -29,12 +27,24 @@ class Errors:
     @classmethod
     def of(cls, model: LinearModel, weights: Array) -> Errors:
         samples, weights = model.samples, model.adjusted(weights)
-        cells = np.sqrt(samples.sampling(weights, samples.cell_variances))
-        freedom, doubt = samples.cell_freedom(weights), np.sqrt(samples.doubted(weights))
+        cells = np.sqrt(samples.sampling(weights[None]))
+        freedom, doubt = (
+            samples.cell_freedom(weights[None]),
+            np.sqrt(samples.doubted(weights[None])),
+        )
         if not model.freedom:
             return cls(cells, freedom, None, freedom, doubt)
-        scatter = model.scatter(weights)
-        return cls(cells, freedom, np.sqrt(scatter.variance), scatter.freedom, doubt)
+        variance, among_replicates = model.cluster_robust(weights[None])
+        # Two replicates give one degree of freedom and t = 12.7, and one gives none. All times
+        # together then say more, though no more than there are replicates.
+        pooled = min(model.freedom, len(np.unique(samples.replicates)) - 1)
+        if len(np.unique(samples.replicates[np.abs(weights) > 1e-9])) <= min(2, pooled):
+            # Where a gene is off, its replicates agree as its cells do.
+            usual = samples.usual_variance * (weights @ samples.overlaps @ weights)
+            relative = np.divide(cells**2, usual, out=np.ones(len(usual)), where=usual > 0)
+            variance = model.residual_variance * model.unscaled(weights) * relative
+            among_replicates = pooled
+        return cls(cells, freedom, np.sqrt(variance), among_replicates, doubt)
 
     @property
     def margin(self) -> Array:
@@ -42,16 +52,6 @@ class Errors:
         errors = self.cells if self.replicates is None else self.replicates
         margin = np.maximum(stats.t.ppf(_UPPER, self.freedom) * errors, self.cells)
         return np.asarray(np.hypot(margin, stats.norm.ppf(_UPPER) * self.doubt))
-
-
-def unseen(knots: Array, places: Array, curve: Array) -> Array:
-    """Return the margin for what a places × features curve does where nothing was sampled."""
-    margins = np.zeros(curve.shape)
-    for start, end in pairwise(knots):
-        if (inside := (places >= start) & (places <= end)).any():
-            along = (places[inside, None] - start) / (end - start)
-            margins[inside] = 4 * along * (1 - along) * _UNSEEN * np.ptp(curve[inside], axis=0)
-    return margins
 
 
 def clustered_margin(values: Array, shares: Array, units: Array) -> Array:

@@ -1,164 +1,116 @@
-"""One linear model for all features, whose errors are judged replicate by replicate.
-
-A working covariance of the samples only chooses good weights. The variance of a weighted sum comes
-from how the replicates disagree about that very sum, so it holds however a replicate's samples are
-correlated. This is the cluster-robust variance with the corrections of Bell and McCaffrey (2002).
-"""
+"""One linear model for all genes, and two ways to judge its errors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import nnls
+from scipy import sparse
 
-from ..arrays import Array, members
+from ..arrays import Array
 from .samples import Samples
 
-_PRIOR_FEATURES = 2
-"""Equal parts of all sources of variance count as so many features."""
-_LEAST_NOISE = 0.02
-
-
-@dataclass(frozen=True)
-class Scatter:
-    """How far replicates disagree about a weighted sum of the samples."""
-
-    variance: Array
-    freedom: float
-    elsewhere: Array | None
-    """What the rest of each feature's residuals suggest for that variance, if there is a rest."""
+_ROUNDING = 1e-9
 
 
 class LinearModel:
-    """A mean for each level and a slope for each covariate, by generalised least squares."""
+    """y = Xβ + e by weighted least squares, with a mean for each level and a slope per covariate.
 
-    def __init__(
-        self, samples: Samples, covariance: Array, kernels: Sequence[Array] | None = None
-    ) -> None:
-        """`kernels` are the sources of variance that the covariance is a sum of, if known."""
-        self.samples, self.covariance, self.kernels = samples, covariance, kernels
-        design, n_levels = samples.design, len(samples.members)
-        self._precision = precision = np.linalg.inv(covariance)
-        errors = np.linalg.inv(design @ precision @ design.T)
-        estimates = errors @ design @ precision
-        self.weights, self._slopes = estimates[:n_levels], estimates[n_levels:]
-        self.information = np.linalg.inv(errors[:n_levels, :n_levels])
-        self.annihilator = np.eye(len(covariance)) - design.T @ estimates
-        self.residuals = self.annihilator @ samples.means
-        self.squares = np.einsum("sg,sg->g", self.residuals, precision @ self.residuals)
-        self.freedom = len(covariance) - len(design)
-        self._clusters = members(np.unique(samples.replicates, return_inverse=True)[1]).tocsr()
+    A sample of n cells is taken to have a variance in proportion to 1 + median(n) / n: one part
+    for its replicate, and one for its cells. Estimates are weighted sums Wy of the samples,
+    and the methods take their (k, n_samples) weights W.
+    """
 
-    @classmethod
-    def plain(cls, samples: Samples) -> LinearModel:
-        """Return the model in which no feature has a say in the weights of another."""
-        return cls(samples, np.diag(1 + np.median(samples.sizes) / samples.sizes))
-
-    @classmethod
-    def learned(cls, samples: Samples, series: Array, places: Array) -> LinearModel:
-        """Return the model whose covariance the features share.
-
-        Each level has a place in time, and belongs to a series such as a condition. A replicate may
-        have an offset, a slope and a wandering course, in all series alike or in each by itself.
-        """
-        start = cls.plain(samples)
-        if not start.freedom:
-            return start
-        same = samples.replicates[:, None] == samples.replicates
-        times, own = places[samples.levels] / max(places.max(), 1), series[samples.levels]
-        courses = [1, np.outer(times, times), np.minimum.outer(times, times)]
-        kernels = [np.eye(len(same)), samples.overlaps * np.median(samples.sizes)]
-        kernels += [same * course for course in (*courses, times[:, None] == times)]
-        kernels += [same * (own[:, None] == own) * course for course in courses]
-        seen = np.array([(start.annihilator @ k @ start.annihilator.T).ravel() for k in kernels])
-        lengths = np.linalg.norm(start.residuals, axis=0)
-        varies = lengths > 1e-6 * np.abs(samples.means).max(axis=0)
-        directions = start.residuals[:, varies] / lengths[varies]
-        even = seen.sum(axis=0) / seen.sum(axis=0).reshape(same.shape).trace()
-        observed = (directions @ directions.T).ravel() + _PRIOR_FEATURES * even
-        # The ridge shares a variance out among the sources that a design cannot tell apart.
-        ridge = 1e-3 * np.linalg.norm(seen[0]) * np.eye(len(kernels))
-        parts = nnls(np.r_[seen.T, ridge], np.r_[observed, np.zeros(len(kernels))])[0]
-        covariance = np.tensordot(parts / parts.sum(), np.array(kernels), 1)
-        return cls(samples, covariance + _LEAST_NOISE * kernels[0], kernels)
-
-    def adjusted(self, weights: Array) -> Array:
-        """Return the weights of the same sum, less what the covariates add to it."""
-        covariates = self.samples.design[len(self.weights) :]
-        return np.asarray(weights - (covariates @ weights) @ self._slopes)
-
-    def best_weights(self, shapes: Array, alike: Array) -> Array:
-        """Return shapes × samples: the estimates of how much of each shape the levels hold.
-
-        `shapes` is shapes × levels. Levels with the same code in `alike` share an unknown baseline.
-        """
-        baselines = members(alike).toarray()
-        known = baselines @ self.information
-        free = self.information - known.T @ np.linalg.solve(known @ baselines.T, known)
-        contrasts = shapes @ free
-        sizes = (contrasts * shapes).sum(axis=1)
-        kept = sizes > 1e-9 * np.abs(self.information).max()
-        contrasts = contrasts[kept] / sizes[kept, None]
-        unit = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
-        repeated = np.triu(np.abs(unit @ unit.T) > 1 - 1e-9, 1).any(axis=0)
-        return np.asarray(contrasts[~repeated] @ self.weights)
-
-    def uncorrelated(self, weights: Array) -> Array:
-        """Take from each weighted sum what those before it say. Drop any that adds nothing."""
-        kept = np.empty((0, weights.shape[1]))
-        for row in weights:
-            rest = row - (kept @ self.covariance @ row) @ kept
-            if (size := rest @ self.covariance @ rest) > 1e-9 * (row @ self.covariance @ row):
-                kept = np.r_[kept, [rest / size**0.5]]
-        return kept
-
-    def scatter(self, weights: Array) -> Scatter:
-        """Estimate the variance of a weighted sum. The model must have residuals."""
-        parts = (self._clusters * weights).tocsr()
-        visible = parts @ self.annihilator
-        products = visible @ self.covariance @ visible.T
-        whole = ((parts @ self.covariance) * parts.toarray()).sum(axis=1)
-        expected, shown = whole.sum(), products.diagonal() > 1e-9 * whole.sum()
-        if not shown.any():  # These levels have one replicate each, so others must speak for them.
-            freedom = min(self.freedom, len(whole) - 1)
-            return Scatter(expected * self.squares / self.freedom, freedom, None)
-        scales = whole[shown] / products.diagonal()[shown]
-        scales = np.sqrt(scales * expected / whole[shown].sum())
-        scores = scales[:, None] * (parts[shown] @ self.residuals)
-        values, vectors = np.linalg.eigh(products[np.ix_(shown, shown)] * np.outer(scales, scales))
-        used = values > 1e-9 * values[-1]
-        own = np.square((vectors[:, used] / np.sqrt(values[used])).T @ scores).sum(axis=0)
-        rest = self.freedom - used.sum()
-        return Scatter(
-            np.square(scores).sum(axis=0),
-            values.sum() ** 2 / np.square(values).sum(),
-            expected * (self.squares - own).clip(0) / rest if rest > 0 else None,
-        )
-
-    def pooled(self, weights: Array) -> Scatter:
-        """Estimate that variance from all residuals, by the sources that the `kernels` describe.
-
-        This is Rao's MINQUE (1971). With P = V⁻¹A for the annihilator A, a feature y gives
-        q_k = yᵀ P K_k P y for each kernel. The estimate is λᵀq, where F λ = (wᵀ K_k w) and
-        F_kl = tr(P K_k P K_l). It has (wᵀ V w)² / λᵀFλ degrees of freedom (Satterthwaite 1946):
-        many for a pulse among many times, and few for a difference that lasts.
-        """
-        assert self.kernels is not None
-        information, forms = self._components
-        parts = np.array([weights @ kernel @ weights for kernel in self.kernels])
-        shares = np.linalg.solve(information, parts)
-        freedom = (weights @ self.covariance @ weights) ** 2 / (shares @ parts)
-        return Scatter(shares @ forms, min(freedom, self.freedom), None)
+    def __init__(self, samples: Samples) -> None:
+        self.samples = samples
+        self.variances = 1 + np.median(samples.sizes) / samples.sizes
+        design = samples.design
+        n_levels = len(samples.members)
+        scaled = design / self.variances
+        estimates = np.linalg.solve(scaled @ design.T, scaled)
+        self.weights = estimates[:n_levels]
+        """(n_levels, n_samples): the weights that give each level's mean."""
+        self._slopes = estimates[n_levels:]
+        self._annihilator = np.eye(design.shape[1]) - design.T @ estimates
+        self.residuals = self._annihilator @ samples.means
+        self.freedom = design.shape[1] - len(design)
 
     @cached_property
-    def _components(self) -> tuple[Array, Array]:
-        kernels, scaled = self.kernels or [], self._precision @ self.residuals
-        projection = self._precision @ self.annihilator
-        seen = [projection @ kernel for kernel in kernels]
-        information = np.array([[np.vdot(a, b.T) for a in seen] for b in seen])
-        # A source that the residuals cannot show leaves no freedom to a sum that has it.
-        information += 1e-9 * information[0, 0] * np.eye(len(seen))
-        return information, np.array([(scaled * (k @ scaled)).sum(axis=0) for k in kernels])
+    def residual_variance(self) -> Array:
+        """s² of each gene, for a sample of unit weight."""
+        return np.asarray((1 / self.variances) @ np.square(self.residuals) / self.freedom)
+
+    @property
+    def independent(self) -> bool:
+        """Whether each replicate gave one sample only."""
+        return len(self._replicates) == len(self.variances)
+
+    def unscaled(self, weights: Array) -> Array:
+        """Return the (k, k) covariance of Wy over s², if the samples are independent."""
+        return np.asarray((weights * self.variances) @ weights.T)
+
+    def adjusted(self, weights: Array) -> Array:
+        """Return the weights of the same sums, less what the covariates add to them."""
+        covariates = self.samples.design[len(self.weights) :]
+        return np.asarray(weights - (weights @ covariates.T) @ self._slopes)
+
+    def cluster_robust(self, weights: Array) -> tuple[Array, float]:
+        """Return each gene's variance of Wy, as a mean over the k rows, and its degrees of freedom.
+
+            V = Σⱼ ‖Wⱼ Aⱼ eⱼ‖² / k
+
+        eⱼ are the residuals of replicate j, and Aⱼ undoes their shrinkage by the fit. V holds
+        however a replicate's samples are correlated. This is CR2 with Satterthwaite's degrees of
+        freedom (Bell and McCaffrey 2002), as clubSandwich has it (Pustejovsky and Tipton 2018).
+        """
+        adjusted = weights @ self._adjustments
+        blocks = [adjusted[:, rows] for rows in self._replicates]
+        if len(weights) > 1:
+            # R of a QR decomposition gives the same lengths, in no more rows than it has samples.
+            blocks = [np.asarray(np.linalg.qr(block, mode="r")) for block in blocks]
+        order = np.concatenate(self._replicates).argsort()
+        scores = sparse.csr_array(sparse.block_diag(blocks))[:, order]
+        products = self.unscaled(scores @ self._annihilator)
+        expected = self.unscaled(weights).diagonal().mean()
+        # A level with one replicate has no residual, so the other levels must speak for it.
+        if products.trace() < _ROUNDING * expected:
+            freedom = min(self.freedom, len(weights) * (len(self._replicates) - 1))
+            return expected * self.residual_variance, freedom
+        variance = np.square(scores @ self.residuals).sum(axis=0) * expected / products.trace()
+        return variance, products.trace() ** 2 / np.square(products).sum()
+
+    def shared_covariance(self, weights: Array, scales: Array) -> Array:
+        """Return the (k, k) CR2 covariance of Wy, as a mean over the genes.
+
+        Each gene's is first divided by its entry in `scales`. What no residual can show, as the
+        error of a level with one replicate, is filled in as if the samples were independent.
+        """
+        replicates = self.samples.replicates
+        same = replicates[:, None] == replicates
+        adjusted = weights @ self._adjustments
+        observed = (self.residuals / scales) @ self.residuals.T / len(scales)
+        excess = same * (observed - self._annihilator * self.variances)
+        return np.asarray(self.unscaled(weights) + adjusted @ excess @ adjusted.T)
+
+    @cached_property
+    def _replicates(self) -> list[Array]:
+        """The samples of each replicate."""
+        codes = self.samples.replicates
+        return [np.flatnonzero(codes == code) for code in np.unique(codes)]
+
+    @cached_property
+    def _adjustments(self) -> Array:
+        """The block diagonal of Aⱼ = D (D Rⱼ D)^(−1/2) D.
+
+        Rⱼ is the covariance that the model expects of eⱼ, and D² holds the samples' variances.
+        """
+        expected = self._annihilator * self.variances
+        adjustments = np.zeros(expected.shape)
+        for rows in self._replicates:
+            block = np.ix_(rows, rows)
+            scales = np.sqrt(np.outer(self.variances[rows], self.variances[rows]))
+            values, vectors = np.linalg.eigh(expected[block] * scales)
+            kept = values > _ROUNDING * scales.max() ** 2
+            root = (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
+            adjustments[block] = root * scales
+        return adjustments

@@ -1,66 +1,58 @@
-"""Variances that genes share, as in limma's empirical Bayes with a trend (Smyth 2004)."""
+"""Variances that genes share: the empirical Bayes step of limma (Smyth 2004; Law et al. 2014)."""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import betaln, digamma
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
+from scipy.special import digamma, polygamma
 
 from ..arrays import Array
-from .linear import Scatter
 
-_FITTED = 2000
-_PER_TERM = 15
-"""Features that are needed for each term of the trend."""
-_FREEDOM = (0.2, 100.0)
+_KNOTS_FROM = (3, 6, 30)
+"""As in limma, the trend gains a knot at each of these numbers of genes."""
+_LEAST_VARIANCE = 1e-5
+"""Of the median variance. As in limma, smaller ones are raised to it before they are logged."""
 
 
-def moderate(scatter: Scatter, sampling: Array, level: Array) -> tuple[Array, float]:
-    """Return each feature's variance, drawn towards that of its like, and the degrees of freedom.
+def moderate(variances: Array, freedom: float, means: Array | None) -> tuple[Array, float]:
+    """Return each gene's variance drawn towards a prior, and its degrees of freedom.
 
-    Features are alike in their mean `level`, in the `sampling` variance of their cells, and in
-    their other residuals. The better these foretell the variances, the more freedom is gained.
+        s̃² = (d₀ s₀² + d s²) / (d₀ + d),    with d₀ + d degrees of freedom.
+
+    s² are the (n_genes,) `variances`, with d = `freedom`. The prior s₀² is a smooth function of
+    the genes' `means`, or else a constant. It and d₀ are fitted by the moments of log s², whose
+    variance is trigamma(d / 2) + trigamma(d₀ / 2).
+    This is `squeezeVar(s², d, covariate=means)`.
     """
-    variance, freedom = scatter.variance, scatter.freedom
-    varies = (sampling > 0) & (variance > 0)
-    if (count := int(varies.sum())) < 2:
-        return variance, freedom
-    noise = sampling[varies]
-    guess = noise if scatter.elsewhere is None else noise + scatter.elsewhere[varies]
-    ranks = level[varies].argsort().argsort() / count
-    a, b, c = (_standard(values) for values in (np.log(guess / noise), np.log(noise), ranks))
-    terms = np.column_stack([np.ones(count), a, b, c, a * a, c * c, b * b, a * c, b * c])
-    terms = terms[:, : 1 + count // _PER_TERM]
-    rows = slice(None, None, -(-count // _FITTED))
-    ratios = variance[varies] / guess
-    trend, prior = _fit(ratios[rows], terms[rows], freedom)
-    # Few features tell the prior's worth only roughly, so a standard error is taken off.
-    n_fitted = len(ratios[rows])
-    error = np.sqrt(2 / (n_fitted * freedom * (freedom + 2))) + terms.shape[1] / n_fitted / freedom
-    prior = 1 / (1 / prior + error)
-    shared = variance.copy()
-    shared[varies] = guess * (prior * np.exp(terms @ trend) + freedom * ratios) / (prior + freedom)
-    return shared, prior + freedom
+    n_genes = len(variances)
+    if n_genes < _KNOTS_FROM[0]:
+        return variances, freedom
+    least = _LEAST_VARIANCE * (np.median(variances) or 1)
+    logs = np.log(np.maximum(variances, least)) - _log_bias(freedom)
+    basis = np.ones((n_genes, 1)) if means is None else _natural_splines(means)
+    slopes, _, rank, _ = np.linalg.lstsq(basis, logs)
+    trend = basis @ slopes
+    excess = np.square(logs - trend).sum() / (n_genes - rank) - polygamma(1, freedom / 2)
+    # No estimate can have more degrees of freedom than all genes together.
+    pooled = n_genes * freedom
+    if excess <= 1e-7:
+        return np.exp(trend), pooled
+    prior_freedom = 2 * brentq(lambda half: polygamma(1, half) - excess, 1e-6, 1e8)
+    prior = np.exp(trend + _log_bias(prior_freedom))
+    total = prior_freedom + freedom
+    return (prior_freedom * prior + freedom * variances) / total, min(total, pooled)
 
 
-def _standard(values: Array) -> Array:
-    return np.asarray(((values - values.mean()) / (values.std() + 1e-6)).clip(-3, 3))
+def _log_bias(freedom: float) -> float:
+    """Return E log(χ² / d) for d degrees of freedom."""
+    return float(digamma(freedom / 2) - np.log(freedom / 2))
 
 
-def _fit(ratios: Array, terms: Array, freedom: float) -> tuple[Array, float]:
-    """Fit a scaled F distribution by maximum likelihood, which unlike moments suits one freedom."""
-    logs = np.log(ratios)
-
-    def loss(parameters: Array) -> tuple[float, Array]:
-        prior = np.exp(parameters[-1])
-        odds = logs - terms @ parameters[:-1] + np.log(freedom / prior)
-        softplus, total = np.logaddexp(0, odds), (prior + freedom) / 2
-        value = np.mean(total * softplus - freedom / 2 * odds) + betaln(freedom / 2, prior / 2)
-        slopes = freedom / 2 - total * np.exp(odds - softplus)
-        by_prior = prior / 2 * (softplus.mean() + digamma(prior / 2) - digamma(total))
-        return value, np.r_[slopes @ terms / len(logs), by_prior + slopes.mean()]
-
-    start = np.r_[np.median(logs), np.zeros(terms.shape[1] - 1), np.log(8)]
-    bounds = [(None, None)] * terms.shape[1] + [tuple(np.log(_FREEDOM))]
-    best = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
-    return best[:-1], float(np.exp(best[-1]))
+def _natural_splines(x: Array) -> Array:
+    """Return an (n, n_knots) basis of the natural cubic splines with knots at quantiles of x."""
+    n_knots = min(1 + sum(len(x) >= count for count in _KNOTS_FROM), len(np.unique(x)))
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, n_knots)))
+    if len(knots) < 2:
+        return np.ones((len(x), 1))
+    return np.asarray(CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x))

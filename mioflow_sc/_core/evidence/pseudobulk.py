@@ -1,61 +1,89 @@
-"""From the samples' mean counts to the logarithms that are tested."""
+"""From summed counts to the logarithms that are tested, as edgeR takes them."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
 import numpy as np
+from scipy.stats import rankdata
 
-from ..arrays import Array, members
+from ..arrays import Array
 from .samples import Samples
 
 FEWEST_GENES = 10
 """Among fewer, there is no majority to take for unchanged."""
-_STEPS = 6
-_STEADY = 100
-"""So many of the steadiest genes count about alike, or a quarter of all if that is less."""
+_RATIO_TRIM = 0.3
+_LEVEL_TRIM = 0.05
+"""The shares of genes that TMM drops at each end. Both are edgeR's defaults."""
+_PRIOR_COUNT = 2
+"""Added to the counts of a sample of the mean size. It is edgeR's default."""
 
 
-def size_factors(samples: Samples, alike: Array, genes: Array) -> Array:
-    """Return the factor by which each sample's unchanged genes exceed those of `alike` levels.
+def tmm_factors(counts: Array, totals: Array) -> Array:
+    """Return each sample's trimmed mean of M values (Robinson and Oshlack 2010).
 
-    With r the ratio of a gene's mean to that of the alike samples, the factor is Σ w r / Σ w over
-    a mask of `genes`. The weights w = (v + q)⁻² fall with the variance v of r that is left after
-    the factors, and q is a low quantile of v. They are fitted in turn. Like the trimmed mean of
-    edgeR (Robinson and Oshlack 2010), this follows the majority of genes, not of counts.
+        log f = Σ w M / Σ w,    M = log(p / p_ref),    1 / w = (1 − p) / y + (1 − p_ref) / y_ref
+
+    y are the (n_samples, n_genes) positive `counts`, and p their shares of the `totals`. The sums
+    leave out the genes with the most extreme M, and with the most extreme p p_ref. The reference
+    is the sample of the most typical upper quartile. The factors have a product of 1.
     """
-    groups = alike[samples.levels]
-    average = members(groups, weights=samples.sizes).toarray()
-    average /= average.sum(axis=1, keepdims=True)
-    genes = genes & (average @ samples.means > 0).all(axis=0)
-    factors = np.ones(len(groups))
-    if (count := int(genes.sum())) < FEWEST_GENES:
-        return factors
-    means, noise = samples.means[:, genes], samples.cell_variances[:, genes][samples.levels]
-    for _ in range(_STEPS):
-        usual = (average @ (means / factors[:, None]))[groups]
-        ratios = means / usual
-        # A gene that is steady by chance is no surer than its cells.
-        left = samples.sizes @ np.square(ratios / factors[:, None] - 1)
-        left += (noise / usual**2).sum(axis=0)
-        low = np.quantile(left, min(0.25, _STEADY / count)) + 1e-12
-        weights = (left / low + 1) ** -2
-        factors = (ratios @ weights / weights.sum()).clip(1e-3)
-        factors /= np.exp(average @ np.log(factors))[groups]
-    return factors
+    shares = counts / totals[:, None]
+    quartiles = np.quantile(shares, 0.75, axis=1)
+    reference = np.abs(quartiles - quartiles.mean()).argmin()
+    ratios = np.log2(shares / shares[reference])
+    levels = np.log2(shares) + np.log2(shares[reference])
+    variances = (1 - shares) / counts
+    kept = _trimmed(ratios, _RATIO_TRIM) & _trimmed(levels, _LEVEL_TRIM)
+    weights = kept / (variances + variances[reference])
+    logs = (weights * ratios).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
+    return np.asarray(2 ** (logs - logs.mean()))
 
 
-def logged(samples: Samples, alike: Array, rna: Array) -> Samples:
-    """Return log(1 + m / f) for the mean normalised counts m and the size factors f.
+def _trimmed(values: Array, share: float) -> Array:
+    """Return the mask that leaves out a share of each row's values at either end."""
+    ranks = rankdata(values, axis=1)
+    cut = int(values.shape[1] * share)
+    return np.asarray((ranks >= cut + 1) & (ranks <= values.shape[1] - cut))
 
-    As in muscat (Crowell et al. 2020), cells are pooled before the logarithm is taken, so depth
-    changes the noise of a mean but not its level. The variances follow by the delta method.
-    `rna` is the mask of the features that the factors hold for.
+
+def library_sizes(counts: Array) -> Array:
+    """Return the totals of (n_samples, n_genes) counts, times their TMM factors.
+
+    Only genes that every sample has take part. A sample of few cells catches a rare gene either
+    not at all or far above its rate, so such genes would inflate its factor. And as genes that
+    rise together pull a trimmed mean along, it is taken again over the steadier half (Kadota et
+    al. 2012).
     """
-    factors = np.where(rna, size_factors(samples, alike, rna)[:, None], 1)
-    values, slopes = np.log1p(samples.means / factors), 1 / (factors + samples.means)
-    variances = (samples.squares - samples.means**2).clip(0) * slopes**2
-    doubt = samples.doubt
+    totals = counts.sum(axis=1).clip(1e-300)
+    common = counts[:, (counts > 0).all(axis=0)]
+    if common.shape[1] < FEWEST_GENES:
+        return totals
+    sizes = totals * tmm_factors(common, totals)
+    spreads = np.log(common / sizes[:, None]).var(axis=0)
+    return totals * tmm_factors(common[:, spreads <= np.median(spreads)], totals)
+
+
+def summed(samples: Samples) -> Array:
+    """Return the (n_samples, n_genes) sums over the cells, each of which counts by its weight."""
+    # Rounding keeps sums of whole numbers whole.
+    return np.asarray((samples.means * samples.masses[:, None]).round(9))
+
+
+def log_cpm(counts: Samples, rna: Array | slice) -> Samples:
+    """Return the samples as log₂(10⁶ (y + c) / (N + 2 c)), which is edgeR's `cpm(log=TRUE)`.
+
+    y are the summed counts, and N the library sizes of the columns `rna`. The prior count c is in
+    proportion to N, so that a gene without counts is the same in all samples. The variance among
+    cells follows by the delta method.
+    """
+    sums = summed(counts)
+    sizes = library_sizes(sums[:, rna])[:, None]
+    priors = _PRIOR_COUNT * sizes / sizes.mean()
+    values = np.log2(1e6 * (sums + priors) / (sizes + 2 * priors))
+    slopes = counts.masses[:, None] / (sums + priors) / np.log(2)
+    doubt = counts.doubt
     if doubt is not None:
-        doubt = doubt * (samples.shares @ slopes).astype(doubt.dtype)[:, None]
-    return replace(samples, means=values, squares=values**2 + variances, doubt=doubt)
+        doubt = doubt * (counts.shares @ slopes).astype(doubt.dtype)[:, None]
+    variances = (counts.squares - counts.means**2).clip(0) * slopes**2
+    return replace(counts, means=values, squares=values**2 + variances, doubt=doubt)

@@ -77,29 +77,50 @@ class Samples:
         sums += np.outer(lacking, sums.sum(axis=0) / self.freedom.sum())
         return np.asarray(sums / self.freedom[:, None])
 
-    def sampling(self, weights: Array, variances: Array) -> Array:
-        """Return the variance that drawing other cells gives a weighted sum of the samples."""
-        by_level = self.members * weights
-        products = sparse.csr_array(by_level @ self.overlaps @ by_level.T)
-        deviations = np.sqrt(variances)
-        return np.asarray(np.einsum("lg,lg->g", deviations, products @ deviations).clip(0))
+    @cached_property
+    def usual_variance(self) -> Array:
+        """Each feature's variance among the cells of one replicate, over all levels."""
+        return np.asarray(self.freedom @ self.cell_variances / self.freedom.sum())
+
+    def at(self, levels: Array) -> tuple[Samples, Array]:
+        """Return the samples of some levels, given in rising order, and where they stood."""
+        rows = np.flatnonzero(np.isin(self.levels, levels))
+        kept = Samples(
+            levels.searchsorted(self.levels[rows]),
+            self.replicates[rows],
+            self.masses[rows],
+            self.overlaps[np.ix_(rows, rows)],
+            self.means[rows],
+            self.squares[rows],
+        )
+        return kept, rows
+
+    def sampling(self, weights: Array) -> Array:
+        """Return the variance that drawing other cells gives the sums of (k, n_samples) weights.
+
+        It is a mean over the k sums, for each feature.
+        """
+        by_level = members(self.levels)
+        covariance = sparse.csr_array(weights.T @ weights * self.overlaps)
+        products = by_level @ covariance @ by_level.T
+        deviations = np.sqrt(self.cell_variances)
+        variances = np.einsum("lg,lg->g", deviations, products @ deviations)
+        return np.asarray(variances.clip(0) / len(weights))
 
     def cell_freedom(self, weights: Array) -> float:
         """Return the degrees of freedom of that variance, after Welch and Satterthwaite."""
-        parts = np.square(self.members * weights) @ (1 / self.sizes)
-        freedom = parts.sum() ** 2 / (parts**2 / self.freedom).sum()
-        return float(freedom if self.doubt is None else min(freedom, self.doubt.shape[1]))
+        parts = self.members @ (np.square(weights).sum(axis=0) / self.sizes)
+        return float(parts.sum() ** 2 / (parts**2 / self.freedom).sum())
 
     def doubted(self, weights: Array) -> Array:
-        """Return the variance of such a sum that all replicates share, and so cannot show.
+        """Return the mean variance of such sums that all replicates share, and so cannot show.
 
         It comes from the doubt about their cells, and from the error of the covariates' effects.
         """
         variance = np.zeros(self.means.shape[1])
         if self.leverage is not None:
-            usual = self.freedom @ self.cell_variances / self.freedom.sum()
-            variance += np.square(weights @ self.leverage).sum() * usual
+            variance += np.square(weights @ self.leverage).sum() * self.usual_variance
         if self.doubt is not None:
-            draws = np.tensordot((self.members @ weights).astype(self.doubt.dtype), self.doubt, 1)
-            variance += np.square(draws).mean(axis=0, dtype=float)
-        return variance
+            for by_level in (weights @ self.members.T).astype(self.doubt.dtype):
+                variance += np.square(np.tensordot(by_level, self.doubt, 1)).mean(0, dtype=float)
+        return variance / len(weights)

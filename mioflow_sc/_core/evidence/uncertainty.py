@@ -9,15 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from ..arrays import Array
 from ..descent.chain import Chain
-
-_SHARPNESS = 0.3
-"""The usual error of the log odds, relative to their size."""
-_TILT = 0.3
-"""The usual error that all cells' log odds have in common."""
 
 
 @dataclass(frozen=True)
@@ -52,22 +46,17 @@ class Membership:
             noise.append(np.sqrt(variance / sample.sizes))
         return replace(self, noise=noise)
 
-    def draws(self, count: int, *, biased: bool) -> list[Array]:
+    def draws(self, count: int) -> list[Array]:
         """Return metacells × draws of errors in the undecided cells' probabilities, for each time.
 
         This is a wild bootstrap of the later cells, pulled back through the chain. It follows from
-        the course alone, so the errors of its fates fit together. With `biased`, the model may also
-        be too sure, or favour the fate. That cannot make a gene without any link look linked.
+        the course alone, so the errors of its fates fit together.
         """
         condition = self.chain.course.condition
-        sharper, tilted = np.random.default_rng([condition, 0]).standard_normal((2, count))
         errors: list[Array] = []
         carried = np.zeros((len(self.probabilities[-1]), count))
         for k in range(len(self.probabilities) - 1, -1, -1):
-            probabilities = self.probabilities[k][:, None].clip(1e-9, 1 - 1e-9)
-            odds = _SHARPNESS * logit(probabilities) * sharper + _TILT * tilted
-            bias = (biased and bool(errors)) * probabilities * (1 - probabilities) * odds
-            errors.append(carried + bias)
+            errors.append(carried)
             if k:
                 signs = np.random.default_rng([condition, 1, k]).choice([-1, 1], carried.shape)
                 arrival = self.open_shares(k) * carried + self.noise[k][:, None] * signs

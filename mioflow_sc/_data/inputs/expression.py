@@ -166,6 +166,13 @@ class Expression:
             totals[rows] += part
         return totals
 
+    def greatest(self, columns: Array | None) -> Array:
+        """Return the greatest value in each of some columns."""
+        result = np.full(self.matrix.shape[1] if columns is None else len(columns), -np.inf)
+        for _, places, (_, greatest) in self.map(_ranges, columns):
+            result[places] = np.maximum(result[places], greatest)
+        return result
+
     def distances(self, columns: Array, centre: Array) -> Array:
         """Return each cell's squared distance from a point in the space of some columns."""
         result = np.full(self.matrix.shape[0], centre @ centre)
@@ -199,20 +206,21 @@ class Expression:
     def moments(
         self, points: Centred, used: Array, columns: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Return designᵀ X, each gene's sum of squares, and whether it is ever negative.
+        """Return designᵀ X, each gene's sum of squares, and its least and greatest value.
 
         All three are over the `used` cells.
         """
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
         products, squares = np.zeros((len(points.centre) + 1, n_columns)), np.zeros(n_columns)
-        negative = np.zeros(n_columns, dtype=bool)
+        ranges = np.full((2, n_columns), [[np.inf], [-np.inf]])
         tiles = self.map(_moments, columns, used, points, chosen=used)
-        for _, places, (product, square, below) in tiles:
+        for _, places, (product, square, least, greatest) in tiles:
             products[:, places] += product
             squares[places] += square
-            negative[places] |= below
+            ranges[0, places] = np.minimum(ranges[0, places], least)
+            ranges[1, places] = np.maximum(ranges[1, places], greatest)
         self.require_finite(squares)
-        return products, squares, negative
+        return products, squares, ranges
 
     def require_finite(self, by_gene: Array) -> None:
         """Refuse the genes for which a sum is no number."""
@@ -331,7 +339,12 @@ def _sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]
     return weights.of(tile)
 
 
-def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, Array, Array]:
+def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, ...]:
     tile = tile.astype(float)
-    negative = np.asarray((tile < 0).sum(axis=0) > 0)
-    return (tile.T @ points.design(used)).T, (tile * tile).sum(axis=0), negative
+    return (tile.T @ points.design(used)).T, (tile * tile).sum(axis=0), *_ranges(tile)
+
+
+def _ranges(tile: Tile) -> tuple[Array, Array]:
+    if not tile.shape[0]:
+        return np.full(tile.shape[1], np.inf), np.full(tile.shape[1], -np.inf)
+    return dense(tile.min(axis=0)).ravel(), dense(tile.max(axis=0)).ravel()

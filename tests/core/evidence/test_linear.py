@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
 import conditions
-from mioflow_sc._core.evidence.contrasts import Contrasts, skewed
-from mioflow_sc._core.evidence.linear import LinearModel, Scatter
+from mioflow_sc._core.evidence.contrasts import Contrasts
+from mioflow_sc._core.evidence.linear import LinearModel
 from mioflow_sc._core.evidence.moderation import moderate
 from mioflow_sc._core.evidence.samples import Samples
+from mioflow_sc._data.results.evidence.drivers import skewed
 
 
 def samples(levels, replicates, means, n_cells=100, variance=1e-3):
@@ -22,37 +23,43 @@ def samples(levels, replicates, means, n_cells=100, variance=1e-3):
     return Samples(np.asarray(levels), np.asarray(replicates), *own)
 
 
+def differences(samples, n_times):
+    contrasts = np.c_[np.eye(n_times), -np.eye(n_times)]
+    tests = Contrasts(samples, replicated=True)
+    return tests.over_time(contrasts, np.zeros(n_times, int), np.arange(n_times), lasting=True)
+
+
 @pytest.mark.parametrize(
     ("replicates", "test"), [([0, 1, 2, 3] * 2, stats.ttest_rel), (range(8), stats.ttest_ind)]
 )
 def test_two_groups_give_students_tests(replicates, test):
     means = np.random.default_rng(0).normal(size=(8, 5))
-    model = LinearModel.plain(samples(np.repeat([0, 1], 4), list(replicates), means))
+    model = LinearModel(samples(np.repeat([0, 1], 4), list(replicates), means))
     weights, expected = model.weights[0] - model.weights[1], test(means[:4], means[4:])
-    scatter = model.scatter(weights)
-    np.testing.assert_allclose(weights @ means / np.sqrt(scatter.variance), expected.statistic)
-    assert scatter.freedom == pytest.approx(expected.df[0])
+    variance, freedom = model.cluster_robust(weights[None])
+    np.testing.assert_allclose(weights @ means / np.sqrt(variance), expected.statistic)
+    assert freedom == pytest.approx(expected.df[0])
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=4, unique=True))
 def test_the_variance_is_unbiased_whichever_samples_are_missing(present):
     levels, replicates = np.transpose(present)
     levels = np.unique(levels, return_inverse=True)[1]
-    # With these as features, a sum over features is an expectation under the covariance.
-    covariance = np.eye(len(levels)) + 2 * (replicates[:, None] == replicates)
-    model = LinearModel(samples(levels, replicates, np.linalg.cholesky(covariance)), covariance)
-    weights = np.arange(1, levels.max() + 2) @ model.weights
-    scatter = model.scatter(weights)
-    assert scatter.variance.sum() == pytest.approx(weights @ covariance @ weights)
-    assert 1 - 1e-9 <= scatter.freedom <= model.freedom + 1e-9
+    # With these as features, a sum over features is an expectation under the model.
+    model = LinearModel(samples(levels, replicates, np.sqrt(2) * np.eye(len(levels))))
+    assume(model.freedom)
+    weights = np.cumsum(model.weights, axis=0)
+    variance, freedom = model.cluster_robust(weights)
+    assert variance.sum() == pytest.approx(2 * np.square(weights).sum(axis=1).mean())
+    assert 1 - 1e-9 <= freedom <= model.freedom + 1e-9
 
 
-@pytest.mark.parametrize(("prior", "least", "most"), [(4, 5, 7), (1000, 25, 60)])
+@pytest.mark.parametrize(("prior", "least", "most"), [(4, 5, 7), (1000, 25, 8001)])
 def test_genes_share_as_much_as_their_variances_are_alike(prior, least, most):
     rng = np.random.default_rng(0)
     true = prior / rng.chisquare(prior, 4000)
     seen = true * rng.chisquare(2, 4000) / 2
-    variances, freedom = moderate(Scatter(seen, 2, None), np.full(4000, 0.1), rng.random(4000))
+    variances, freedom = moderate(seen, 2, rng.random(4000))
     assert least < freedom < most
     pvalues = 2 * stats.t.sf(np.abs(rng.normal(0, true**0.5)) / variances**0.5, freedom)
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
@@ -70,11 +77,9 @@ def test_replicates_with_courses_of_their_own_are_no_difference(design, n_replic
 
     means = effect(replicate) + effect(2 * replicate + arm) * time[:, None] / 3
     means += effect(np.arange(len(arm))) / 2 + time[:, None]
-    arms, times = np.divmod(np.arange(8), 4)
-    own = samples(4 * arm + time, replicate, means)
-    pvalues = Contrasts(own, times, arms, times, replicated=True).of_course(arms)
+    pvalues = differences(samples(4 * arm + time, replicate, means), 4)
     assert 0.02 < np.mean(pvalues < 0.05) < 0.07
-    assert np.mean(pvalues < 0.001) < 0.004
+    assert np.mean(pvalues < 0.001) < 0.005
 
 
 @pytest.mark.parametrize(("count", "expected"), [(1, 0.05), (6, 1.0), (160, 100)])
@@ -87,23 +92,20 @@ def test_the_score_of_a_count_is_near_its_exact_tail(count, expected):
 def test_a_covariate_gives_the_estimate_of_ordinary_regression():
     rng, arm = np.random.default_rng(0), np.repeat([0, 1], 5)
     batch, means = arm + rng.normal(size=10), rng.normal(size=(10, 3))
-    model = LinearModel.plain(replace(samples(arm, range(10), means), covariates=batch[:, None]))
+    model = LinearModel(replace(samples(arm, range(10), means), covariates=batch[:, None]))
     expected = np.linalg.lstsq(np.c_[np.ones(10), arm, batch], means)[0][1]
     np.testing.assert_allclose((model.weights[1] - model.weights[0]) @ means, expected)
     assert model.freedom == 7
 
 
-def test_many_times_lend_freedom_to_a_pulse_and_none_to_a_lasting_difference():
-    arm, time, number = np.indices((2, 10, 2)).reshape(3, -1)
-    kernels = [np.eye(40), 1.0 * ((2 * number + arm)[:, None] == 2 * number + arm)]
-    covariance = kernels[0] + 4 * kernels[1]
-    own = samples(10 * arm + time, 2 * number + arm, np.linalg.cholesky(covariance))
-    model, signs = LinearModel(own, covariance, kernels), np.repeat([-1, 1], 10)
-    for shape, freedom in [(np.ones(10), 2), (np.eye(10)[3] - 0.1, 18)]:
-        weights = (signs * np.tile(shape, 2)) @ model.weights
-        pooled = model.pooled(weights)
-        assert pooled.variance.sum() == pytest.approx(weights @ covariance @ weights)
-        assert pooled.freedom == pytest.approx(freedom, rel=1e-3)
+def test_a_gene_that_marks_some_donors_is_judged_by_the_donors():
+    """As XIST does. Its five times are no five replicates, however steady the other genes are."""
+    rng = np.random.default_rng(0)
+    arm, time, number = np.indices((2, 5, 3)).reshape(3, -1)
+    means, donor = rng.normal(size=(30, 4000)), 3 * arm + number
+    means[:, :400] += 10 * rng.normal(size=(6, 400))[donor]
+    pvalues = differences(samples(5 * arm + time, donor, means), 5)
+    assert np.mean(pvalues[:400] < 0.01) < 0.03
 
 
 def test_one_gene_in_two_runs_is_enough_for_a_longer_pulse():

@@ -144,17 +144,32 @@ def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
     codes, names = (
         (0 * fit.conditions, ["all"]) if groupby is None else groups_of(fit.adata, groupby)
     )
-    lumps, found = Lumps.by([fit.times, codes, fit.replicates]), {}
-    codes, times = np.where(fit.timed, codes, -1)[lumps.firsts], fit.times[lumps.firsts]
-    for code in np.unique(codes[codes >= 0]):
-        own = np.unique(times[codes == code])
-        members = [np.flatnonzero((codes == code) & (times == time)) for time in own]
-        ones = [np.ones(len(part)) for part in members]
-        sizes = np.array([lumps.sizes[part].sum() for part in members])
-        found[names[code]] = [Strand(0, own, lumps, members, ones, sizes, (), None)]
+    lumps = Lumps.by([fit.times, codes, fit.replicates])
+    found = {
+        names[code]: [_whole_cells(fit, lumps, codes == code, 0)]
+        for code in np.unique(codes[fit.timed & (codes >= 0)])
+    }
     if not found:
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
     return found
+
+
+def as_sampled(fit: Fit) -> Lineage:
+    """Return each cell once: a strand for each condition, and one for cells that they share."""
+    lumps = Lumps.by([fit.times, fit.conditions, fit.replicates])
+    codes = np.unique(fit.conditions[fit.timed])
+    return [_whole_cells(fit, lumps, fit.conditions == code, code) for code in codes]
+
+
+def _whole_cells(fit: Fit, lumps: Lumps, cells: Array, condition: int) -> Strand:
+    """Return the cells of a mask, each with a weight of 1."""
+    chosen = (cells & fit.timed)[lumps.firsts]
+    times = fit.times[lumps.firsts]
+    sampled = np.unique(times[chosen])
+    members = [np.flatnonzero(chosen & (times == time)) for time in sampled]
+    ones = [np.ones(len(part)) for part in members]
+    sizes = np.array([lumps.sizes[part].sum() for part in members])
+    return Strand(condition, sampled, lumps, members, ones, sizes, (), None)
 
 
 def _stored_fates(types: Types, query: FateQuery) -> dict[str, tuple[Array, Array]]:

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...._core.arrays import Array
-from ...._core.evidence.contrasts import Contrasts, onsets
-from ...._core.evidence.pseudobulk import logged
+from ...._core.evidence.contrasts import LEVEL, Contrasts, onsets
+from ...._core.evidence.linear import LinearModel
+from ...._core.evidence.pseudobulk import log_cpm
 from ...._core.evidence.samples import Samples
 from ...inputs.depth import UNEVEN, logged_depths
+from ...inputs.expression import Expression
 from ...messages import listing, warn
 from ...store.fit import Fit
 from ...store.groups import Groupby
 from ..descent.lineages import Lineage, find_lineages, population
 from ..genes.features import Features
+from .counts import without_covariates
 from .replication import Replication
 from .samples import Layout, measure
 from .sides import Sides
 
-_LEVEL = 0.05
 _FEWEST_CELLS = 2.5
 """A time at which a lineage is worth fewer equal cells says nothing of their variance."""
 
@@ -46,18 +49,40 @@ def over_time(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
     return lineages
 
 
-def _tested(genes: Features, samples: Samples, alike: Array) -> Samples:
-    """Return the samples of counts as logarithms, and others as they are."""
-    if genes.expression.conversion.log:
-        return samples
-    rna, columns = genes.expression.rna, np.arange(len(genes.names))
-    return logged(samples, alike, np.isin(columns, columns if rna is None else rna))
+@dataclass(frozen=True)
+class _Measured:
+    """The samples of one test, on two scales."""
+
+    plotted: Samples
+    """The means of the cells' values, as trends show them."""
+    pseudobulk: Samples | None
+    """The log₂ counts per million, if there are counts."""
+
+    def contrasts(self, replication: Replication) -> Contrasts:
+        """Test replicates by their pseudobulk, and cells by their plotted values."""
+        samples = (self.pseudobulk or self.plotted) if replication.holds else self.plotted
+        return Contrasts(samples, replicated=replication.holds)
+
+    def log_means(self) -> Array:
+        """Return the (n_levels, n_genes) means of the pseudobulk, or NaN without counts."""
+        if self.pseudobulk is None:
+            return np.full((len(self.plotted.members), self.plotted.means.shape[1]), np.nan)
+        return np.asarray(LinearModel(self.pseudobulk).weights @ self.pseudobulk.means)
+
+
+def _measured(
+    fit: Fit, genes: Features, counts: Expression | None, layouts: list[Layout], *, doubted: bool
+) -> Iterator[_Measured]:
+    plotted = measure(genes.expression, genes.columns, layouts, doubted=doubted)
+    if counts is None:
+        return (_Measured(samples, None) for samples in plotted)
+    rna = slice(None) if counts.rna is None else counts.rna
+    counted = measure(without_covariates(fit, counts), None, layouts, doubted=doubted)
+    return map(_Measured, plotted, (log_cpm(samples, rna) for samples in counted))
 
 
 def _warn_of_depth(fit: Fit, genes: Features, conditions: list[int] | None) -> None:
-    """Warn if logged values differ in depth between two conditions, or else between the times."""
-    if not genes.expression.conversion.log:
-        return
+    """Warn if logged values differ in depth between some conditions, or else between the times."""
     cells = fit.samples.cells
     firsts = [own[0] for own in cells]
     logs = pd.Series(np.log(logged_depths(genes.expression, cells)))
@@ -65,7 +90,8 @@ def _warn_of_depth(fit: Fit, genes: Features, conditions: list[int] | None) -> N
     if conditions is None:
         gap, what = (table.max() - table.min()).max(), "times"
     else:
-        gap, what = table.reindex(columns=conditions).diff(axis=1).abs().max().max(), "conditions"
+        compared = table.reindex(columns=conditions)
+        gap, what = (compared.max(axis=1) - compared.min(axis=1)).max(), "conditions"
     if gap > np.log(UNEVEN):
         warn(
             f"The depth of sequencing differs up to {np.exp(gap):.1f}-fold between the {what}, and "
@@ -75,38 +101,61 @@ def _warn_of_depth(fit: Fit, genes: Features, conditions: list[int] | None) -> N
 
 
 def dynamics(
-    fit: Fit, genes: Features, lineages: dict[str, Lineage]
+    fit: Fit, genes: Features, counts: Expression | None, lineages: dict[str, Lineage]
 ) -> Iterator[tuple[Replication, pd.DataFrame]]:
     """Test, in each lineage, that no strand's mean changes. Rows go by the genes' places."""
-    _warn_of_depth(fit, genes, None)
+    if counts is None:
+        _warn_of_depth(fit, genes, None)
     layouts = [Layout.of(fit, strands) for strands in lineages.values()]
-    measured = measure(genes.expression, genes.columns, layouts, biased=False)
-    for layout, samples in zip(layouts, measured, strict=True):
-        replication, strands = Replication.of(fit, layout), layout.levels["strand"].to_numpy()
-        times, places = np.unique(layout.levels["time"], return_inverse=True)
-        samples = _tested(genes, samples, strands)
-        contrasts = Contrasts(samples, strands, strands, places, replicated=replication.holds)
-        means = layout.mixture @ samples.means
-        columns = {"effect": np.ptp(means, axis=0), "peak_time": times[means.argmax(axis=0)]}
-        pvalues = contrasts.of_course(np.ones(len(places)))
+    found = _measured(fit, genes, counts, layouts, doubted=False)
+    for layout, measured in zip(layouts, found, strict=True):
+        replication = Replication.of(fit, layout)
+        strands, times = (layout.levels[name].to_numpy() for name in ("strand", "time"))
+        contrasts = measured.contrasts(replication)
+        pvalues = contrasts.over_time(np.eye(len(strands)), strands, times, lasting=False)
+
+        trends = layout.mixture @ measured.plotted.means
+        peaks = trends.argmax(axis=0)
+        logs = layout.mixture @ layout.samples.members.T @ measured.log_means()
+        columns = {
+            "effect": np.ptp(trends, axis=0),
+            "peak_time": np.unique(times)[peaks],
+            "log2_fold_change": _picked(logs, peaks) - _picked(logs, trends.argmin(axis=0)),
+        }
         yield replication, replication.ranked(pd.DataFrame(columns), pvalues)
 
 
 def differences(
-    fit: Fit, genes: Features, sides: dict[str, Lineage], *, across: bool
+    fit: Fit, genes: Features, counts: Expression | None, sides: Sides, *, across: bool
 ) -> pd.DataFrame:
-    """Test that two sides have the same means at all times."""
-    pair = Sides.announced(fit, sides, across=across)
-    if across:
-        _warn_of_depth(fit, genes, [strand.condition for strand in pair.layout.strands])
-    # Each condition has a model of its own, whose bias does not cancel.
-    (samples,) = measure(genes.expression, genes.columns, [pair.layout], biased=across)
-    (pvalues, by_time), times = pair.test(_tested(genes, samples, pair.alike)), pair.times
-    largest = np.abs(by_time.values).argmax(axis=0)
+    """Test that some groups have the means of the reference at all times."""
+    if across and counts is None:
+        _warn_of_depth(fit, genes, [strand.condition for strand in sides.layout.strands])
+    # Each condition has its own model of descent, whose error all its replicates share.
+    (measured,) = _measured(fit, genes, counts, [sides.layout], doubted=across)
+    contrasts = measured.contrasts(sides.replication)
+    pvalues = sides.test(contrasts)
+
+    rows = sides.differences.to_numpy()
+    gaps = rows @ measured.plotted.shares @ measured.plotted.means
+    largest = np.abs(gaps).argmax(axis=0)
+    # A gene's onset is that of the group in which it differs most.
+    names, times = (sides.differences.index.get_level_values(k).to_numpy() for k in range(2))
+    onset = np.full(len(pvalues), np.nan)
+    for name in np.unique(names):
+        own = names == name
+        found = times[own][onsets(gaps[own], contrasts.one_by_one(rows[own]))]
+        onset = np.where(own[largest] & (pvalues < LEVEL), found, onset)
     columns = {
-        "effect": by_time.values[largest, np.arange(len(largest))],
-        "time": times[largest],
-        "onset": np.where(pvalues < _LEVEL, times[onsets(by_time)], np.nan),
+        "effect": _picked(gaps, largest),
+        **sides.where(largest),
+        "onset": onset,
+        "log2_fold_change": _picked(rows @ measured.log_means(), largest),
     }
     table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
-    return pair.replication.ranked(table, pvalues)
+    return sides.replication.ranked(table, pvalues)
+
+
+def _picked(table: Array, rows: Array) -> Array:
+    """Return one row's entry of each column."""
+    return np.asarray(table[rows, np.arange(len(rows))])

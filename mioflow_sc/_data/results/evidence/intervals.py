@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...._core.arrays import Array
-from ...._core.evidence.intervals import Errors, clustered_margin, unseen
+from ...._core.evidence.intervals import Errors, clustered_margin
 from ...._core.evidence.linear import LinearModel
 from ...._core.flow.curves import interpolate
 from ..genes.trends import Genes, Smoothed, Trend
@@ -25,7 +25,7 @@ def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
         if isinstance(trend.source, list)
     ]
     measured = zip(
-        layouts, measure(genes.expression, genes.columns, layouts, biased=True), strict=True
+        layouts, measure(genes.expression, genes.columns, layouts, doubted=True), strict=True
     )
     for trend in trends:
         if isinstance(trend.source, Bundle):
@@ -36,10 +36,9 @@ def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
             continue
         layout, samples = next(measured)
         knots, places = clock(np.unique(layout.levels["time"])), clock(trend.times)
-        model = LinearModel.plain(samples)
+        model = LinearModel(samples)
         sampled = np.array([Errors.of(model, weights).margin for weights in layout.mixture])
-        between = interpolate(knots, sampled, places)
-        yield np.hypot(between, unseen(knots, places, trend.mean)), layout.replicated
+        yield np.abs(interpolate(knots, sampled, places)), layout.replicated
 
 
 def _of_paths(genes: Genes, bundle: Bundle) -> tuple[Array, bool]:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from ...._core.arrays import Array, chunks
 from ...._core.evidence.alignment import align
-from ...._core.evidence.contrasts import Contrasts
 from ...._core.snapshots import SHARED
 from ...inputs.representation import rows_of
 from ...store.fit import Fit
@@ -34,24 +32,37 @@ def pace(fit: Fit, sides: dict[str, Lineage]) -> pd.DataFrame:
     parted = layout.samples.members @ (fit.conditions[firsts] != SHARED) > 0
     replication = Replication.of(fit, layout, {name: own & parted, other: ~own & parted})
     replication.announce()
-    moments = [_moments(fit, lumps.of_cells == lump) for lump in layout.weights.indices]
+    moments = [_moments(fit, lumps.cells(lump)) for lump in layout.weights.indices[:, None]]
     means, covariances = map(np.array, zip(*moments, strict=True))
-    places = np.unique(layout.levels["time"], return_inverse=True)[1]
-    levels = {"alike": np.arange(len(own)), "series": own, "places": places}
-    contrasts = partial(Contrasts, **levels, replicated=replication.holds)
-    found = align(replace(layout.samples, means=means), covariances, reference.times, contrasts)
-    columns = {"reference_time": found.times, "ci_lower": found.lower, "ci_upper": found.upper}
-    columns |= {"delay": group.times - found.times, "beyond": found.beyond}
-    table = pd.DataFrame(columns, pd.Index(group.times, name="time"))
+    samples = replace(layout.samples, means=means, squares=means**2)
+    found = align(samples, covariances, reference.times, replicated=replication.holds)
+    times = group.times
+    first, last = reference.times[[0, -1]]
+    # An interval that reaches an end of the reference is open there.
+    upper = np.where(found.upper < last, found.upper, np.inf)
+    lower = np.where(found.lower > first, found.lower, -np.inf)
+    behind = (upper < times) | (found.short & (times >= first))
+    ahead = (lower > times) | (found.past & (times <= last))
+    # Two courses that start together are at the same time there, which is no bound.
+    at_first = (found.times == first) & (times != first)
+    columns = {
+        "reference_time": found.times,
+        "ci_lower": found.lower,
+        "ci_upper": found.upper,
+        "delay": times - found.times,
+        "beyond": (found.times == last) | at_first | found.short,
+        "verdict": np.select([behind, ahead], ["behind", "ahead"], "unclear"),
+    }
+    table = pd.DataFrame(columns, pd.Index(times, name="time"))
     if replication.flaw:
-        table[["ci_lower", "ci_upper"]] = np.nan
+        table = table.assign(ci_lower=np.nan, ci_upper=np.nan, verdict="unclear")
     table.attrs = replication.attrs
     return table
 
 
 def _moments(fit: Fit, cells: Array) -> tuple[Array, Array]:
-    """Return the mean and the covariance of the cells of a mask."""
-    points = rows_of(fit.source, np.flatnonzero(cells))
+    """Return the mean and the covariance of some cells."""
+    points = rows_of(fit.source, cells)
     mean = points.mean(axis=0, dtype=float)
     parts = (points[rows] - mean for rows in chunks(len(points)))
     return mean, np.sum([part.T @ part for part in parts], axis=0) / len(points)

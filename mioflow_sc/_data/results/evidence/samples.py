@@ -1,4 +1,4 @@
-"""Strands, cut into their replicates and measured in one pass over the matrix."""
+"""Pseudobulk by lineage, condition, time and replicate, from one pass over the matrix."""
 
 from __future__ import annotations
 
@@ -22,8 +22,8 @@ from .uncertainty import Uncertainty
 _DRAWS = 32
 _VALUES = 2**26
 """Groups are measured together until they need so many values."""
-_BYTES_PER_PAIR = 320
-"""Of samples, while their covariance is learned."""
+_BYTES_PER_PAIR = 80
+"""Of samples: the linear model holds about ten tables of them."""
 _TRACE = 0.05
 """A replicate with less than this of a cell, and of its level, has no part in a lineage."""
 _NOISY = 50
@@ -131,23 +131,31 @@ def _by_replicate(
 
 
 def measure(
-    expression: Expression, columns: Array | None, layouts: Sequence[Layout], *, biased: bool
+    expression: Expression,
+    columns: Array | None,
+    layouts: Sequence[Layout],
+    *,
+    doubted: bool = False,
 ) -> Iterator[Samples]:
-    """Yield the samples of layouts on the same lumps. `biased` is as in `Membership.draws`."""
+    """Yield the samples of layouts on the same lumps.
+
+    If `doubted`, they carry draws of the error in which cells belong to a lineage.
+    """
     n_genes = len(expression.var) if columns is None else len(columns)
-    sizes = [2 * len(each.samples.levels) + _DRAWS * len(each.levels) for each in layouts]
+    n_draws = _DRAWS if doubted else 0
+    sizes = [2 * len(each.samples.levels) + n_draws * len(each.levels) for each in layouts]
     batches = np.cumsum(sizes) * n_genes // _VALUES
     for batch in np.unique(batches):
         chosen = [layouts[place] for place in np.flatnonzero(batches == batch).tolist()]
-        yield from _together(expression, columns, chosen, biased)
+        yield from _together(expression, columns, chosen, doubted)
 
 
 def _together(
-    expression: Expression, columns: Array | None, layouts: list[Layout], biased: bool
+    expression: Expression, columns: Array | None, layouts: list[Layout], doubted: bool
 ) -> Iterator[Samples]:
     table = sparse.hstack([layout.weights for layout in layouts], "csr")
     strands = [strand for layout in layouts for strand in layout.strands]
-    uncertainty = Uncertainty([strand.membership for strand in strands], _DRAWS, biased=biased)
+    uncertainty = Uncertainty([strand.membership for strand in strands if doubted], _DRAWS)
     weights = Weights(table, layouts[0].lumps.of_cells, blend=uncertainty.blend)
     means, squares, blended = expression.sums(weights, columns)
     expression.require_finite(squares.sum(axis=0))

@@ -9,20 +9,18 @@ import pandas as pd
 from scipy import stats
 
 from ...._core.arrays import Array, members
-from ...._core.evidence.composition import angles, log_ratios, unchanged, wilson
-from ...._core.evidence.contrasts import Contrasts, two_sided
+from ...._core.evidence.composition import angles, changed_shares, wilson
+from ...._core.evidence.contrasts import LEVEL, Contrasts
 from ...._core.evidence.intervals import Errors
 from ...._core.evidence.linear import LinearModel
 from ...._core.evidence.samples import Samples
 from ...inputs.columns import groups_of
 from ...keys import UNLABELLED
-from ...messages import listing
+from ...messages import warn
 from ...store.fit import Fit
 from ..descent.lineages import Lineage
 from .samples import Layout
-from .sides import Sides, matched
-
-_LEVEL = 0.05
+from .sides import Sides, labels_samples, matched
 
 
 def abundance(fit: Fit, cluster_key: str, groups: dict[str, Lineage]) -> pd.DataFrame:
@@ -31,8 +29,7 @@ def abundance(fit: Fit, cluster_key: str, groups: dict[str, Lineage]) -> pd.Data
     for group, strands in groups.items():
         layout = Layout.of(fit, strands)
         samples = replace(_counted(layout, codes, len(names)), covariates=None)
-        places = np.arange(len(layout.levels))
-        model = Contrasts(angles(samples), places, 0 * places, places, replicated=layout.replicated)
+        model = Contrasts(angles(samples), replicated=layout.replicated)
         sizes = samples.members @ samples.masses
         for time, weights, size in zip(layout.levels["time"], samples.shares, sizes, strict=True):
             shares = (weights @ samples.means).clip(0, 1)
@@ -46,34 +43,42 @@ def abundance(fit: Fit, cluster_key: str, groups: dict[str, Lineage]) -> pd.Data
     return table
 
 
-def abundance_differences(fit: Fit, cluster_key: str, sides: dict[str, Lineage]) -> pd.DataFrame:
-    """Test that two conditions have each type in the same ratio to the unchanged ones."""
+def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFrame:
+    """Test that some conditions have each type in the share that the reference has."""
     codes, names = _types(fit, cluster_key)
-    pair = Sides.announced(fit, sides, across=True)
-    shares = _counted(pair.layout, codes, len(names))
+    shares = _counted(sides.layout, codes, len(names))
     if (seen := shares.means.any(axis=0)).sum() < 2:
         raise ValueError(
-            f"The cells of {listing(sides)} have one label in adata.obs[{cluster_key!r}] at the "
-            "times that both were sampled, so no share can differ. Name a column of cell types."
+            f"The compared cells have one label in adata.obs[{cluster_key!r}] at the times that "
+            "their conditions share, so no share can differ. Name a column of cell types."
+        )
+    if labels_samples(fit, cluster_key):
+        warn(
+            f"adata.obs[{cluster_key!r}] labels whole samples, as a condition or a batch does, so "
+            "its shares differ by design. Name a column of cell types."
         )
     shares = replace(shares, means=shares.means[:, seen], squares=shares.squares[:, seen])
-    reference = unchanged(
-        int(seen.sum()),
-        lambda mask: pair.contrasts(log_ratios(shares, pair.alike, mask)).of_course(pair.first),
-    )
-    pvalues, by_time = pair.test(log_ratios(shares, pair.alike, reference))
+    times = pd.factorize(sides.layout.levels["time"])[0]
+    pvalues, steady = changed_shares(shares, times, lambda own: sides.test(sides.contrasts(own)))
+    if not steady.any():
+        warn(
+            "No majority of the types is steady, so the shares themselves are tested. A type's "
+            "share can then differ only because other types changed."
+        )
+
     # The largest ratio would often be that of a time with hardly any such cells.
-    clearest = by_time.pvalues.argmin(axis=0), np.arange(len(pvalues))
+    differences = sides.differences
     observed = shares.shares @ shares.means
-    columns = {
-        "effect": by_time.values[clearest] / np.log(2),
-        "time": pair.times[clearest[0]],
-        "group": observed[pair.first][clearest],
-        "reference": observed[~pair.first][clearest],
-    }
+    rows = np.abs(differences.to_numpy() @ np.arcsin(np.sqrt(observed.clip(0, 1)))).argmax(axis=0)
+    half_a_cell = 0.5 / np.median(shares.members @ shares.masses)
+    picked = rows, np.arange(len(rows))
+    columns = {"effect": (differences.to_numpy() @ np.log2(observed + half_a_cell))[picked]}
+    columns |= sides.where(rows)
+    for side in ("group", "reference"):
+        columns[side] = (sides.means(side).loc[differences.index].to_numpy() @ observed)[picked]
     index = pd.Index(np.array(names, dtype=object)[seen], name="cluster")
-    table = pair.replication.ranked(pd.DataFrame(columns, index), pvalues)
-    table.attrs["unchanged"] = list(index[reference])
+    table = sides.replication.ranked(pd.DataFrame(columns, index), pvalues)
+    table.attrs["unchanged"] = list(index[steady])
     return table
 
 
@@ -106,12 +111,12 @@ def share_differences(
 
     Earlier cells would add nothing: their probabilities were learned from the later ones.
     """
-    ((a, b),) = matched(fit, sides, across=True)
-    times = a.times[(np.searchsorted(a.times, last_seen, "right") - 1).clip(0)]
+    (pair,) = matched(fit, sides, across=True)
+    times = pair.times[(np.searchsorted(pair.times, last_seen, "right") - 1).clip(0)]
     rows, replications = [], []
     for time in np.unique(times):
-        pair = Sides.of(fit, [(a.at([time]), b.at([time]))], list(sides))
-        layout, replication = pair.layout, pair.replication
+        compared = Sides.of(fit, [replace(pair, times=np.array([time]))], list(sides)[-1])
+        layout, replication = compared.layout, compared.replication
         values = np.nan_to_num(probabilities.loc[:, times == time].to_numpy())
         means, squares = (layout.weights.T @ layout.lumps.sums(values**n) for n in (1, 2))
         found = _shares(replace(layout.samples, means=means, squares=squares), replication.holds)
@@ -124,18 +129,19 @@ def share_differences(
 
 
 def _shares(samples: Samples, replicated: bool) -> dict[str, Array]:
-    model = LinearModel.plain(samples)
+    model = LinearModel(samples)
     weights = model.weights[0] - model.weights[1]
     effect, errors = weights @ samples.means, Errors.of(model, weights)
     tests = [(errors.cells, errors.cell_freedom)]
     if replicated and errors.replicates is not None:
         tests.append((errors.replicates, errors.freedom))
-    margin = np.max([stats.t.ppf(1 - _LEVEL / 2, df) * error for error, df in tests], axis=0)
+    margin = np.max([stats.t.ppf(1 - LEVEL / 2, df) * error for error, df in tests], axis=0)
+    pvalues = [2 * stats.t.sf(np.abs(effect) / (error + 1e-9), df) for error, df in tests]
     found = {
         "effect": effect,
         "ci_lower": (effect - margin).clip(-1),
         "ci_upper": (effect + margin).clip(max=1),
-        "pvalue": np.max([two_sided(effect / (error + 1e-9), df) for error, df in tests], axis=0),
+        "pvalue": np.max(pvalues, axis=0),
     }
     for name, own in zip(("group", "reference"), model.weights, strict=True):
         share, margin = own @ samples.means, Errors.of(model, own).margin

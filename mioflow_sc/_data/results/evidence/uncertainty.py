@@ -20,7 +20,6 @@ class Uncertainty:
         memberships: Sequence[Membership | None],
         count: int,
         *,
-        biased: bool,
         times: Sequence[float] | None = None,
     ) -> None:
         """Draw `count` times. `times` may name the one time that is needed of each membership."""
@@ -33,7 +32,7 @@ class Uncertainty:
         for place, own in enumerate(memberships):
             if own is None:
                 continue
-            course, errors = own.chain.course, own.draws(count, biased=biased)
+            course, errors = own.chain.course, own.draws(count)
             for time, sample, table in zip(
                 course.times, own.chain.metacells, errors[:-1], strict=False
             ):

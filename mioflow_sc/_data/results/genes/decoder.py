@@ -30,8 +30,13 @@ class Decoder:
     explained: Array
     """The share of each gene's variance that the map carries, less what chance would give."""
     variance: Array
-    floors: Array
-    """The least value that each gene can take: 0 if no cell has less, or −inf."""
+    ranges: Array
+    """2 × genes: the least and the greatest value of any cell."""
+
+    @property
+    def floors(self) -> Array:
+        """The least value that each gene can take: 0 if no cell has less, or −inf."""
+        return np.where(self.ranges[0] < 0, -np.inf, 0)
 
     def __call__(self, points: Array, genes: slice = slice(None)) -> Array:
         return np.asarray((points - self.centre) @ self.loadings[:, genes] + self.mean[genes])
@@ -57,7 +62,7 @@ def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> De
     centred = Centred(points, array(fit.flow.space.scaler.centre).astype(float))
     tiles = map_tiles(points, partial(_gram, centred.centre), by_row=[used])
     gram = np.sum([part for _, _, part in tiles], axis=0)
-    products, squares, negative = expression.moments(centred, used, columns)
+    products, squares, ranges = expression.moments(centred, used, columns)
     offset = gram[1:, 0] / n_cells
     scatter = gram[1:, 1:] - n_cells * np.outer(offset, offset)
     # Directions in which cells do not vary hold rounding errors, and must not be decoded.
@@ -76,5 +81,5 @@ def learn_decoder(fit: Fit, expression: Expression, columns: Array | None) -> De
         loadings,
         np.where(varies, explained.clip(0, 1), 0),
         total.clip(0) / n_cells,
-        np.where(negative, -np.inf, 0),
+        ranges,
     )

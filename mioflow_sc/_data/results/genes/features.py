@@ -11,7 +11,7 @@ from anndata import AnnData
 from ...._core.arrays import Array
 from ...inputs.cells import as_list
 from ...inputs.columns import column, find_column, numbers, text_index
-from ...inputs.depth import as_counts, at_one_depth
+from ...inputs.depth import at_one_depth
 from ...inputs.expression import Expression, has_matrix
 from ...inputs.genes import Names, find_genes, gene_names
 from ...inputs.storage import in_memory
@@ -33,6 +33,8 @@ class Features:
     unit: str
     unmeasured: Array
     """The mask of those that some samples seem not to have measured."""
+    ceilings: Array
+    """Where values were corrected for depth, the greatest that was measured, and else infinity."""
 
     @classmethod
     def of(
@@ -52,21 +54,16 @@ class Features:
             return cls._of_matrix(fit, asked, gene_symbols, use_raw, obsm)
         values = {name: _score(fit, name) for name in scores}
         unit, unmeasured = "score", []
+        ceilings = pd.Series(np.inf, asked)
         if others := [name for name in asked if name not in scores]:
             found = cls._of_matrix(fit, others, gene_symbols, use_raw, None)
             own = found.expression.values(np.arange(fit.adata.n_obs), found.columns)
             values |= dict(zip(others, own.T, strict=True))
             unit, unmeasured = f"{found.unit} or score", np.array(others)[found.unmeasured].tolist()
+            ceilings[others] = found.ceilings
         table = np.column_stack([values[name] for name in asked])
         expression = Expression(table, pd.DataFrame(index=asked), "adata.obs", normalize=False)
-        return cls(expression, None, asked, unit, np.isin(asked, unmeasured))
-
-    @classmethod
-    def for_tests(
-        cls, fit: Fit, gene_symbols: str | None, use_raw: bool | None, obsm: str | None
-    ) -> Features:
-        """Return all of them. Counts are not logged, as that is done to the samples' means."""
-        return cls._of_matrix(fit, None, gene_symbols, use_raw, obsm, log=False)
+        return cls(expression, None, asked, unit, np.isin(asked, unmeasured), ceilings.to_numpy())
 
     @classmethod
     def _of_matrix(
@@ -76,8 +73,6 @@ class Features:
         gene_symbols: str | None,
         use_raw: bool | None,
         obsm: str | None,
-        *,
-        log: bool = True,
     ) -> Features:
         if obsm is not None and (use_raw or gene_symbols):
             raise ValueError("obsm= stands for the genes, so leave out use_raw and gene_symbols.")
@@ -89,13 +84,13 @@ class Features:
             columns, names = find_genes(var, genes, gene_symbols, obsm)
         unit = obsm or ("log-normalised expression" if expression.is_unlogged else "expression")
         unmeasured = text_index(var.get(ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
+        ceilings = np.full(len(names), np.inf)
         if obsm is not None:
             unmeasured[:] = False
-        elif not log:
-            counts = as_counts(expression, fit.adata)
-            expression = counts.converted(log=False) if counts else expression
-        else:
-            expression = at_one_depth(expression, fit.adata, fit.samples.cells)
+        elif (even := at_one_depth(expression, fit.adata, fit.samples.cells)) is not expression:
+            # The correction keeps means right by lifting a shallow sample's counts above any other.
+            ceilings = expression.greatest(columns)
+            expression = even
         if fit.covariates is not None:
             expression = fit.covariates.taken_from(expression, columns)
         if columns is not None:
@@ -107,7 +102,7 @@ class Features:
                 f"{listing(np.array(names)[unmeasured])}: not measured in some samples, it seems, "
                 "so any change may be false. See mf.get.samples(adata)."
             )
-        return cls(expression, columns, names, unit, unmeasured)
+        return cls(expression, columns, names, unit, unmeasured, ceilings)
 
 
 def _scores_among(

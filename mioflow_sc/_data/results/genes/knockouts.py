@@ -87,7 +87,7 @@ class Knockouts:
             {
                 (own.chain.course.condition, k): own.open_shares(k) * error
                 for own in fate
-                for k, error in enumerate(own.draws(_DRAWS, biased=True))
+                for k, error in enumerate(own.draws(_DRAWS))
             }
             for fate in memberships(fit, self.query, self.fates)
         ]

@@ -68,7 +68,7 @@ class Genes:
         use_raw: bool | None,
         obsm: str | None = None,
     ) -> None:
-        found = Features.of(fit, genes, gene_symbols, use_raw, obsm)
+        self.features = found = Features.of(fit, genes, gene_symbols, use_raw, obsm)
         self.fit, self.expression, self.columns = fit, found.expression, found.columns
         self.names, self.unit, self.unmeasured = found.names, found.unit, found.unmeasured
 
@@ -80,6 +80,12 @@ class Genes:
     def floors(self) -> Array:
         """The least value that each gene can take."""
         return self.decoder.floors
+
+    @property
+    def ranges(self) -> tuple[Array, Array]:
+        """The least and the greatest value of each gene in any cell."""
+        least, greatest = self.decoder.ranges
+        return least, np.minimum(greatest, self.features.ceilings)
 
     def _values(self, cells: Array, genes: slice) -> Array:
         """Return the measured values of an array of cells, with a last axis of genes."""

@@ -1,0 +1,140 @@
+"""What each departure from limma-trend buys: a measure with it and without, where it matters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+from unittest.mock import patch
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+
+import arms
+import mioflow_sc as mf
+from experiments import ARMS, EXPERIMENTS, Experiment
+from mioflow_sc._core.evidence import contrasts, pseudobulk
+from mioflow_sc._core.evidence.linear import LinearModel
+from mioflow_sc._core.evidence.samples import Samples
+from studies import available, load
+from tables import save
+
+SEEDS = range(3)
+UNPAIRED = replace(EXPERIMENTS["counts"], design="unpaired", changed=0.1)
+
+
+@cache
+def unpaired(seed: int) -> ad.AnnData:
+    return arms.fitted(arms.counted(UNPAIRED, seed))
+
+
+@cache
+def of_donors(seed: int) -> ad.AnnData:
+    """Return an experiment in which every tenth gene marks its replicate, as XIST does."""
+    adata = replace(UNPAIRED, counts=False, changed=0).sample(seed)
+    donors = pd.factorize(adata.obs["replicate"])[0]
+    adata.X[:, ::10] += 2 * np.random.default_rng(seed).normal(size=(6, 50))[donors]
+    adata.var["scored"] = np.arange(adata.n_vars) % 10 == 0
+    return arms.fitted(adata)
+
+
+@cache
+def new_replicates(seed: int) -> ad.AnnData:
+    simulation = replace(EXPERIMENTS["offsets alone"], design="new at each time")
+    return arms.fitted(simulation.sample(seed), normalize=False)
+
+
+@cache
+def induced(seed: int) -> ad.AnnData:
+    quiet = Experiment("unpaired", n_cells=40, n_genes=300, offset=0.05, noise=0.05, drift=0)
+    return arms.fitted(arms.induced(arms.counted(quiet, seed), np.random.default_rng(seed)))
+
+
+@cache
+def dealt(seed: int) -> ad.AnnData:
+    """Return the worm's cells, dealt at random to samples of about 6 to 230 cells."""
+    adata, rng = load("worm_sampled"), np.random.default_rng(seed)
+    day = rng.choice(4, adata.n_obs, p=np.array([1, 3, 10, 30]) / 44)
+    arm = rng.choice(ARMS, adata.n_obs)
+    replicate = [*map(str, zip(day, arm, rng.integers(3, size=adata.n_obs), strict=True))]
+    adata.obs = adata.obs.assign(day=day, arm=arm, replicate=replicate)
+    adata.var["response"] = 0
+    return arms.fitted(adata, use_rep="X_ref")
+
+
+def called(adata: ad.AnnData, **options: object) -> float:
+    """Return the share of unchanged genes with p < 0.05."""
+    scored = adata.var.get("scored", adata.var["response"] == 0)
+    return (mf.tl.compare(adata, "arm", *ARMS, **options)["pvalue"][scored] < 0.05).mean()
+
+
+def found(adata: ad.AnnData) -> float:
+    """Return the share of changed genes with an adjusted p < 0.05."""
+    table = mf.tl.compare(adata, "arm", *ARMS)
+    return (table["pvalue_adj"][adata.var["response"] != 0] < 0.05).mean()
+
+
+def _edger(counts: np.ndarray) -> np.ndarray:
+    totals = counts.sum(axis=1)
+    return totals * pseudobulk.tmm_factors(counts[:, (counts > 0).all(axis=0)], totals)
+
+
+def _zero(samples: Samples, *_: object) -> np.ndarray:
+    return np.zeros(samples.means.shape[1])
+
+
+MEASURES: dict[str, Callable[[ad.AnnData], float]] = {
+    "called": called,
+    "found": found,
+    "called within a lineage": partial(called, within=("cell_type", "A")),
+}
+DEPARTURES = {
+    "Cluster-robust variance": (
+        patch.object(LinearModel, "independent", True),
+        (unpaired, "Replicates that recur", "called"),
+    ),
+    "Shared covariance": (
+        patch.object(contrasts.Contrasts, "_whitened", lambda _, __, basis: basis),
+        (unpaired, "Replicates that recur", "found"),
+    ),
+    "Steps": (
+        patch.object(contrasts, "_cauchy", lambda overall, _: overall),
+        (unpaired, "Replicates that recur", "found"),
+    ),
+    "Sphericity": (
+        patch.object(contrasts.Contrasts, "_sphericity", lambda *_: 1),
+        (of_donors, "Genes that mark a donor", "called"),
+    ),
+    "Floor of the cells": (
+        patch.object(Samples, "usual_variance", property(_zero)),
+        (dealt, "Real cells in uneven samples", "called"),
+    ),
+    "Doubt about lineages": (
+        patch.object(Samples, "doubted", _zero),
+        (new_replicates, "New replicates at each time", "called within a lineage"),
+    ),
+    "Second TMM": (
+        patch.object(pseudobulk, "library_sizes", _edger),
+        (induced, "Induced genes", "called"),
+    ),
+}
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    if not available(["worm_sampled"]):
+        return
+    rows = []
+    for name, (without, (simulate, case, measure)) in DEPARTURES.items():
+        ours = np.mean([MEASURES[measure](simulate(seed)) for seed in SEEDS])
+        with without:
+            plain = np.mean([MEASURES[measure](simulate(seed)) for seed in SEEDS])
+        rows.append((name, case, measure, ours, plain))
+    columns = ["Departure", "Case", "Share of genes", "With it", "Without"]
+    save(pd.DataFrame(rows, columns=columns), "departures")
+
+
+if __name__ == "__main__":
+    main()
