@@ -18,6 +18,7 @@ from experiments import ARMS, EXPERIMENTS, Experiment
 from mioflow_sc._core.evidence import contrasts, pseudobulk
 from mioflow_sc._core.evidence.linear import LinearModel
 from mioflow_sc._core.evidence.samples import Samples
+from mioflow_sc._data.results.evidence import comparisons
 from studies import available, load
 from tables import save
 
@@ -57,7 +58,21 @@ def dealt(seed: int) -> ad.AnnData:
     """Return the worm's cells, dealt at random to samples of about 6 to 230 cells."""
     adata, rng = load("worm_sampled"), np.random.default_rng(seed)
     day = rng.choice(4, adata.n_obs, p=np.array([1, 3, 10, 30]) / 44)
-    arm = rng.choice(ARMS, adata.n_obs)
+    return _in_samples(adata, day, rng.choice(ARMS, adata.n_obs), rng)
+
+
+@cache
+def lopsided(seed: int) -> ad.AnnData:
+    """Return the worm's cells, dealt at random to arms of about 300 and 10 cells a sample."""
+    adata, rng = load("worm_sampled"), np.random.default_rng(seed)
+    day = rng.choice(3, adata.n_obs)
+    arm = rng.choice(ARMS, adata.n_obs, p=np.array([30, 1]) / 31)
+    return _in_samples(adata, day, arm, rng)
+
+
+def _in_samples(
+    adata: ad.AnnData, day: np.ndarray, arm: np.ndarray, rng: np.random.Generator
+) -> ad.AnnData:
     replicate = [*map(str, zip(day, arm, rng.integers(3, size=adata.n_obs), strict=True))]
     adata.obs = adata.obs.assign(day=day, arm=arm, replicate=replicate)
     adata.var["response"] = 0
@@ -76,7 +91,7 @@ def found(adata: ad.AnnData) -> float:
     return (table["pvalue_adj"][adata.var["response"] != 0] < 0.05).mean()
 
 
-def _edger(counts: np.ndarray) -> np.ndarray:
+def _edger(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
     totals = counts.sum(axis=1)
     return totals * pseudobulk.tmm_factors(counts[:, (counts > 0).all(axis=0)], totals)
 
@@ -115,8 +130,12 @@ DEPARTURES = {
         patch.object(Samples, "doubted", _zero),
         (new_replicates, "New replicates at each time", "called within a lineage"),
     ),
+    "Larger prior count": (
+        patch.object(comparisons, "prior_count", lambda *_: pseudobulk.PRIOR_COUNT),
+        (lopsided, "Real cells in uneven arms", "called"),
+    ),
     "Second TMM": (
-        patch.object(pseudobulk, "library_sizes", _edger),
+        patch.object(comparisons, "library_sizes", _edger),
         (induced, "Induced genes", "called"),
     ),
 }

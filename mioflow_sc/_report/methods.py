@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass
 from importlib.metadata import version
 from typing import Any, ClassVar
 
-from .. import Dynamics, Geometry, Training
+from .. import Dynamics, Geometry, Training, get
 from .blocks import Section, in_words
 from .study import Study
 
@@ -78,7 +78,7 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     if validated:
         words.append("The flow was validated by refitting it without some time points.")
     if facts["n_genes"]:
-        words.append(_tests(facts))
+        words.append(_tests(study))
     if covariates := options["covariates"]:
         words.append(
             f"The effects of {in_words(covariates, 99)} were learned within times and conditions, "
@@ -94,11 +94,12 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     return section
 
 
-def _tests(facts: dict[str, Any]) -> str:
+def _tests(study: Study) -> str:
     """Say how genes were tested."""
     test = "an analysis of variance with cells as the units"
-    if facts["replicates"] is not None:
-        values = "log counts per million, with TMM factors" if facts["from_counts"] else "means"
+    if study.facts["replicates"] is not None:
+        summed = get.pseudobulk(study.adata, key=study.key).uns["values"] == "counts"
+        values = "log counts per million, with TMM factors" if summed else "means"
         test = (
             f"moderated F tests, as in limma-trend, on each sample's {values}. Variances were "
             "cluster-robust (CR2) where a replicate gave several samples"

@@ -38,7 +38,8 @@ def pseudobulk(
         A fitted AnnData.
     groupby
         Column of `obs` with cell types. Gives each sample once for each lineage, with its cells
-        weighted by their probability of ending there. Sums are then no whole numbers.
+        weighted by their probability of ending there. Sums are then no whole numbers, and
+        cells that start all conditions count in each.
     groups, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
 
@@ -56,10 +57,12 @@ def pseudobulk(
     """
     fit = Fit(adata, key)
     of_types = groupby is not None and lineage_column(fit, groupby) is not None
-    if of_types or groups is not None:
-        lineages = find_lineages(fit, groupby, groups)
-    else:
-        lineages = {"all": as_sampled(fit)}
+    lineages = find_lineages(fit, groupby, groups) if of_types or groups is not None else {}
+    if not of_types:
+        # The course of each condition holds the cells that start them all, which must count once.
+        chosen = {strand.condition for strands in lineages.values() for strand in strands}
+        kept = [own for own in as_sampled(fit) if not chosen or own.condition in chosen | {SHARED}]
+        lineages = {"all": kept}
     layouts = [Layout.of(fit, strands) for strands in lineages.values()]
 
     layers = {}

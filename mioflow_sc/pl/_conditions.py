@@ -84,6 +84,8 @@ def compare_abundance(
         words = f"{row.reference:.1%} to {row.group:.1%}"
         panel.text(1.02, place, words, transform=where, va="center", size="small")
     sides = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))
+    if "baseline" in table.attrs:
+        sides += f", less that at {table.attrs['baseline']}"
     panel.set_xlabel(text(f"log2 fold change where it is clearest,\n{sides}"))
     entries = [("adjusted p < 0.05", dot("0.3")), ("others", dot("0.3", markerfacecolor="white"))]
     _legend(panel, entries, table, ours=ax is None)

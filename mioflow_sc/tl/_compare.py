@@ -35,8 +35,8 @@ def dynamic_genes(
 
     The test counts the replicates that the fit's `replicate_key` names, and not the cells. Without
     replicates it has to count cells, and warns that the p-values describe these samples only.
-    A design that cannot be tested gets a
-    warning, and NaN for its p-values. A time at which a lineage has under three cells is left out.
+    A design that cannot be tested gets a warning, and NaN for its p-values. A time at which a
+    lineage has under three cells is left out.
 
     With replicates, the test is limma-trend's on :func:`~mioflow_sc.get.pseudobulk`, with
     cluster-robust variances if a replicate gave several samples. Counts get edgeR's TMM factors, so

@@ -91,7 +91,7 @@ def compare_abundance(
     time is taken off. With several groups, the row is that of the group `largest_in`.
 
     `attrs` is as for :func:`~mioflow_sc.tl.compare`, and its `unchanged` lists the steady types.
-    It is empty if the shares themselves were tested.
+    It is empty if the shares themselves were tested. Any `baseline` is there too.
     """
     fit = Fit(adata, key)
     with timed(f"comparing the cell types of {group!r} with those of {reference!r}"):
@@ -127,7 +127,8 @@ def compare_pace(
     `reference_time`, which is negative if the group is ahead. No answer lies outside the times at
     which the reference was sampled. `beyond` is true where the answer is the reference's last
     sample, or its first, and so only a bound. `verdict` is `"behind"` or `"ahead"` where that is
-    clear, also at such a bound, and else `"unclear"`.
+    clear, also at such a bound, and else `"unclear"`. Only the reference has a curve, so swapping
+    the two can lose a verdict where the other's course is too short or too noisy to place it on.
 
     `attrs` is as for :func:`~mioflow_sc.tl.compare`.
     """

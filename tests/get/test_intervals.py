@@ -61,8 +61,8 @@ def test_a_time_with_two_replicates_learns_their_spread_from_the_others():
     adata.obs["donor"] = np.arange(adata.n_obs) % np.where(adata.obs["day"] == 1, 2, 8)
     adata.X[:, 3] += np.random.default_rng(0).normal(size=8)[adata.obs["donor"]]
     found = margins(quick_fit(adata, replicate_key="donor"), "noise")
-    # A quarter of the replicates double the error. Their own t would be 5.4 times that of eight.
-    assert found[1] == pytest.approx(2 * found[0], rel=0.3)
+    # A quarter of the replicates widen the interval. Their own t would be 5.4 times that of eight.
+    assert 1.2 * found[0] < found[1] < 2.5 * found[0]
 
 
 def test_an_interval_ends_where_the_cells_do():

@@ -56,6 +56,10 @@ def test_cells_that_start_all_conditions_are_counted_once():
     samples = mf.get.pseudobulk(quick_fit(adata, **KEYS))
     assert samples.X.sum() == adata.X.sum()
     assert samples.obs["condition"].isna().equals(samples.obs["time"] == 0)
+    named = mf.get.pseudobulk(adata, groupby="arm", groups=["treated", "control"])
+    assert named.X.sum() == adata.X.sum()
+    treated = mf.get.pseudobulk(adata, groupby="arm", groups="treated")
+    assert treated.X.sum() == adata[adata.obs["arm"] != "control"].X.sum()
 
 
 def test_a_lineage_weights_its_cells_by_their_fate():

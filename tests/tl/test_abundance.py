@@ -92,6 +92,29 @@ def test_types_that_only_make_room_for_another_are_not_called(typed):
     assert table.attrs["unchanged"] == ["b", "c"]
 
 
+def test_one_large_type_does_not_hide_a_steady_majority():
+    adata = arms.typed("paired", 3, 0, n_cells=1000)
+    adata.obsm["X_pca"] = adata.X.copy()
+    rng, control = np.random.default_rng(0), np.array([80, *[1] * 8, *[3] * 4])
+    treated = control * np.repeat([1, 3], [9, 4])
+    types = [rng.choice(13, adata.n_obs, p=own / own.sum()) for own in (treated, control)]
+    adata.obs["many"] = np.where(arms.treated(adata), *types).astype(str)
+    table = mf.tl.compare_abundance(arms.fitted(adata, normalize=False), "many", *SIDES)
+    assert called(table) == dict.fromkeys(["9", "10", "11", "12"], 1)
+
+
+def test_since_a_baseline_a_steady_ratio_is_no_change():
+    adata = arms.typed("paired", 3, 0, n_cells=1000)
+    adata.obsm["X_pca"] = adata.X.copy()
+    share = 0.04 * (1 + adata.obs["day"]) * (1 + 2 * arms.treated(adata))
+    rising = np.random.default_rng(0).random(adata.n_obs) < share
+    adata.obs["two"] = np.where(rising, "rising", "other")
+    with pytest.warns(UserWarning, match="No majority"):
+        table = mf.tl.compare_abundance(arms.fitted(adata), "two", *SIDES, baseline=0)
+    assert called(table) == {"other": -1}
+    assert mf.pl.compare_abundance(table, show=False).get_xlabel().endswith("less that at 0")
+
+
 @pytest.mark.parametrize(("since", "expected"), [(0, {}), (2, {"a": 1})])
 def test_a_baseline_leaves_out_what_differed_from_the_start(typed, since, expected):
     relabelled(typed, [0.2, 0.4, 0.4], [0.6, 0.2, 0.2], since)

@@ -64,3 +64,27 @@ def test_trends_do_not_dip_at_a_shallow_sample(logged):
         means = mf.get.gene_means(quick_fit(own), flat).groupby("time")["mean"].mean()
         dips.append(means[2] / means.drop(2).mean())
     assert dips[1] == pytest.approx(dips[0], abs=0.05)
+
+
+def test_an_arm_of_few_cells_makes_no_false_genes():
+    experiment = Experiment("new at each time", n_cells=150, n_genes=300, offset=0, noise=0.02)
+    adata, rng = arms.counted(experiment, 0), np.random.default_rng(0)
+    adata = arms.thinned(adata, np.full((1, 1), 0.1), rng)
+    adata = adata[~arms.treated(adata) | (rng.random(adata.n_obs) < 0.05)].copy()
+    assert called(quick_fit(adata, condition_key="arm", replicate_key="replicate")).mean() <= 0.07
+
+
+def test_a_few_chosen_genes_keep_the_size_factors_of_all():
+    adata = fitted(arms.induced)
+    chosen = adata[:, adata.var_names[adata.var["response"] != 0][:5]].copy()
+    table = mf.tl.compare(chosen, "arm", *ARMS[::-1])
+    # These rise fourfold and the total twofold. Against each other, they would not change.
+    assert table["log2_fold_change"].between(0.7, 1.6).all()
+
+
+def test_a_sample_without_counts_of_the_chosen_genes_is_no_obstacle():
+    adata = fitted(lambda adata, _: adata)
+    chosen = adata[:, :3].copy()
+    first = chosen.obs["replicate"] == chosen.obs["replicate"].iloc[0]
+    chosen.X = chosen.X.toarray() * ~first.to_numpy()[:, None]
+    assert mf.tl.compare(chosen, "arm", *ARMS)["pvalue"].between(0, 1).all()

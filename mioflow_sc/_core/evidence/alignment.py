@@ -17,6 +17,8 @@ from .samples import Samples
 
 _STEPS = 50
 """Times that are tried in each interval."""
+_UNSEEN = 0.25
+"""Midway between two samples, the reference's pace may be off by this share of their interval."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,15 @@ def align(samples: Samples, covariances: Array, knots: Array, *, replicated: boo
         short = place == 0 and -seen[place] > margins(place) + 1e-9
         past = place == len(grid) - 1 and seen[place] > margins(place) + 1e-9
         rows.append((grid[first], grid[last], short, past))
-    return Alignment(grid[places], *map(np.array, zip(*rows, strict=True)))
+    lower, upper, short, past = map(np.array, zip(*rows, strict=True))
+    # No sample shows how the reference moves between two of them, and the cover needs this margin.
+    times = grid[places]
+    along = places % _STEPS / _STEPS
+    lengths = np.append(np.diff(knots), 0)[places // _STEPS]
+    unseen = 4 * along * (1 - along) * _UNSEEN * lengths
+    lower = times - np.hypot(times - lower, unseen)
+    upper = times + np.hypot(upper - times, unseen)
+    return Alignment(times, lower.clip(knots[0]), upper.clip(max=knots[-1]), short, past)
 
 
 def _rising(costs: Array) -> Array:

@@ -21,6 +21,14 @@ def angles(samples: Samples) -> Samples:
     return replace(samples, means=values, squares=values**2 + 1 / 4)
 
 
+def log_shares(samples: Samples, half_a_cell: float) -> Samples:
+    """Return log₂(p + half a cell) for each share p, with a variance by the delta method."""
+    shares = samples.means.clip(0, 1)
+    values = np.log2(shares + half_a_cell)
+    slopes = 1 / (shares + half_a_cell) / np.log(2)
+    return replace(samples, means=values, squares=values**2 + shares * (1 - shares) * slopes**2)
+
+
 def wilson(shares: Array, margins: Array) -> tuple[Array, Array]:
     """Return Wilson's (1927) 95% interval, from the `margins` of the shares' angles.
 
@@ -37,26 +45,28 @@ def changed_shares(
 ) -> tuple[Array, Array]:
     """Return each type's p-value, and the mask of the steady types, which may be empty.
 
-    When one type grows, the shares of all others fall. So the type that changes most clearly is
-    set aside, the rest are scaled to their usual total and tested again, and so on until none
-    changes (Kadota et al. 2012). Those that are left keep the larger of their first and last
-    p-values, so no type is called whose share stays the same. If they are no majority, nothing
+    When one type grows, the shares of all others fall. So a type is set aside, the rest are scaled
+    to their usual total and tested again, and so on until none changes (Kadota et al. 2012). First
+    to go is the one that differs most clearly from the median type, as the clearest change of share
+    may be that of a large and steady one. Those that are left keep the larger of their first and
+    last p-values, so no type is called whose share stays the same. If they are no majority, nothing
     says that they are the unchanged ones, and the first test stands. `times` codes each level's.
     """
-    of_shares = pvalues = test(angles(shares))
+    of_shares = pvalues = test(shares)
+    cells = members(times[shares.levels], weights=shares.masses)
+    usual = (cells @ shares.means / cells.sum(axis=1)[:, None])[times[shares.levels]]
+    half_a_cell = 0.5 / shares.masses[:, None]
+    ratios = (usual + half_a_cell) / (shares.means + half_a_cell)
+    order = iter(test(_scaled(shares, np.median(ratios, axis=1))).argsort())
     steady = np.ones(len(pvalues), dtype=bool)
     while pvalues[steady].min() < LEVEL:
-        steady[np.where(steady, pvalues, 1).argmin()] = False
+        steady[next(order)] = False
         if steady.mean() <= 1 / 2:
             return of_shares, np.zeros_like(steady)
-        pvalues = test(angles(_scaled(shares, times, steady)))
+        totals = shares.means[:, steady].sum(axis=1).clip(1e-100)
+        pvalues = test(_scaled(shares, usual[:, steady].sum(axis=1) / totals))
     return np.where(steady, np.maximum(of_shares, pvalues), of_shares), steady
 
 
-def _scaled(shares: Samples, times: Array, steady: Array) -> Samples:
-    """Scale each sample so that its `steady` types have the mean total of its time."""
-    groups = times[shares.levels]
-    cells = members(groups, weights=shares.masses)
-    totals = shares.means[:, steady].sum(axis=1)
-    usual = (cells @ totals / cells.sum(axis=1))[groups]
-    return replace(shares, means=shares.means * (usual / totals.clip(1e-300))[:, None])
+def _scaled(shares: Samples, factors: Array) -> Samples:
+    return replace(shares, means=shares.means * factors[:, None])

@@ -71,7 +71,13 @@ class Contrasts:
         if not model or self._varies.sum() < max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
             by_kind = self._sphericity(np.split(basis, kinds))
             by_time = self._sphericity(np.split(centred, len(centred)))
-            return self._f_test(basis, self._variance(basis), np.minimum(by_kind, by_time))
+            sphericity = np.minimum(by_kind, by_time)
+            variance = self._variance(basis)
+            # A few genes cannot lend each other the correlations between times. A gene's own are
+            # used instead, unless they rest on one pair of replicates and so are always perfect.
+            if model and not self._many_genes and variance.freedom > 1.5 * len(basis):
+                sphericity = np.minimum(sphericity, model.sphericity(basis))
+            return self._f_test(basis, variance, sphericity)
 
         whitened = self._whitened(model, basis)
         variance = self._variance(basis, whitened)

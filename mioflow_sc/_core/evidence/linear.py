@@ -79,6 +79,17 @@ class LinearModel:
         variance = np.square(scores @ self.residuals).sum(axis=0) * expected / products.trace()
         return variance, products.trace() ** 2 / np.square(products).sum()
 
+    def sphericity(self, weights: Array) -> Array:
+        """Return each gene's ε = (tr S)² / (k tr S²), of Greenhouse and Geisser (1959).
+
+        S = Σⱼ uⱼ uⱼᵀ is the (k, k) CR2 covariance of Wy, with uⱼ = Wⱼ Aⱼ eⱼ.
+        """
+        adjusted = weights @ self._adjustments
+        scores = np.array([adjusted[:, rows] @ self.residuals[rows] for rows in self._replicates])
+        covariances = np.einsum("jag,jbg->gab", scores, scores) + 1e-100 * np.eye(len(weights))
+        traces = np.trace(covariances, axis1=1, axis2=2)
+        return np.asarray(traces**2 / np.square(covariances).sum(axis=(1, 2)) / len(weights))
+
     def shared_covariance(self, weights: Array, scales: Array) -> Array:
         """Return the (k, k) CR2 covariance of Wy, as a mean over the genes.
 

@@ -23,11 +23,11 @@ def logged():
     means = COUNTS / n_cells[:, None]
     levels, overlaps = DESIGN["level"].to_numpy(), np.diag(1 / n_cells)
     counts = Samples(levels, np.arange(len(levels)), n_cells, overlaps, means, means**2)
-    return log_cpm(counts, slice(None))
+    return log_cpm(counts, library_sizes(COUNTS, n_cells))
 
 
 def test_library_sizes_and_logarithms_are_edgers():
-    np.testing.assert_allclose(library_sizes(COUNTS), DESIGN["library_size"])
+    np.testing.assert_allclose(library_sizes(COUNTS, None), DESIGN["library_size"])
     np.testing.assert_allclose(logged().means.mean(axis=0), GENES["mean_log_cpm"])
     np.testing.assert_allclose(logged().means[-1], GENES["last_log_cpm"])
 

@@ -12,7 +12,7 @@ import pandas as pd
 from ...._core.arrays import Array
 from ...._core.evidence.contrasts import LEVEL, Contrasts, onsets
 from ...._core.evidence.linear import LinearModel
-from ...._core.evidence.pseudobulk import log_cpm
+from ...._core.evidence.pseudobulk import library_sizes, log_cpm, prior_count, summed
 from ...._core.evidence.samples import Samples
 from ...inputs.depth import UNEVEN, logged_depths
 from ...inputs.expression import Expression
@@ -55,30 +55,38 @@ class _Measured:
 
     plotted: Samples
     """The means of the cells' values, as trends show them."""
-    pseudobulk: Samples | None
-    """The log₂ counts per million, if there are counts."""
+    counts: Samples | None = None
+    """The means of their counts, if there are any."""
+    sizes: Array | None = None
+    """The library sizes of those."""
 
     def contrasts(self, replication: Replication) -> Contrasts:
         """Test replicates by their pseudobulk, and cells by their plotted values."""
-        samples = (self.pseudobulk or self.plotted) if replication.holds else self.plotted
-        return Contrasts(samples, replicated=replication.holds)
+        if self.counts is None or self.sizes is None or not replication.holds:
+            return Contrasts(self.plotted, replicated=replication.holds)
+        prior = prior_count(self.counts, self.sizes)
+        return Contrasts(log_cpm(self.counts, self.sizes, prior), replicated=True)
 
     def log_means(self) -> Array:
         """Return the (n_levels, n_genes) means of the pseudobulk, or NaN without counts."""
-        if self.pseudobulk is None:
+        if self.counts is None or self.sizes is None:
             return np.full((len(self.plotted.members), self.plotted.means.shape[1]), np.nan)
-        return np.asarray(LinearModel(self.pseudobulk).weights @ self.pseudobulk.means)
+        logs = log_cpm(self.counts, self.sizes)
+        return np.asarray(LinearModel(logs).weights @ logs.means)
 
 
 def _measured(
     fit: Fit, genes: Features, counts: Expression | None, layouts: list[Layout], *, doubted: bool
 ) -> Iterator[_Measured]:
     plotted = measure(genes.expression, genes.columns, layouts, doubted=doubted)
-    if counts is None:
-        return (_Measured(samples, None) for samples in plotted)
+    if counts is None or counts.size_factors is None:
+        yield from map(_Measured, plotted)
+        return
     rna = slice(None) if counts.rna is None else counts.rna
     counted = measure(without_covariates(fit, counts), None, layouts, doubted=doubted)
-    return map(_Measured, plotted, (log_cpm(samples, rna) for samples in counted))
+    for layout, values, own in zip(layouts, plotted, counted, strict=True):
+        depths = own.masses * (layout.weights.T @ layout.lumps.sums(counts.size_factors))
+        yield _Measured(values, own, library_sizes(summed(own)[:, rna], depths))
 
 
 def _warn_of_depth(fit: Fit, genes: Features, conditions: list[int] | None) -> None:
@@ -145,7 +153,7 @@ def differences(
     for name in np.unique(names):
         own = names == name
         found = times[own][onsets(gaps[own], contrasts.one_by_one(rows[own]))]
-        onset = np.where(own[largest] & (pvalues < LEVEL), found, onset)
+        onset = np.where(own[largest], found, onset)
     columns = {
         "effect": _picked(gaps, largest),
         **sides.where(largest),
@@ -153,7 +161,8 @@ def differences(
         "log2_fold_change": _picked(rows @ measured.log_means(), largest),
     }
     table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
-    return sides.replication.ranked(table, pvalues)
+    table = sides.replication.ranked(table, pvalues)
+    return table.assign(onset=table["onset"].where(table["pvalue"] < LEVEL))
 
 
 def _picked(table: Array, rows: Array) -> Array:

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from ...._core.arrays import Array, members
-from ...._core.evidence.composition import angles, changed_shares, wilson
+from ...._core.evidence.composition import angles, changed_shares, log_shares, wilson
 from ...._core.evidence.contrasts import LEVEL, Contrasts
 from ...._core.evidence.intervals import Errors
 from ...._core.evidence.linear import LinearModel
@@ -59,7 +59,14 @@ def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFr
         )
     shares = replace(shares, means=shares.means[:, seen], squares=shares.squares[:, seen])
     times = pd.factorize(sides.layout.levels["time"])[0]
-    pvalues, steady = changed_shares(shares, times, lambda own: sides.test(sides.contrasts(own)))
+    half_a_cell = 0.5 / np.median(shares.members @ shares.masses)
+
+    def test(samples: Samples) -> Array:
+        # Since a baseline, no change means a steady ratio, which only logarithms show.
+        scaled = angles(samples) if sides.baseline is None else log_shares(samples, half_a_cell)
+        return sides.test(sides.contrasts(scaled))
+
+    pvalues, steady = changed_shares(shares, times, test)
     if not steady.any():
         warn(
             "No majority of the types is steady, so the shares themselves are tested. A type's "
@@ -70,7 +77,6 @@ def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFr
     differences = sides.differences
     observed = shares.shares @ shares.means
     rows = np.abs(differences.to_numpy() @ np.arcsin(np.sqrt(observed.clip(0, 1)))).argmax(axis=0)
-    half_a_cell = 0.5 / np.median(shares.members @ shares.masses)
     picked = rows, np.arange(len(rows))
     columns = {"effect": (differences.to_numpy() @ np.log2(observed + half_a_cell))[picked]}
     columns |= sides.where(rows)
@@ -79,6 +85,8 @@ def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFr
     index = pd.Index(np.array(names, dtype=object)[seen], name="cluster")
     table = sides.replication.ranked(pd.DataFrame(columns, index), pvalues)
     table.attrs["unchanged"] = list(index[steady])
+    if sides.baseline is not None:
+        table.attrs["baseline"] = fit.timeline.label(sides.baseline)
     return table
 
 

@@ -159,9 +159,12 @@ def _since(fit: Fit, pairs: list[Pair], baseline: float) -> tuple[list[Pair], fl
     label = fit.timeline.label(baseline)
     for pair in pairs:
         if baseline not in np.intersect1d(pair.group.times, pair.reference.times):
+            within = pair.group.condition == pair.reference.condition and len(pairs) > 1
+            where = " in every condition" if within else ""
             raise ValueError(
-                f"{pair.name!r} and the reference were not both sampled at {label!r}. Choose a "
-                f"baseline among {listing(map(fit.timeline.label, pair.times[:-1]))}."
+                f"{pair.name!r} and the reference were not both sampled at {label!r}{where}, but "
+                f"at {listing(map(fit.timeline.label, pair.times))}. Choose a baseline among "
+                "those, or leave it out."
             )
         if baseline >= pair.times[-1]:
             raise ValueError(
