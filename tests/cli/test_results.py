@@ -113,6 +113,19 @@ def test_compare(run, options, first):
     assert best["effect"] > 0
 
 
+def test_compare_takes_a_baseline_and_several_groups(run):
+    adata = drifting()
+    adata.obs["arm"] = np.resize([*"abc"], adata.n_obs)
+    adata.obs["donor"] = np.resize([*"wxyz"], adata.n_obs)
+    quick_fit(adata, condition_key="arm", replicate_key="donor").write_h5ad("three.h5ad")
+    line = "compare three.h5ad --group b --group c --reference a --baseline 1 -o c.csv"
+    assert run(*line.split())[0] == 0
+    expected = mf.tl.compare(adata, "arm", ["b", "c"], "a", baseline=1)
+    found = pd.read_csv("c.csv", index_col="gene")
+    np.testing.assert_allclose(found[["effect", "pvalue"]], expected[["effect", "pvalue"]], 1e-4)
+    assert list(found["largest_in"]) == list(expected["largest_in"])
+
+
 @pytest.mark.usefixtures("arms")
 def test_info_describes_files_with_and_without_a_fit(capsys):
     adata = drifting()

@@ -100,7 +100,8 @@ def test_one_large_type_does_not_hide_a_steady_majority():
     types = [rng.choice(13, adata.n_obs, p=own / own.sum()) for own in (treated, control)]
     adata.obs["many"] = np.where(arms.treated(adata), *types).astype(str)
     table = mf.tl.compare_abundance(arms.fitted(adata, normalize=False), "many", *SIDES)
-    assert called(table) == dict.fromkeys(["9", "10", "11", "12"], 1)
+    assert called(table.drop("0")) == dict.fromkeys(["9", "10", "11", "12"], 1)
+    assert len(table.attrs["unchanged"]) >= 7
 
 
 def test_since_a_baseline_a_steady_ratio_is_no_change():

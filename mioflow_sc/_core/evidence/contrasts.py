@@ -65,34 +65,38 @@ class Contrasts:
         if model and model.independent and self._many_genes:
             return self._f_test(basis, self._variance(basis))
 
+        # An F test is blind to the order of the times, and most responses set in and stay.
+        steps = 1.0 * (times[:, None] >= np.unique(times)[0 if lasting else 1 :])
         # A replicate's own level adds to the error of a lasting difference, and not to that of a
         # change. In a gene such as XIST it outweighs all else, so the two are told apart below.
         kinds = [len(changes)]
-        if not model or self._varies.sum() < max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
-            by_kind = self._sphericity(np.split(basis, kinds))
-            by_time = self._sphericity(np.split(centred, len(centred)))
-            sphericity = np.minimum(by_kind, by_time)
-            variance = self._variance(basis)
-            # A few genes cannot lend each other the correlations between times. A gene's own are
-            # used instead, unless they rest on one pair of replicates and so are always perfect.
-            if model and not self._many_genes and variance.freedom > 1.5 * len(basis):
-                sphericity = np.minimum(sphericity, model.sphericity(basis))
-            return self._f_test(basis, variance, sphericity)
+        if model and self._varies.sum() >= max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
+            whitened = self._whitened(model, basis)
+            variance = self._variance(basis, whitened)
+            sphericity = self._sphericity(np.split(whitened, kinds))
+            directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
+            estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
+            of_steps = np.array(
+                [self._f_test(row[None], variance, sphericity) for row in estimates]
+            )
+            return _cauchy(self._f_test(whitened, variance, sphericity), of_steps)
 
-        whitened = self._whitened(model, basis)
-        variance = self._variance(basis, whitened)
-        sphericity = self._sphericity(np.split(whitened, kinds))
-        # An F test is blind to the order of the times, and most responses set in and stay.
-        steps = 1.0 * (times[:, None] >= np.unique(times)[0 if lasting else 1 :])
-        directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
-        estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
-        of_steps = [self._f_test(row[None], variance, sphericity) for row in estimates]
-        return _cauchy(self._f_test(whitened, variance, sphericity), np.array(of_steps))
+        variance = self._variance(basis)
+        by_kind = self._sphericity(np.split(basis, kinds))
+        by_time = self._sphericity(np.split(centred, len(centred)))
+        sphericity = np.minimum(by_kind, by_time)
+        if not model:
+            return self._f_test(basis, variance, sphericity)
+        # A few genes cannot lend each other the correlations between times. A gene's own are used
+        # instead, unless they rest on one pair of replicates and so are always perfect.
+        if not self._many_genes and variance.freedom > 1.5 * len(basis):
+            sphericity = np.minimum(sphericity, model.sphericity(basis))
+        of_steps = self._t_tests(steps.T @ (rows if lasting else centred))
+        return _cauchy(self._f_test(basis, variance, sphericity), of_steps)
 
     def one_by_one(self, contrasts: Array) -> Array:
         """Return the (n_rows, n_genes) p-values of a t-test of each contrast."""
-        rows = self._weights(contrasts)[:, None]
-        return np.array([self._f_test(row, self._variance(row)) for row in rows])
+        return self._t_tests(self._weights(contrasts))
 
     def margins(self, weights: Array) -> Array:
         """Return half the width of each gene's 95% interval, for (n_samples,) weights.
@@ -109,6 +113,9 @@ class Contrasts:
             for variance in variances
         ]
         return np.asarray(np.max(margins, axis=0))
+
+    def _t_tests(self, weights: Array) -> Array:
+        return np.array([self._f_test(row, self._variance(row)) for row in weights[:, None]])
 
     def _weights(self, contrasts: Array) -> Array:
         return np.asarray(
