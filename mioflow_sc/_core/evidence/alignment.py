@@ -112,9 +112,12 @@ def _rising(costs: Array) -> Array:
 def _rejected(statistics: Array, way: Array, margin: Callable[[int], float]) -> int:
     """Return the first place on a way whose statistic exceeds its margin, or else the last.
 
-    Margins are computed twice in each interval, and interpolated between.
+    Margins are computed twice in the nearest intervals, then at distances that double, and are
+    interpolated between. Else a long plateau would cost the square of its number of times.
     """
     stops = np.union1d(0, np.flatnonzero(way % (_STEPS // 2) == 0))
+    doubling = 2 ** np.arange(len(stops).bit_length() + 1)
+    stops = np.unique(stops[np.r_[0, doubling].clip(max=len(stops) - 1)])
     for start, end in pairwise(stops):
         part = way[start : end + 1]
         margins = np.linspace(margin(int(part[0])), margin(int(part[-1])), len(part))
