@@ -100,8 +100,9 @@ class LinearModel:
         same = replicates[:, None] == replicates
         adjusted = weights @ self._adjustments
         observed = (self.residuals / scales) @ self.residuals.T / len(scales)
-        excess = same * (observed - self._annihilator * self.variances)
-        return np.asarray(self.unscaled(weights) + adjusted @ excess @ adjusted.T)
+        variance = np.mean(self.residual_variance / scales)
+        excess = same * (observed - variance * self._annihilator * self.variances)
+        return np.asarray(variance * self.unscaled(weights) + adjusted @ excess @ adjusted.T)
 
     @cached_property
     def _replicates(self) -> list[Array]:
