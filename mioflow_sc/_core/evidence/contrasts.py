@@ -198,6 +198,9 @@ class Contrasts:
         varies = self._varies
         means = self._samples.means[:, varies].mean(axis=0) if self._many_genes else None
         values[varies], total = moderate(values[varies], freedom, means)
+        if not self._many_genes:
+            # A few genes, which may be correlated, often agree by chance. Each lends one degree.
+            total = min(total, freedom + max(varies.sum() - 1, 0))
         return _Variance(values, freedom, total - freedom)
 
     def _f_test(self, weights: Array, variance: _Variance, sphericity: Array | float = 1) -> Array:
