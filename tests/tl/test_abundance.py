@@ -92,18 +92,6 @@ def test_types_that_only_make_room_for_another_are_not_called(typed):
     assert table.attrs["unchanged"] == ["b", "c"]
 
 
-def test_one_large_type_does_not_hide_a_steady_majority():
-    adata = arms.typed("paired", 3, 0, n_cells=1000)
-    adata.obsm["X_pca"] = adata.X.copy()
-    rng, control = np.random.default_rng(0), np.array([80, *[1] * 8, *[3] * 4])
-    treated = control * np.repeat([1, 3], [9, 4])
-    types = [rng.choice(13, adata.n_obs, p=own / own.sum()) for own in (treated, control)]
-    adata.obs["many"] = np.where(arms.treated(adata), *types).astype(str)
-    table = mf.tl.compare_abundance(arms.fitted(adata, normalize=False), "many", *SIDES)
-    assert called(table.drop("0")) == dict.fromkeys(["9", "10", "11", "12"], 1)
-    assert len(table.attrs["unchanged"]) >= 7
-
-
 def test_since_a_baseline_a_steady_ratio_is_no_change():
     adata = arms.typed("paired", 3, 0, n_cells=1000)
     adata.obsm["X_pca"] = adata.X.copy()

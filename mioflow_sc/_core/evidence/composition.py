@@ -45,28 +45,26 @@ def changed_shares(
 ) -> tuple[Array, Array]:
     """Return each type's p-value, and the mask of the steady types, which may be empty.
 
-    When one type grows, the shares of all others fall. So a type is set aside, the rest are scaled
-    to their usual total and tested again, and so on until none changes (Kadota et al. 2012). First
-    to go is the one that differs most clearly from the median type, as the clearest change of share
-    may be that of a large and steady one. Those that are left keep the larger of their first and
-    last p-values, so no type is called whose share stays the same. If they are no majority, nothing
+    When one type grows, the shares of all others fall. So the type that changes most clearly is
+    set aside, the rest are scaled to their usual total and tested again, and so on until none
+    changes (Kadota et al. 2012). Those that are left keep the larger of their first and last
+    p-values, so no type is called whose share stays the same. If they are no majority, nothing
     says that they are the unchanged ones, and the first test stands. `times` codes each level's.
     """
     of_shares = pvalues = test(shares)
-    cells = members(times[shares.levels], weights=shares.masses)
-    usual = (cells @ shares.means / cells.sum(axis=1)[:, None])[times[shares.levels]]
-    half_a_cell = 0.5 / shares.masses[:, None]
-    ratios = (usual + half_a_cell) / (shares.means + half_a_cell)
-    order = iter(test(_scaled(shares, np.median(ratios, axis=1))).argsort())
     steady = np.ones(len(pvalues), dtype=bool)
     while pvalues[steady].min() < LEVEL:
-        steady[next(order)] = False
+        steady[np.where(steady, pvalues, 1).argmin()] = False
         if steady.mean() <= 1 / 2:
             return of_shares, np.zeros_like(steady)
-        totals = shares.means[:, steady].sum(axis=1).clip(1e-100)
-        pvalues = test(_scaled(shares, usual[:, steady].sum(axis=1) / totals))
+        pvalues = test(_scaled(shares, times, steady))
     return np.where(steady, np.maximum(of_shares, pvalues), of_shares), steady
 
 
-def _scaled(shares: Samples, factors: Array) -> Samples:
-    return replace(shares, means=shares.means * factors[:, None])
+def _scaled(shares: Samples, times: Array, steady: Array) -> Samples:
+    """Scale each sample so that its `steady` types have the mean total of its time."""
+    groups = times[shares.levels]
+    cells = members(groups, weights=shares.masses)
+    totals = shares.means[:, steady].sum(axis=1)
+    usual = (cells @ totals / cells.sum(axis=1))[groups]
+    return replace(shares, means=shares.means * (usual / totals.clip(1e-100))[:, None])

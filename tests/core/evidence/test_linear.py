@@ -112,3 +112,18 @@ def test_one_gene_in_two_runs_is_enough_for_a_longer_pulse():
     found = pd.DataFrame(conditions.pulse(("paired", 2), range(8))).mean()
     assert found["found, twice as long"] >= 0.85
     assert found["called, same pulse"] <= 0.125
+
+
+def test_a_single_gene_keeps_the_level_if_its_times_are_correlated():
+    """Each of six replicates has its own amount of one wave, which is nearly all the noise."""
+    rng, n_times = np.random.default_rng(0), 12
+    levels, replicates = np.indices((n_times, 6)).reshape(2, -1)
+    wave, sizes = (-1.0) ** levels, np.full(len(levels), 100.0)
+
+    def pvalue():
+        means = (wave * rng.normal(size=6)[replicates] + rng.normal(0, 0.1, len(levels)))[:, None]
+        samples = Samples(levels, replicates, sizes, np.diag(1 / sizes), means, means**2)
+        course = np.eye(n_times), np.zeros(n_times, int), np.arange(n_times)
+        return Contrasts(samples, replicated=True).over_time(*course, lasting=False)[0]
+
+    assert np.mean([pvalue() < 0.05 for _ in range(100)]) <= 0.08
