@@ -52,7 +52,7 @@ def fitted():
     adata.var["symbol"] = adata.var_names.str.title()
     keys = {"condition_key": "arm", "replicate_key": "dish", "clone_key": "clone"}
     quick_fit(adata, transitions=("side", {"right": []}), growth=True, **keys)
-    mf.tl.fates(adata, "side")
+    mf.tl.fates(adata, "side", terminal=["left", "right"])
     return adata
 
 

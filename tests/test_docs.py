@@ -14,7 +14,7 @@ import pytest
 
 import mioflow_sc as mf
 import stand_ins
-from helpers import ROOT, drifting, few_plans_and_paths, shared
+from helpers import ROOT, drifting, few_plans_and_paths, shared, unavailable
 from mioflow_sc._core.flow.recipe import Recipe
 from mioflow_sc.cli import main
 from mioflow_sc.datasets import _studies
@@ -70,7 +70,20 @@ def _small_data(monkeypatch):
 def test_no_block_is_in_a_language_that_is_not_run():
     for page in PAGES:
         openings = re.findall(r"^ *```(.*)$", page.read_text(), re.MULTILINE)[::2]
-        assert all(kind in ("python", "sh") or kind.startswith("{") for kind in openings), page
+        assert all(kind in ("python", "sh", "r") or kind.startswith("{") for kind in openings), page
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("page", pages_with("r"))
+def test_edger_finds_the_response_in_our_samples(page):
+    if not shutil.which("Rscript") or subprocess.call(["Rscript", "-e", "library(edgeR)"]):
+        unavailable("R with edgeR")
+    names = {"mf": mf}
+    for code in blocks(page, "python"):
+        if "both =" in code or "pseudobulk" in code:
+            exec(code, names)
+    Path("recipe.R").write_text("".join(blocks(page, "r")))
+    assert subprocess.check_output(["Rscript", "recipe.R"], text=True).count("sim_response") >= 8
 
 
 @pytest.mark.parametrize("page", pages_with("python"))

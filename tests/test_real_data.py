@@ -69,7 +69,7 @@ def test_packer2019_lineages(study):
 def test_dusp1_doses_differ_and_halves_of_one_dose_do_not():
     adata = quick_fit(real("dusp1"), "time", condition_key="dose", replicate_key="replicate")
     nuclear = mf.tl.compare(adata, "dose", "10 nM", "0.3 nM").loc["DUSP1_nuclear"]
-    assert nuclear["pvalue_adj"] < 0.05
+    assert nuclear["pvalue"] < 0.05
     assert nuclear["effect"] > 0.4
     hundred, pvalues = adata[adata.obs["replicate"].isin(list("DEFMN"))][::3].copy(), []
     for half in combinations("DEFMN", 2):

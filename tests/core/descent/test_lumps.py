@@ -43,8 +43,9 @@ def test_fates_are_those_of_the_chain_of_single_cells(large):
     descent, ends = Fit(large, "mioflow").descent, large.obs["end"].cat.codes.to_numpy()
     assert descent[0].kernels[0].mates.nnz
     assert len(Lumps.by([ends], descent).sizes) < 0.9 * large.n_obs
-    expected = absorption(descent, ends, np.ones(2, bool), weighted=False)[:, :2]
-    np.testing.assert_allclose(large.obsm["mioflow_fates"], expected, atol=1e-12)
+    ancestral = np.zeros(large.n_obs, bool)
+    expected = absorption(descent, ends, np.ones(2, bool), weighted=False, ancestral=ancestral)
+    np.testing.assert_allclose(large.obsm["mioflow_fates"], expected[:, :2], atol=1e-12)
 
 
 def test_a_lineage_is_the_mean_of_single_cells_weighted_by_their_fates(large):
