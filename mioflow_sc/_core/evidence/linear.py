@@ -69,7 +69,7 @@ class LinearModel:
             # R of a QR decomposition gives the same lengths, in no more rows than it has samples.
             blocks = [np.asarray(np.linalg.qr(block, mode="r")) for block in blocks]
         order = np.concatenate(self._replicates).argsort()
-        scores = sparse.csr_array(sparse.block_diag(blocks))[:, order]
+        scores = sparse.block_diag(list(map(sparse.coo_array, blocks)), format="csr")[:, order]
         products = self.unscaled(scores @ self._annihilator)
         expected = self.unscaled(weights).diagonal().mean()
         # A level with one replicate has no residual, so the other levels must speak for it.
