@@ -57,12 +57,15 @@ def pseudobulk(
     """
     fit = Fit(adata, key)
     of_types = groupby is not None and lineage_column(fit, groupby) is not None
-    lineages = find_lineages(fit, groupby, groups) if of_types or groups is not None else {}
-    if not of_types:
-        # The course of each condition holds the cells that start them all, which must count once.
-        chosen = {strand.condition for strands in lineages.values() for strand in strands}
-        kept = [own for own in as_sampled(fit) if not chosen or own.condition in chosen | {SHARED}]
-        lineages = {"all": kept}
+    if of_types:
+        lineages = find_lineages(fit, groupby, groups)
+    elif groups is None:
+        lineages = {"all": as_sampled(fit)}
+    else:
+        # Each condition's time series holds the cells that start them all, which must count once.
+        named = find_lineages(fit, groupby, groups).values()
+        codes = {SHARED, *(series.condition for lineage in named for series in lineage)}
+        lineages = {"all": [series for series in as_sampled(fit) if series.condition in codes]}
     layouts = [Layout.of(fit, strands) for strands in lineages.values()]
 
     layers = {}

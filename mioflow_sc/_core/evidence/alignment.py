@@ -17,8 +17,12 @@ from .samples import Samples
 
 _STEPS = 50
 """Times that are tried in each interval."""
-_UNSEEN = 0.25
-"""Midway between two samples, the reference's pace may be off by this share of their interval."""
+_INTERPOLATION_ERROR = 0.25
+"""Midway between two samples, the reference's curve may be off by this share of their interval.
+
+The value is assumed, not estimated: no sample shows that error. Without it, intervals covered as
+little as 83% of the true times in `benchmarks/conditions.py`.
+"""
 
 
 @dataclass(frozen=True)
@@ -88,13 +92,13 @@ def align(samples: Samples, covariances: Array, knots: Array, *, replicated: boo
         past = place == len(grid) - 1 and seen[place] > margins(place) + 1e-9
         rows.append((grid[first], grid[last], short, past))
     lower, upper, short, past = map(np.array, zip(*rows, strict=True))
-    # No sample shows how the reference moves between two of them, and the cover needs this margin.
     times = grid[places]
     along = places % _STEPS / _STEPS
     lengths = np.append(np.diff(knots), 0)[places // _STEPS]
-    unseen = 4 * along * (1 - along) * _UNSEEN * lengths
-    lower = times - np.hypot(times - lower, unseen)
-    upper = times + np.hypot(upper - times, unseen)
+    # A parabola that is 0 at the samples, and 1 midway.
+    error = 4 * along * (1 - along) * _INTERPOLATION_ERROR * lengths
+    lower = times - np.hypot(times - lower, error)
+    upper = times + np.hypot(upper - times, error)
     return Alignment(times, lower.clip(knots[0]), upper.clip(max=knots[-1]), short, past)
 
 

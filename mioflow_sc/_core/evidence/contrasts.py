@@ -71,15 +71,7 @@ class Contrasts:
         # change. In a gene such as XIST it outweighs all else, so the two are told apart below.
         kinds = [len(changes)]
         if model and self._varies.sum() >= max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
-            whitened = self._whitened(model, basis)
-            variance = self._variance(basis, whitened)
-            sphericity = self._sphericity(np.split(whitened, kinds))
-            directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
-            estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
-            of_steps = np.array(
-                [self._f_test(row[None], variance, sphericity) for row in estimates]
-            )
-            return _cauchy(self._f_test(whitened, variance, sphericity), of_steps)
+            return self._whitened_test(model, rows, basis, kinds, steps)
 
         variance = self._variance(basis)
         by_kind = self._sphericity(np.split(basis, kinds))
@@ -88,7 +80,8 @@ class Contrasts:
         if not model:
             return self._f_test(basis, variance, sphericity)
         # A few genes cannot lend each other the correlations between times. A gene's own are used
-        # instead, unless they rest on one pair of replicates and so are always perfect.
+        # instead, unless they rest on one pair of replicates and so are always perfect. One pair
+        # gives each contrast one degree of freedom, and the next design two.
         if not self._many_genes and variance.freedom > 1.5 * len(basis):
             sphericity = np.minimum(sphericity, model.sphericity(basis))
         of_steps = self._t_tests(steps.T @ (rows if lasting else centred))
@@ -113,6 +106,18 @@ class Contrasts:
             for variance in variances
         ]
         return np.asarray(np.max(margins, axis=0))
+
+    def _whitened_test(
+        self, model: LinearModel, rows: Array, basis: Array, kinds: list[int], steps: Array
+    ) -> Array:
+        """Test the `basis` of some `rows`, and each step, under the covariance that genes share."""
+        whitened = self._whitened(model, basis)
+        variance = self._variance(basis, whitened)
+        sphericity = self._sphericity(np.split(whitened, kinds))
+        directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
+        estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
+        of_steps = [self._f_test(row[None], variance, sphericity) for row in estimates]
+        return _cauchy(self._f_test(whitened, variance, sphericity), np.array(of_steps))
 
     def _t_tests(self, weights: Array) -> Array:
         return np.array([self._f_test(row, self._variance(row)) for row in weights[:, None]])
@@ -199,8 +204,7 @@ class Contrasts:
         means = self._samples.means[:, varies].mean(axis=0) if self._many_genes else None
         values[varies], total = moderate(values[varies], freedom, means)
         if not self._many_genes:
-            # A few genes, which may be correlated, often agree by chance. Each lends one degree.
-            total = min(total, freedom + max(varies.sum() - 1, 0))
+            total = min(total, freedom + _largest_prior_df(varies.sum()))
         return _Variance(values, freedom, total - freedom)
 
     def _f_test(self, weights: Array, variance: _Variance, sphericity: Array | float = 1) -> Array:
@@ -214,6 +218,11 @@ class Contrasts:
         ratios = np.minimum(n_effective, 1) * squares / (variance.values + rounding)
         freedom = sphericity * variance.freedom + variance.prior_freedom
         return np.asarray(stats.f.sf(ratios, np.maximum(n_effective, 1), freedom))
+
+
+def _largest_prior_df(n_genes: int) -> float:
+    """Let each other gene lend one degree of freedom, as a few often agree by chance."""
+    return max(n_genes - 1, 0)
 
 
 def _cauchy(overall: Array, others: Array) -> Array:

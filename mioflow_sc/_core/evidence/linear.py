@@ -23,7 +23,6 @@ class LinearModel:
 
     def __init__(self, samples: Samples) -> None:
         self.samples = samples
-        self.variances = 1 + np.median(samples.sizes) / samples.sizes
         design = samples.design
         n_levels = len(samples.members)
         scaled = design / self.variances
@@ -34,6 +33,11 @@ class LinearModel:
         self._annihilator = np.eye(design.shape[1]) - design.T @ estimates
         self.residuals = self._annihilator @ samples.means
         self.freedom = design.shape[1] - len(design)
+
+    @cached_property
+    def variances(self) -> Array:
+        """The variance of each sample, up to a factor."""
+        return np.asarray(1 + np.median(self.samples.sizes) / self.samples.sizes)
 
     @cached_property
     def residual_variance(self) -> Array:

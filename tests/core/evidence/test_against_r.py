@@ -27,7 +27,8 @@ def logged():
 
 
 def test_library_sizes_and_logarithms_are_edgers():
-    np.testing.assert_allclose(library_sizes(COUNTS, None), DESIGN["library_size"])
+    sizes = library_sizes(COUNTS, DESIGN["n_cells"].to_numpy())
+    np.testing.assert_allclose(sizes, DESIGN["library_size"])
     np.testing.assert_allclose(logged().means.mean(axis=0), GENES["mean_log_cpm"])
     np.testing.assert_allclose(logged().means[-1], GENES["last_log_cpm"])
 

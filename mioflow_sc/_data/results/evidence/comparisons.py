@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,24 +55,15 @@ class _Measured:
 
     plotted: Samples
     """The means of the cells' values, as trends show them."""
-    counts: Samples | None = None
-    """The means of their counts, if there are any."""
-    sizes: Array | None = None
-    """The library sizes of those."""
+    pseudobulk: Samples | None
+    """The log₂ counts per million that are tested, if there are counts."""
+    log_means: Array
+    """(n_levels, n_genes): their means with edgeR's prior count, or NaN without counts."""
 
     def contrasts(self, replication: Replication) -> Contrasts:
         """Test replicates by their pseudobulk, and cells by their plotted values."""
-        if self.counts is None or self.sizes is None or not replication.holds:
-            return Contrasts(self.plotted, replicated=replication.holds)
-        prior = prior_count(self.counts, self.sizes)
-        return Contrasts(log_cpm(self.counts, self.sizes, prior), replicated=True)
-
-    def log_means(self) -> Array:
-        """Return the (n_levels, n_genes) means of the pseudobulk, or NaN without counts."""
-        if self.counts is None or self.sizes is None:
-            return np.full((len(self.plotted.members), self.plotted.means.shape[1]), np.nan)
-        logs = log_cpm(self.counts, self.sizes)
-        return np.asarray(LinearModel(logs).weights @ logs.means)
+        samples = (self.pseudobulk or self.plotted) if replication.holds else self.plotted
+        return Contrasts(samples, replicated=replication.holds)
 
 
 def _measured(
@@ -80,13 +71,19 @@ def _measured(
 ) -> Iterator[_Measured]:
     plotted = measure(genes.expression, genes.columns, layouts, doubted=doubted)
     if counts is None or counts.size_factors is None:
-        yield from map(_Measured, plotted)
+        for values in plotted:
+            unknown = np.full((len(values.members), values.means.shape[1]), np.nan)
+            yield _Measured(values, None, unknown)
         return
     rna = slice(None) if counts.rna is None else counts.rna
     counted = measure(without_covariates(fit, counts), None, layouts, doubted=doubted)
-    for layout, values, own in zip(layouts, plotted, counted, strict=True):
-        depths = own.masses * (layout.weights.T @ layout.lumps.sums(counts.size_factors))
-        yield _Measured(values, own, library_sizes(summed(own)[:, rna], depths))
+    for layout, values, samples in zip(layouts, plotted, counted, strict=True):
+        depths = samples.masses * (layout.weights.T @ layout.lumps.sums(counts.size_factors))
+        sizes = library_sizes(summed(samples)[:, rna], depths)
+        tested = log_cpm(samples, sizes, prior_count(samples, sizes))
+        # A larger prior count would shrink the fold changes. They need no bootstrap draws.
+        logs = log_cpm(replace(samples, doubt=None), sizes)
+        yield _Measured(values, tested, LinearModel(logs).weights @ logs.means)
 
 
 def _warn_of_depth(fit: Fit, genes: Features, conditions: list[int] | None) -> None:
@@ -124,7 +121,7 @@ def dynamics(
 
         trends = layout.mixture @ measured.plotted.means
         peaks = trends.argmax(axis=0)
-        logs = layout.mixture @ layout.samples.members.T @ measured.log_means()
+        logs = layout.mixture @ layout.samples.members.T @ measured.log_means
         columns = {
             "effect": np.ptp(trends, axis=0),
             "peak_time": np.unique(times)[peaks],
@@ -158,7 +155,7 @@ def differences(
         "effect": _picked(gaps, largest),
         **sides.where(largest),
         "onset": onset,
-        "log2_fold_change": _picked(rows @ measured.log_means(), largest),
+        "log2_fold_change": _picked(rows @ measured.log_means, largest),
     }
     table = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
     table = sides.replication.ranked(table, pvalues)
