@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
+from itertools import combinations
 from unittest.mock import patch
 
 import anndata as ad
@@ -63,7 +64,7 @@ def dealt(seed: int) -> ad.AnnData:
 
 @cache
 def lopsided(seed: int) -> ad.AnnData:
-    """Return the worm's cells, dealt at random to arms of about 300 and 10 cells a sample."""
+    """Return the worm's cells, dealt at random to arms of about 500 and 16 cells a sample."""
     adata, rng = load("worm_sampled"), np.random.default_rng(seed)
     day = rng.choice(3, adata.n_obs)
     arm = rng.choice(ARMS, adata.n_obs, p=np.array([30, 1]) / 31)
@@ -77,6 +78,34 @@ def _in_samples(
     adata.obs = adata.obs.assign(day=day, arm=arm, replicate=replicate)
     adata.var["response"] = 0
     return arms.fitted(adata, use_rep="X_ref")
+
+
+@cache
+def pulses(seed: int) -> list[ad.AnnData]:
+    """Return a hundred experiments on one gene, with six paired replicates."""
+    drawn = [arms.pulsed("paired", 6, 100 * seed + number) for number in range(100)]
+    drawn[0].obsm["X_pca"] = drawn[0].X.copy()
+    first = arms.fitted(drawn[0], normalize=False)
+    return [arms.with_fit_of(adata, first) for adata in drawn]
+
+
+@cache
+def halves() -> list[ad.AnnData]:
+    """Return the ten splits of dusp1's five replicates of 100 nM."""
+    adata = load("dusp1")
+    adata = adata[adata.obs["replicate"].isin(list("DEFMN"))].copy()
+    splits = []
+    for pair in combinations("DEFMN", 2):
+        split = adata.copy()
+        split.obs["day"] = split.obs["time"]
+        split.obs["arm"] = np.where(split.obs["replicate"].isin(pair), *ARMS)
+        splits.append(arms.fitted(split))
+    return splits
+
+
+def called_in_many(experiments: list[ad.AnnData]) -> float:
+    """Return the share of p < 0.05 in experiments in which no gene changes."""
+    return np.mean([mf.tl.compare(adata, "arm", *ARMS)["pvalue"] < 0.05 for adata in experiments])
 
 
 def called(adata: ad.AnnData, **options: object) -> float:
@@ -96,11 +125,23 @@ def _edger(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
     return totals * pseudobulk.tmm_factors(counts[:, (counts > 0).all(axis=0)], totals)
 
 
+def _with_rare_genes(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
+    """Set each sample against the deepest by all genes that the two have, as edgeR does."""
+    totals = counts.sum(axis=1)
+    factors = []
+    for row in range(len(counts)):
+        pair = [row, totals.argmax()]
+        shared = counts[pair][:, (counts[pair] > 0).all(axis=0)]
+        factors.append(np.divide(*pseudobulk.tmm_factors(shared, totals[pair])))
+    return totals * factors
+
+
 def _zero(samples: Samples, *_: object) -> np.ndarray:
     return np.zeros(samples.means.shape[1])
 
 
-MEASURES: dict[str, Callable[[ad.AnnData], float]] = {
+MEASURES: dict[str, Callable[..., float]] = {
+    "called in many experiments": called_in_many,
     "called": called,
     "found": found,
     "called within a lineage": partial(called, within=("cell_type", "A")),
@@ -121,6 +162,22 @@ DEPARTURES = {
     "Sphericity": (
         patch.object(contrasts.Contrasts, "_sphericity", lambda *_: 1),
         (of_donors, "Genes that mark a donor", "called"),
+    ),
+    "A gene's own correlations": (
+        patch.object(LinearModel, "sphericity", lambda *_: 1),
+        (pulses, "One gene at many times", "called in many experiments"),
+    ),
+    "Bound on the prior's degrees of freedom": (
+        patch.object(contrasts, "_largest_prior_df", lambda _: np.inf),
+        (lambda _: halves(), "Real replicates of one dose", "called in many experiments"),
+    ),
+    "Weights of the samples": (
+        patch.object(LinearModel, "variances", property(lambda m: np.ones(len(m.samples.sizes)))),
+        (dealt, "Real cells in uneven samples", "called"),
+    ),
+    "TMM on common genes": (
+        patch.object(comparisons, "library_sizes", _with_rare_genes),
+        (lopsided, "Real cells in uneven arms", "called"),
     ),
     "Floor of the cells": (
         patch.object(Samples, "usual_variance", property(_zero)),
@@ -143,7 +200,7 @@ DEPARTURES = {
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    if not available(["worm_sampled"]):
+    if len(available(["worm_sampled", "dusp1"])) < 2:
         return
     rows = []
     for name, (without, (simulate, case, measure)) in DEPARTURES.items():
