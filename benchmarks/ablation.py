@@ -19,9 +19,10 @@ from accuracy import REAL
 from calibration import mature_types
 from landscapes import NO_FLOW, fate_error, thinned
 from lineage_scores import on_true_descendants
-from mioflow_sc._core.descent import initial_drift, settings, transport
-from mioflow_sc._core.descent.metric import Metric
-from mioflow_sc._core.flow import guides
+from mioflow_sc._flow import guides
+from mioflow_sc._transport import coupling as initial_drift
+from mioflow_sc._transport import settings, transport
+from mioflow_sc._transport.metric import Metric
 from scores import against_clones
 from studies import available, load
 from tables import save
@@ -63,7 +64,7 @@ DESCENT = {
 FLOW = {
     "Bent middles": patch.object(guides, "bends", lambda _, middles, *__: 0 * middles),
     "Limit on the slopes": patch.object(guides, "_slopes", lambda a, b, s: (a + b) / s.sum()),
-    "Slopes": patch("mioflow_sc._core.flow.pairing.cubics", lambda *given: _straight(*given)),
+    "Slopes": patch("mioflow_sc._flow.guides.cubics", lambda *given: _straight(*given)),
 }
 
 

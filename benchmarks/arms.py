@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 import mioflow_sc as mf
 from experiments import ARMS, DESIGNS, Experiment
-from mioflow_sc.datasets._network import DAYS, STEP, Network, count
+from mioflow_sc.datasets._simulations import DAYS, STEP, Network, count
 
 UNTRAINED = {
     "geometry": None,

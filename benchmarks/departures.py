@@ -16,10 +16,10 @@ import pandas as pd
 import arms
 import mioflow_sc as mf
 from experiments import ARMS, EXPERIMENTS, Experiment
-from mioflow_sc._core.evidence import contrasts, pseudobulk
-from mioflow_sc._core.evidence.linear import LinearModel
-from mioflow_sc._core.evidence.samples import Samples
-from mioflow_sc._data.results.evidence import comparisons
+from mioflow_sc._stats import contrasts, pseudobulk
+from mioflow_sc._stats import genes as comparisons
+from mioflow_sc._stats.linear import LinearModel
+from mioflow_sc._stats.pseudobulk import Samples
 from studies import available, load
 from tables import save
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import mioflow_sc as mf
 from lineage_scores import WORM_ENDS, on_true_descendants
-from mioflow_sc.datasets._network import Network
+from mioflow_sc.datasets._simulations import Network
 from studies import available, load
 from tables import save
 

@@ -18,8 +18,8 @@ from scipy.spatial.distance import squareform
 from sklearn.neighbors import kneighbors_graph
 
 import mioflow_sc as mf
-from mioflow_sc._core.descent import chain, settings
-from mioflow_sc._core.geometry.geodesic import diffusion_operator, geodesic
+from mioflow_sc._mioflow.geodesic import diffusion_operator, geodesic
+from mioflow_sc._transport import chain, settings
 from studies import available, load, reference
 from tables import save
 

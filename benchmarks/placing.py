@@ -11,7 +11,7 @@ from scipy.special import softmax
 from scipy.stats import spearmanr
 
 import mioflow_sc as mf
-from mioflow_sc.datasets import _tree
+from mioflow_sc.datasets import _simulations as _tree
 from studies import load
 from tables import save
 

@@ -19,19 +19,19 @@ import pandas as pd
 import mioflow_sc as mf
 from atlas import apart
 from known_trees import STUDIES
-from mioflow_sc._data.inputs.expression import Expression
-from mioflow_sc._data.inputs.samples.check import check_samples
-from mioflow_sc._data.store.fit import Fit
+from mioflow_sc._anndata.expression import Expression
+from mioflow_sc._anndata.samples import check_samples
+from mioflow_sc._store.fit import Fit
 from studies import available, load
 from support import seconds
 from tables import HERE, save
 
-sys.path.append(str(HERE.parent / "tests" / "read" / "files"))
+sys.path.append(str(HERE.parent / "tests" / "_io" / "files"))
 from write import simulated, through_r
 
 SIZES = (10_000, 100_000)
 GENES, SPARSITY = 2000, 0.1
-SMALL = HERE.parent / "tests" / "read" / "files" / "sce.rds"
+SMALL = HERE.parent / "tests" / "_io" / "files" / "sce.rds"
 
 
 def peak() -> float:

@@ -6,12 +6,12 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from ._core.options import Dynamics, Geometry, Training
-from ._core.presets import paper_settings
+from ._mioflow.experiments import paper_settings
+from ._options import Dynamics, Geometry, Training
 
 if TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
-    from ._read.formats import read
+    from ._io.formats import read
     from ._report import report
 
 __all__ = [
@@ -34,7 +34,7 @@ def __getattr__(name: str) -> Any:
     if name == "report":
         return import_module("._report", __name__).report
     if name == "read":
-        return import_module("._read.formats", __name__).read
+        return import_module("._io.formats", __name__).read
     if name in __all__:
         return import_module(f".{name}", __name__)
     if name == "__version__":

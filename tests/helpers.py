@@ -14,8 +14,8 @@ import pytest
 from scipy import sparse
 
 import mioflow_sc as mf
-from mioflow_sc._core.flow.recipe import Recipe
-from mioflow_sc._data.results.paths import bundles
+from mioflow_sc._flow.recipe import Recipe
+from mioflow_sc._lineage import paths as bundles
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("MIOFLOW_SC_SHARED", ROOT.parent / "shared"))

@@ -15,7 +15,7 @@ import pytest
 import mioflow_sc as mf
 import stand_ins
 from helpers import ROOT, drifting, few_plans_and_paths, shared, unavailable
-from mioflow_sc._core.flow.recipe import Recipe
+from mioflow_sc._flow.recipe import Recipe
 from mioflow_sc.cli import main
 from mioflow_sc.datasets import _studies
 

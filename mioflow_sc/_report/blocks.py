@@ -14,8 +14,8 @@ import matplotlib.pyplot as plt
 import pandas as pd
 from PIL import Image
 
-from .._data.messages import warn
-from .._files import table_text
+from .._utils.files import table_text
+from .._utils.messages import warn
 
 _DPI = 150
 _SHOWN = 84

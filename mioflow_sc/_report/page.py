@@ -10,11 +10,17 @@ import pandas as pd
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from .._data import keys
-from .._data.inputs.genes import Names
-from .._data.messages import noting_warnings, timed
-from .._files import replacing
-from . import conditions, fates, flow, genes, lookup, methods, pathways, samples, tree, validation
+from .._anndata import keys
+from .._anndata.genes import Names
+from .._utils.files import replacing
+from .._utils.messages import noting_warnings, timed
+from . import checks as samples
+from . import checks as validation
+from . import conditions, genes, methods, pathways
+from . import genes as lookup
+from . import lineage as fates
+from . import lineage as flow
+from . import lineage as tree
 from .blocks import Section, Table
 from .study import Study
 

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from .. import pl, tl
-from .._data.inputs.cells import as_list
-from .._data.inputs.expression import Expression
-from .._data.inputs.genes import columns_of_sets
-from .._data.messages import listing
-from .._read.gene_sets import read_gmt
+from .._anndata.cells import as_list
+from .._anndata.expression import Expression
+from .._anndata.genes import columns_of_sets
+from .._io.text import read_gmt
+from .._utils.messages import listing
 from .blocks import Section, Table, counted
 from .conditions import differing
 from .study import Study

@@ -1,4 +1,7 @@
-"""The data that a page reports on, and the choices that its sections share."""
+"""A layout for the maps of data that came without one.
+
+The data that a page reports on, and the choices that its sections share.
+"""
 
 from __future__ import annotations
 
@@ -13,15 +16,40 @@ from matplotlib.colors import to_hex
 from numpy.typing import NDArray
 
 from .. import get, tl
-from .._data.inputs.cells import as_list, find_names
-from .._data.inputs.columns import categories, column
-from .._data.inputs.expression import Expression
-from .._data.inputs.genes import Names
-from .._data.inputs.representation import stored, whole_matrix
-from .._data.inputs.working_copy import working_copy
-from .._data.keys import Keys, colors
-from ..pl._colors import distinct
-from .layout import tsne
+from .._anndata.cells import as_list, find_names
+from .._anndata.columns import categories, column
+from .._anndata.expression import Expression
+from .._anndata.genes import Names
+from .._anndata.keys import Keys, colors
+from .._anndata.representation import stored, whole_matrix
+from .._anndata.working_copy import working_copy
+from ..pl._style import distinct
+
+_LANDMARKS = 2000
+_NEIGHBOURS = 4
+_PERPLEXITY = 30
+
+
+def tsne(points: NDArray[Any], used: NDArray[Any]) -> NDArray[Any]:
+    """Lay out the `used` cells by t-SNE (van der Maaten and Hinton 2008).
+
+    It keeps many lineages apart, which two principal components cannot. To keep it quick it runs on
+    some of the cells, and each other cell goes to the median of the nearest of those.
+    """
+    from sklearn.manifold import TSNE
+    from sklearn.neighbors import NearestNeighbors
+
+    cells = np.random.default_rng(0).permutation(np.flatnonzero(used))
+    marks, others = cells[:_LANDMARKS], cells[_LANDMARKS:]
+    places = np.full((len(points), 2), np.nan, dtype=np.float32)
+    model = TSNE(perplexity=min(_PERPLEXITY, len(marks) / 4), max_iter=400, angle=0.8)
+    places[marks] = model.set_params(random_state=0).fit_transform(points[marks])
+    if len(others):
+        index = NearestNeighbors(n_neighbors=_NEIGHBOURS).fit(points[marks])
+        near = marks[index.kneighbors(points[others], return_distance=False)]
+        places[others] = np.median(places[near], axis=1)
+    return places
+
 
 _MOST_LINEAGES = 40
 _FEWEST_CELLS = 20

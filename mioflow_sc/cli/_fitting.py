@@ -7,8 +7,9 @@ from typing import Annotated, Any
 
 import mioflow_sc as mf
 
-from .._files import replacing
-from . import _io, _stores
+from .._utils.files import replacing
+from . import _files as _io
+from . import _files as _stores
 from ._options import (
     Chance,
     ClusterKey,

@@ -12,9 +12,8 @@ from typing import Any
 
 import typer
 
-from ._conditions import abundance, pace
 from ._fitting import demo, fit, report, validate
-from ._results import compare, drivers, fates, graph, info, trends
+from ._results import abundance, compare, drivers, fates, graph, info, pace, trends
 
 _OPTIONS = (
     "use_rep|groupby|groups|key|device|gene_symbols|layer|terminal|time|within|reference|chance|"

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import _io
+from . import _files as _io
 
 if TYPE_CHECKING:
     from anndata import AnnData

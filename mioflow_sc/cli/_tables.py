@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._read.records import decode, split
+from .._io.text import decode, split
 
 _GLUE = "\x1f"
 _MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}

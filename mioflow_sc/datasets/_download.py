@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from zipfile import BadZipFile
 
-from .._data.messages import shows_progress
+from .._utils.messages import shows_progress
 
 CACHE_VARIABLE = "MIOFLOW_SC_CACHE"
 _RETRIES = 2

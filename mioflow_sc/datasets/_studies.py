@@ -1,4 +1,7 @@
-"""The paper's two studies, as raw counts."""
+"""Real time courses of a few megabytes each.
+
+The paper's two studies, as raw counts.
+"""
 
 from __future__ import annotations
 
@@ -7,15 +10,215 @@ import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
+from pathlib import Path
 
 import anndata as ad
+import numpy as np
 import pandas as pd
+from anndata import AnnData, read_h5ad
+from scipy import sparse
 
-from .._data.inputs.scanpy_calls import hashtags_of
-from .._data.messages import info, listing
-from .._read.cell_ranger import read_matrix
-from .._read.joining import joined
-from ._download import PathLike, Remote, archive
+from .._anndata import keys
+from .._anndata.scanpy_calls import hashtags_of
+from .._io import r_objects as rds
+from .._io.cell_ranger import read_matrix
+from .._io.r_objects import as_matrix, as_table, read_rds
+from .._io.sheet import joined
+from .._utils.messages import info, listing
+from ._download import PathLike, Remote, archive, fetch
+
+_GITHUB = "https://raw.githubusercontent.com"
+_FOLDERS = {
+    "chu2016": "hmatsu1226/SCODE/d481cd807b9b44e8148d540cdac15cbcae159478/data3",
+    "semrau2017": "eliasventre/CardamomOT/6b59c275f863e9298db96d1dfc7d209d282cc2d2"
+    "/experimental_datasets/Semrau/Data",
+    "eb_pca5": "BasisResearch/wasserstein-residuals/70e098c7250e1f8ff2994bbce750a449d932bc25"
+    "/data/RNA_PCA_5",
+    "packer2019": "cole-trapnell-lab/monocle3/1336cc97d053d46322148947a3375e2beb2f8652"
+    "/inst/extdata/worm_embryo",
+    "dusp1": "MunskyGroup/SSIT/d214ae13ec7c1bbd86c104f4c29570de87e9b74a"
+    "/WorkSpace/Dusp1Modeling_June2025/RonData062025",
+    "termeg2025": "Hellmann-Lab/CroCoNet/c0bbc8a98747f33d2dfdd4251129c277df2ea502/data",
+    "worm_sampled": "bingyuan-zhang/pie/6c6f3239fbd6f8d036b7359fe8f457930f7c0d88/Celegans/results",
+}
+_CHECKSUMS = {
+    "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
+    "chu2016/tf.txt": "4b3f41dad77f4d09e35e41484a96b87572597a492b789bcd43ad132a144c64a8",
+    "chu2016/time.txt": "fc90b73fafa062fec479a499b6486725f9b2a4df58b3ed595c92824e88761d1f",
+    "semrau2017/data.h5ad": "08b35d35e0b1304163f49924f78d29cc3e3bf4c89dba96e6b29e4f243d59b807",
+    "eb_pca5/data.npy": "3d7b48827a12689f29dc41bbc4673430c8ee26431250ce20010bab1903c686de",
+    "eb_pca5/sample_labels.npy": "8e97086b3b69aae3add4d72e1d9f69fc6d73c433c10c988ac7e794a339d4b7c4",
+    "packer2019/worm_embryo_coldata.rds": (
+        "425ee0efdad1af38e18dee109e1a371b5ebefd85365abd5c81e6daa7b57fd6e3"
+    ),
+    "packer2019/worm_embryo_expression_matrix.rds": (
+        "79fef2d296a982a537ea925728b14e4b779bf162536d23f181fa6f711a5f198a"
+    ),
+    "packer2019/worm_embryo_rowdata.rds": (
+        "e93a2ff0f404b0b71a76e75b6c0c23d6deb5ddc196cca9fc333912a747b30950"
+    ),
+    "dusp1/ssit_gated_Jun19.csv": (
+        "fe9036932200af392fe1bb2f9eed009b575cc1adf4713e506438364ddcc843f2"
+    ),
+    "termeg2025/sce.rda": "e8cdb0db173b8bafd7e0deb081f0234754c264daafad99c81b10443ba6c9a967",
+    "worm_sampled/global_mapped_genes.rds": (
+        "d749f46d9de1076fb056ee67e920e0d00dca5adda24bbb18016fb1d4db463f58"
+    ),
+    "worm_sampled/global_meta.rds": (
+        "d7785fa251a3a9b30e4a3ca861060ba020ac36ac63573db7d047a25f1d540252"
+    ),
+}
+_WORM_COLUMNS = ["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]
+_SPOTS = {
+    "num_nuc_spots": "DUSP1_nuclear",
+    "num_cyto_spots": "DUSP1_cytoplasmic",
+    "num_ts": "DUSP1_sites",
+}
+
+
+def _file(study: str, name: str) -> Path:
+    place = f"{study}/{name}"
+    return fetch(Remote(f"{_GITHUB}/{_FOLDERS[study]}/{name}", place, _CHECKSUMS[place]))
+
+
+def _cells(columns: dict[str, object]) -> pd.DataFrame:
+    return pd.DataFrame(columns).rename(index="cell_{}".format)
+
+
+def chu2016() -> AnnData:
+    """Load human embryonic stem cells that become definitive endoderm (Chu et al. 2016).
+
+    Returns
+    -------
+    Log expression of 100 transcription factors in 758 cells, as prepared for SCODE, with hours in
+    `obs["time"]`.
+    """
+    values = np.loadtxt(_file("chu2016", "data.txt"), dtype=np.float32).T
+    genes = _file("chu2016", "tf.txt").read_text().split()
+    hours = np.loadtxt(_file("chu2016", "time.txt"), usecols=0)
+    return AnnData(values.copy(), obs=_cells({"time": hours}), var=pd.DataFrame(index=genes))
+
+
+def semrau2017() -> AnnData:
+    """Load mouse embryonic stem cells under retinoic acid (Semrau et al. 2017).
+
+    Returns
+    -------
+    Counts of 41 genes in 2,449 cells, as prepared for CardamomOT, with hours in `obs["time"]` and
+    that source's labels in `obs["cell_type"]`.
+    """
+    source = read_h5ad(_file("semrau2017", "data.h5ad"))
+    obs = source.obs[["time", "cell_type"]].astype({"time": float, "cell_type": "category"})
+    return AnnData(source.X, obs=obs, var=source.var[[]])
+
+
+def embryoid_body_pcs() -> AnnData:
+    """Load five principal components of the embryoid bodies (Moon et al. 2019).
+
+    Returns
+    -------
+    16,819 cells without genes: standardised components in `obsm["X_pca"]`, and `obs["day"]`.
+    """
+    components = np.load(_file("eb_pca5", "data.npy")).astype(np.float32)
+    samples = np.load(_file("eb_pca5", "sample_labels.npy")).astype(int)
+    days = pd.Categorical.from_codes(samples, list(EMBRYOID_DAYS.values()))
+    return AnnData(obs=_cells({"day": days}), obsm={keys.PCA: components})
+
+
+def packer2019() -> AnnData:
+    """Load sensory neurons of worm embryos, and their progenitors (Packer et al. 2019).
+
+    The files on *C. elegans* are those of Monocle 3.
+
+    Returns
+    -------
+    Raw counts of 10,000 genes in 1,805 cells. `obs["embryo.time.bin"]` holds the minutes of
+    development, which the authors estimated from expression, and `obs["cell.type"]` their labels.
+    """
+    matrix, cells, genes = (
+        rds.load(_file("packer2019", f"worm_embryo_{name}.rds"))
+        for name in ("expression_matrix", "coldata", "rowdata")
+    )
+    obs = as_table(cells, pd.Index(cells.slots["rownames"].strings))[_WORM_COLUMNS]
+    for name in obs.columns.drop("embryo.time"):
+        labels = obs[name].astype("category").cat.remove_unused_categories()
+        obs[name] = labels.cat.rename_categories(str)
+    var = as_table(genes, pd.Index(genes.items["gene_short_name"].column()).astype(str))
+    return AnnData(as_matrix(matrix), obs=obs, var=var[["id"]].astype(str))
+
+
+def worm_sampled() -> AnnData:
+    """Load the ciliated neurons of worm embryos, by when they were sampled (Packer et al. 2019).
+
+    Each sample spans hours of development, so it holds progenitors and mature cells side by side.
+    The files on *C. elegans* are those of the PIE package.
+
+    Returns
+    -------
+    Raw counts of 861 genes in 4,591 cells. `obs` has the `time` of the sample in minutes, its
+    `batch`, the authors' `cell_type` where they gave one, and the `age` that they estimated from
+    the cell's expression.
+    """
+    genes = rds.load(_file("worm_sampled", "global_mapped_genes.rds"))
+    counts = genes.items["inputs_enrich_test"].items["exp"]
+    cells = rds.load(_file("worm_sampled", "global_meta.rds"))
+    table = as_table(cells, pd.Index(cells.slots["rownames"].strings))
+    batches = table["batch"].astype(str)
+    types = table["cell.type"].astype(object)
+    obs = pd.DataFrame(
+        {
+            "time": batches.str.extract(r"(\d+)_minutes", expand=False).astype(float),
+            "batch": batches,
+            "cell_type": types.mask(types == "Unknown"),
+            "age": table["embryo.time"].astype(float),
+        }
+    )
+    # The other batches mix embryos of all ages.
+    timed = obs["time"].notna().to_numpy()
+    return AnnData(
+        sparse.csr_matrix(counts.numbers[timed], dtype=np.float32),
+        obs=obs[timed].astype({"batch": "category", "cell_type": "category"}),
+        var=pd.DataFrame(index=pd.Index(counts.names(1))),
+    )
+
+
+def dusp1() -> AnnData:
+    """Load DUSP1 transcripts under four doses of dexamethasone, counted by smFISH (Munsky group).
+
+    Returns
+    -------
+    log(1 + x) of the spots in the nucleus and in the cytoplasm, and of the transcription sites, in
+    13,844 cells. `obs` has the `time` in minutes, the `dose` and the `replicate`. The cells of
+    "0 nM" are those of time 0, which start every dose.
+    """
+    table = pd.read_csv(_file("dusp1", "ssit_gated_Jun19.csv"))
+    # These three replicates were sampled at one time after the start only.
+    table = table[~table["replica"].isin(["G", "H", "I"])]
+    obs = {
+        "time": table["time"].to_numpy(float),
+        "dose": pd.Categorical(table["dex_conc"]).rename_categories("{:g} nM".format),
+        "replicate": pd.Categorical(table["replica"]),
+    }
+    values = np.log1p(table[list(_SPOTS)].to_numpy(np.float32))
+    return AnnData(values, obs=_cells(obs), var=pd.DataFrame(index=list(_SPOTS.values())))
+
+
+def termeg2025() -> AnnData:
+    """Load stem cells of three primates that become neural progenitors (Térmeg et al. 2025).
+
+    The file is the example of CroCoNet.
+
+    Returns
+    -------
+    Raw counts of 300 selected genes in 900 cells. `obs` has the `time` in days, the `species`, the
+    cell `line`, of which there are nine, the authors' `cell_type`, and `n_umi`, the total of all
+    genes. Each line lacks up to two of the six days.
+    """
+    source = read_rds(_file("termeg2025", "sce.rda"))
+    obs = source.obs.rename(columns={"day": "time", "replicate": "line", "n_UMIs": "n_umi"})
+    obs = obs[["time", "species", "line", "cell_type", "n_umi"]]
+    return AnnData(source.X, obs.astype({"time": str}).astype({"time": float}), source.var[[]])
+
 
 EMBRYOID_BODY = Remote(
     "https://data.mendeley.com/public-files/datasets/v6n743h5ng/files/"

@@ -1,4 +1,9 @@
-"""`get.fate_shares`, `get.fate_range` and `get.fate_fit`."""
+"""`get.fate_shares`, `get.fate_range` and `get.fate_fit`.
+
+`get.group_flows`.
+
+`get.abundance`.
+"""
 
 from __future__ import annotations
 
@@ -8,16 +13,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
-from .._core.evidence.calibration import later_mates, miscalibration, skill
-from .._data import keys
-from .._data.inputs.cells import as_list
-from .._data.inputs.clones import read_clones
-from .._data.inputs.columns import groups_of
-from .._data.results.descent.fates import answer, as_shares
-from .._data.store.fates import FateQuery, stored_fates
-from .._data.store.fit import Fit
-from .._data.store.request import check_chance
+from .._anndata import keys
+from .._anndata.cells import as_list
+from .._anndata.columns import groups_of
+from .._anndata.priors import read_clones
+from .._lineage.fates import answer, as_shares, later_mates, miscalibration, skill
+from .._lineage.lineages import labelled
+from .._lineage.types import Types, transition_tables
+from .._stats import shares
+from .._store.fates import FateQuery, stored_fates
+from .._store.fit import Fit
+from .._store.format import check_chance
+from .._utils.arrays import Array, Seed
+from .._utils.messages import listing
 
 _FOLDS = 4
 _BINS = 10
@@ -166,3 +174,91 @@ def _unseen(fit: Fit, query: FateQuery, clones: Array, judged: Array) -> Array:
         probabilities = answer(fit, query, descent=fit.redone(kept, fit.chance))
         predicted[hidden[judged]] = probabilities[hidden & judged]
     return predicted
+
+
+def group_flows(
+    adata: AnnData,
+    cluster_key: str | None = None,
+    *,
+    condition: str | None = None,
+    key: str = keys.DEFAULT,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """Return how cells pass between groups from each time point to the next.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    cluster_key
+        Column of `obs` with cell types or clusters. Cells without one count as `"unlabelled"`. By
+        default it is the column of the stored fates. If those had none, a cell is `"undecided"`
+        until one of its fates has a probability of 0.8.
+    condition
+        The condition to follow. By default all are pooled, if they share their time points.
+    key
+        Name of the fit.
+    rng
+        Has no effect: a fit has one model of descent.
+
+    Returns
+    -------
+    The columns `time`, `next_time`, `source` and `target`, and three shares of those that go this
+    way: `sent`, of the earlier cells; `received`, of their descendants, which differs by growth;
+    and `sampled`, of the later cells, which also differs by uneven sampling. A type that the later
+    samples missed is sent to itself after its last time, and nothing of it is received.
+    """
+    fit = Fit(adata, key)
+    fit.require_all_times()
+    types, chains = Types(fit, cluster_key), fit.descent
+    if condition is not None:
+        chains = [chain for chain in chains if chain.course.condition == fit.condition(condition)]
+    elif any(len(chain.course.times) < len(fit.timeline.times) for chain in chains):
+        raise ValueError(
+            "The conditions were sampled at different times. Choose one with condition=: "
+            f"{listing(fit.model.condition_names)}."
+        )
+    types.warn_of_forcing()
+    courses = [
+        transition_tables(chain, types.codes, types.size, types.stopped, pooled=condition is None)
+        for chain in chains
+    ]
+    names, parts = np.array([*types.names, keys.UNLABELLED], dtype=object), []
+    for step in zip(*courses, strict=True):
+        tables = np.sum([(p.sent, p.grown, p.sampled) for p in step], axis=0)
+        tables /= tables.sum(axis=(1, 2), keepdims=True) + 1e-300
+        i, j = np.nonzero(tables.max(axis=0) > 1e-12)
+        times = {"time": step[0].start, "next_time": step[0].end}
+        shares = dict(zip(("sent", "received", "sampled"), tables[:, i, j], strict=True))
+        parts.append(pd.DataFrame(times | {"source": names[i], "target": names[j]} | shares))
+    return pd.concat(parts, ignore_index=True)
+
+
+def abundance(
+    adata: AnnData, cluster_key: str, *, groupby: str | None = None, key: str = keys.DEFAULT
+) -> pd.DataFrame:
+    """Return the share of each cell type among the cells of each sampled time.
+
+    These are the shares that were observed, which follow what dissociation and sorting let
+    through. :func:`~mioflow_sc.tl.compare_abundance` tests whether two conditions differ in them.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    cluster_key
+        Column of `obs` with the cell types. Cells without a label count as `"unlabelled"`.
+    groupby
+        Column of `obs`, such as the conditions, whose groups are counted apart. By default all
+        cells are one group, `"all"`.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    The columns `time`, `group`, `cluster`, `share`, its 95% interval from `ci_lower` to
+    `ci_upper`, and `n_cells`. `attrs["replication"]` is `"replicate"` if the intervals allow for
+    the spread between replicates. If it is `"cell"`, they speak of these samples only.
+    """
+    fit = Fit(adata, key)
+    return shares.abundance(fit, cluster_key, labelled(fit, groupby))

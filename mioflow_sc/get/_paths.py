@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array, Seed
-from .._data import keys
-from .._data.inputs.cells import as_list
-from .._data.inputs.genes import Names
-from .._data.limits import require_memory
-from .._data.results.descent.lineages import find_lineages
-from .._data.results.genes.trends import Genes
-from .._data.results.paths.bundles import Bundle, lineage_paths
-from .._data.results.paths.embeddings import Embedding
-from .._data.store.fit import Fit
-from .._data.store.groups import Groupby
+from .._anndata import keys
+from .._anndata.cells import as_list
+from .._anndata.genes import Names
+from .._genes.trends import Genes
+from .._lineage.lineages import find_lineages
+from .._lineage.paths import Bundle, Embedding, lineage_paths
+from .._store.fates import Groupby
+from .._store.fit import Fit
+from .._utils.arrays import Array, Seed
+from .._utils.messages import require_memory
 
 _PATHS_PER_GROUP = 100
 

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
-from .._core.descent.lumps import Lumps
-from .._data import keys
-from .._data.inputs.genes import Names
-from .._data.results.descent.lineages import find_lineages
-from .._data.results.evidence.intervals import margins
-from .._data.results.genes import quality
-from .._data.results.genes.trends import Genes, side_by_side
-from .._data.store.fit import Fit
-from .._data.store.groups import Groupby, labels_of
+from .._anndata import keys
+from .._anndata.genes import Names
+from .._genes import quality
+from .._genes.trends import Genes, side_by_side
+from .._lineage.lineages import find_lineages
+from .._stats.genes import margins
+from .._store.fates import Groupby, labels_of
+from .._store.fit import Fit
+from .._transport.groups import Lumps
+from .._utils.arrays import Array
 
 
 def _tidy(genes: list[str], group: str, times: Array, **values: Array) -> pd.DataFrame:

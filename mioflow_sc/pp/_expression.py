@@ -9,16 +9,15 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from .._core.arrays import Array
-from .._data import keys
-from .._data.inputs.columns import groups_of
-from .._data.inputs.expression import Expression, read_expression
-from .._data.inputs.representation import N_COMPONENTS, N_VARIABLE_GENES
-from .._data.inputs.scanpy_calls import VARIABLE, gene_dispersions, store_pca
-from .._data.inputs.storage import in_memory
-from .._data.inputs.tiles import is_dask
-from .._data.messages import info, timed
-from .._data.store import slots
+from .._anndata import keys, slots
+from .._anndata.columns import groups_of
+from .._anndata.expression import Expression, read_expression
+from .._anndata.representation import N_COMPONENTS, N_VARIABLE_GENES
+from .._anndata.scanpy_calls import VARIABLE, gene_dispersions, store_pca
+from .._anndata.slots import in_memory
+from .._anndata.tiles import is_dask
+from .._utils.arrays import Array
+from .._utils.messages import info, timed
 
 
 def preprocess(

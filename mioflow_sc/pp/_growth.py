@@ -7,13 +7,13 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.special import expit
 
-from .._core.arrays import Array
-from .._data.inputs.blend import Weights
-from .._data.inputs.cells import as_list
-from .._data.inputs.expression import Expression
-from .._data.inputs.genes import Names, genes_among
-from .._data.messages import NotFoundError, info, listing, timed, warn
-from .._data.store import slots
+from .._anndata import slots
+from .._anndata.cells import as_list
+from .._anndata.expression import Expression
+from .._anndata.genes import Names, genes_among
+from .._anndata.tiles import Weights
+from .._utils.arrays import Array
+from .._utils.messages import NotFoundError, info, listing, timed, warn
 
 _S_PHASE = """ATAD2 BLM BRIP1 CASP8AP2 CCNE2 CDC45 CDC6 CDCA7 CHAF1B CLSPN DSCC1 DTL E2F8 EXO1 FEN1
 GINS2 GMNN HELLS MCM2 MCM4 MCM5 MCM6 MLF1IP MSH2 NASP PCNA POLA1 POLD3 PRIM1 RAD51 RAD51AP1 RFC2

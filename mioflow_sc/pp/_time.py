@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._data.inputs.columns import numbers
-from .._data.inputs.times import read_times, time_column
-from .._data.messages import warn
-from .._data.store import slots
+from .._anndata import slots
+from .._anndata.columns import numbers
+from .._anndata.times import read_times, time_column
+from .._utils.messages import warn
 
 
 def parse_time(

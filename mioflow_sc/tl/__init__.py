@@ -1,19 +1,14 @@
 """Tools: fit the flow, and ask it questions."""
 
-from ._compare import compare, dynamic_genes
-from ._conditions import compare_abundance, compare_fates, compare_pace
-from ._drivers import drivers
-from ._fates import fates
+from ._compare import compare, compare_abundance, compare_fates, compare_pace, dynamic_genes
 from ._fit import fit
+from ._genes import drivers, gene_modules
 from ._geometry import gae, geodesic_distances, phate
 from ._ingest import cell_time, ingest
-from ._lineage_graph import lineage_graph
-from ._modules import gene_modules
-from ._paths import predict, trajectories
+from ._lineage import fates, lineage_graph, trace
+from ._paths import predict, trajectories, transition_matrix, velocity
 from ._perturb import perturb, screen
-from ._trace import trace
 from ._validate import validate
-from ._velocity import transition_matrix, velocity
 
 __all__ = [
     "cell_time",

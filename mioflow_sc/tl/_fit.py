@@ -12,34 +12,28 @@ import pandas as pd
 import torch
 from anndata import AnnData
 
-from .._core.arrays import Array, Seed
-from .._core.descent.growth import Growth
-from .._core.descent.transport import Transport
-from .._core.flow.forecast import Forecast
-from .._core.flow.model import Flow
-from .._core.flow.recipe import Recipe
-from .._core.flow.training import train
-from .._core.networks import History
-from .._core.options import Dynamics, Geometry, Training
-from .._core.runtime import pick_device
-from .._core.snapshots import last_times
-from .._data import keys
-from .._data.inputs.clones import warn_of_renumbering
-from .._data.inputs.design import Design
-from .._data.inputs.expression import Expression, read_matrices
-from .._data.inputs.representation import fingerprints, representation
-from .._data.inputs.samples.check import Samples, check_samples
-from .._data.inputs.transitions import Transitions
-from .._data.keys import Keys, Slot
-from .._data.messages import info, noting_warnings, progress, timed, warn
-from .._data.results.paths import bundles
-from .._data.store import slots
-from .._data.store.descent import dump_descent, load_descent
-from .._data.store.fit import is_anchored, own_components, owned_slots
-from .._data.store.format import FORMAT, Model, dump, is_fit
-from .._data.store.inference import coupled, linked
-from .._data.store.library import dump_library
-from .._data.store.request import Request
+from .._anndata import keys, slots
+from .._anndata.design import Design
+from .._anndata.expression import Expression, read_matrices
+from .._anndata.keys import Keys, Slot
+from .._anndata.priors import Transitions, warn_of_renumbering
+from .._anndata.representation import fingerprints, representation
+from .._anndata.samples import Samples, check_samples
+from .._flow.forecast import Forecast
+from .._flow.model import Flow
+from .._flow.recipe import Recipe
+from .._flow.training import train
+from .._lineage import paths as bundles
+from .._mioflow.networks import History
+from .._options import Dynamics, Geometry, Training
+from .._store.chain import dump_descent, load_descent
+from .._store.fit import coupled, is_anchored, linked, own_components, owned_slots
+from .._store.format import FORMAT, Model, Request, dump, dump_library, is_fit
+from .._transport.design import last_times
+from .._transport.transport import Growth, Transport
+from .._utils.arrays import Array, Seed
+from .._utils.messages import info, noting_warnings, progress, timed, warn
+from .._utils.tensors import pick_device
 
 
 def fit(

@@ -8,19 +8,17 @@ from anndata import AnnData
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import squareform
 
-from .._core.arrays import Array, Seed
-from .._core.geometry.autoencoder import Autoencoder
-from .._core.geometry.geodesic import geodesic
-from .._core.networks import History
-from .._core.options import Geometry
-from .._core.runtime import array, one_thread, pick_device
-from .._data import keys
-from .._data.inputs.expression import read_expression
-from .._data.inputs.representation import named, representation
-from .._data.inputs.tiles import dense
-from .._data.limits import require_memory
-from .._data.messages import progress, timed
-from .._data.store import slots
+from .._anndata import keys, slots
+from .._anndata.expression import read_expression
+from .._anndata.representation import named, representation
+from .._anndata.tiles import dense
+from .._mioflow.autoencoder import Autoencoder
+from .._mioflow.geodesic import geodesic
+from .._mioflow.networks import History
+from .._options import Geometry
+from .._utils.arrays import Array, Seed
+from .._utils.messages import progress, require_memory, timed
+from .._utils.tensors import array, one_thread, pick_device
 
 
 def geodesic_distances(points: ArrayLike, *, geometry: Geometry = Geometry()) -> Array:

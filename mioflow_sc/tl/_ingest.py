@@ -7,22 +7,21 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from .._core.arrays import Array
-from .._core.descent.chain import cell_times
-from .._core.snapshots import SHARED
-from .._data import keys
-from .._data.inputs.columns import find_column
-from .._data.inputs.design import condition_codes
-from .._data.inputs.expression import has_matrix
-from .._data.inputs.representation import stored
-from .._data.inputs.times import times_on
-from .._data.keys import Slot
-from .._data.messages import NotFoundError, info, timed, warn
-from .._data.results.paths.encoder import encode
-from .._data.results.paths.placement import Placer
-from .._data.store import slots
-from .._data.store.fates import fate_slots, stored_fates, stored_query
-from .._data.store.fit import Fit
+from .._anndata import keys, slots
+from .._anndata.columns import find_column
+from .._anndata.design import condition_codes
+from .._anndata.expression import has_matrix
+from .._anndata.keys import Slot
+from .._anndata.representation import stored
+from .._anndata.times import times_on
+from .._genes.decoder import encode
+from .._lineage.placement import Placer
+from .._store.fates import fate_slots, stored_fates, stored_query
+from .._store.fit import Fit
+from .._transport.chain import cell_times
+from .._transport.design import SHARED
+from .._utils.arrays import Array
+from .._utils.messages import NotFoundError, info, timed, warn
 
 _USUAL = 0.99
 _MANY = 0.25

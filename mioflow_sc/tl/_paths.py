@@ -1,4 +1,7 @@
-"""`tl.predict` and `tl.trajectories`."""
+"""`tl.predict` and `tl.trajectories`.
+
+`tl.velocity` and `tl.transition_matrix`, for scVelo and CellRank.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,24 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Seed, at_most
-from .._core.flow.forecast import predicted
-from .._core.snapshots import SHARED
-from .._data import keys
-from .._data.inputs.cells import Cells
-from .._data.inputs.genes import find_genes
-from .._data.inputs.storage import in_memory
-from .._data.inputs.times import Time
-from .._data.limits import require_memory
-from .._data.messages import warn
-from .._data.results.descent import reach
-from .._data.results.genes.decoder import learn_decoder
-from .._data.results.paths import bundles
-from .._data.store.fit import Fit
+from .._anndata import keys
+from .._anndata.cells import Cells
+from .._anndata.columns import find_column
+from .._anndata.genes import find_genes
+from .._anndata.slots import in_memory
+from .._anndata.times import Time
+from .._flow.forecast import predicted
+from .._genes.decoder import learn_decoder
+from .._lineage import paths as bundles
+from .._lineage import types as reach
+from .._lineage.paths import Embedding
+from .._lineage.types import Types
+from .._store.fates import stored_query
+from .._store.fit import Fit
+from .._transport.chain import transitions
+from .._transport.design import SHARED
+from .._utils.arrays import Seed, at_most
+from .._utils.messages import require_memory, timed, warn
 
 
 def predict(
@@ -186,3 +193,69 @@ def trajectories(
         warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
         reach.warn_of_short_conditions(fit, chosen[1], grid[-1], "Its paths end there.")
     fit.write({}, **bundle.entries(population=whole and anchored, chosen=cells is not None))
+
+
+def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAULT) -> None:
+    """Compute each cell's velocity.
+
+    scVelo draws it with `vkey="mioflow_velocity"` and the same `basis`.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    basis
+        Embedding to project it into. By default the best one present.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    Sets `obsm["mioflow_velocity"]`, in the `use_rep` space per unit of time, and
+    `obsm["mioflow_velocity_<basis>"]`.
+    """
+    fit = Fit(adata, key)
+    with timed("computing velocities"):
+        values = fit.flow.rates(fit.points, fit.times, fit.conditions)[0]
+        results = {fit.keys.velocity(): values}
+        if basis is not None or values.shape[1] > 1:
+            embedding = Embedding(fit, basis)
+            results[fit.keys.velocity(embedding.name)] = embedding.velocities(values).copy()
+        fit.write(results)
+
+
+def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0) -> None:
+    """Compute where each cell goes among the cells of the next time point.
+
+    Use this to go on in CellRank. These are the same links that give the fates and lineages. In a
+    sample of over a thousand cells, links join small groups of similar cells, and are spread over
+    the cells of each group.
+
+    Cells of the last time point have no later cells to go to, so they move among their neighbours.
+    The same holds for the last cells of a type that later samples missed, once
+    :func:`~mioflow_sc.tl.fates` has named the column of types. These cells, and those without a
+    time, also jump to one another now and then, and to any cell with a probability of 10⁻⁸. Every
+    cell can therefore reach any terminal state. Give CellRank `solver="direct"` if none of your
+    terminal states is at the last time, or if it asks for that.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    key
+        Name of the fit.
+    rng
+        Has no effect: a fit has one model of descent.
+
+    Returns
+    -------
+    Sets `obsp["mioflow_transitions"]`: a row-stochastic CSR matrix, for CellRank's
+    `PrecomputedKernel`.
+    """
+    fit = Fit(adata, key)
+    fit.require_all_times()
+    with timed("computing transitions"):
+        stopped = np.zeros(adata.n_obs, dtype=bool)
+        if (query := stored_query(fit)) and find_column(adata, query.cluster_key):
+            stopped = Types(fit, query.cluster_key, keep=query.all_types).stopped
+        fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._core.arrays import Array
-from .._data import keys
-from .._data.inputs.cells import Cells, find_names
-from .._data.inputs.expression import Expression
-from .._data.inputs.genes import Names, find_genes, gene_names
-from .._data.messages import listing, timed, warn
-from .._data.results.genes.knockouts import Knockouts, knocked_out, scores
-from .._data.store.fates import stored_fates
-from .._data.store.fit import Fit
+from .._anndata import keys
+from .._anndata.cells import Cells, find_names
+from .._anndata.expression import Expression
+from .._anndata.genes import Names, find_genes, gene_names
+from .._genes.knockouts import Knockouts, knocked_out, scores
+from .._store.fates import stored_fates
+from .._store.fit import Fit
+from .._utils.arrays import Array
+from .._utils.messages import listing, timed, warn
 
 _FAR = 0.5
 """A value is far outside what was observed if it is beyond it by this share of its range."""

@@ -1,9 +1,13 @@
-"""`tl.validate`."""
+"""Running refits side by side, through joblib or on a dask cluster.
+
+`tl.validate`.
+"""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -13,25 +17,68 @@ import pandas as pd
 import torch
 from anndata import AnnData
 
-from .._core.arrays import Seed
-from .._core.evidence.holdout import FORECAST, MARGIN, Holdout
-from .._core.evidence.verdict import verdict
-from .._core.flow.recipe import Recipe
-from .._core.options import Dynamics, Geometry, Training
-from .._data import keys
-from .._data.inputs.cells import as_list
-from .._data.inputs.design import Design
-from .._data.inputs.expression import read_expression
-from .._data.inputs.representation import representation
-from .._data.inputs.times import Time, earlier_reading
-from .._data.inputs.transitions import Transitions
-from .._data.keys import Keys
-from .._data.messages import info, listing, progress, say, timed
-from .._data.store import slots
-from .._data.store.fit import Fit, own_components
-from .._data.store.format import is_fit
-from .._data.store.request import Request
-from ._parallel import run_all
+from .._anndata import keys, slots
+from .._anndata.cells import as_list
+from .._anndata.design import Design
+from .._anndata.expression import read_expression
+from .._anndata.keys import Keys
+from .._anndata.priors import Transitions
+from .._anndata.representation import representation
+from .._anndata.times import Time, earlier_reading
+from .._flow.recipe import Recipe
+from .._flow.validation import FORECAST, MARGIN, Holdout, verdict
+from .._options import Dynamics, Geometry, Training
+from .._store.fit import Fit, own_components
+from .._store.format import Request, is_fit
+from .._utils.arrays import Array, Seed
+from .._utils.messages import info, listing, progress, say, timed, warn
+from .._utils.tensors import CPU, one_thread, pick_device
+
+Device = str | torch.device | None
+Data = tuple[Array, Array | None]
+
+
+def run_all(tasks: list[Holdout], data: Data, device: Device, n_jobs: int | None) -> Iterator[Any]:
+    """Yield each task's result, in order."""
+    import joblib
+
+    if n_jobs is None and (client := _dask_client()) is not None:
+        # The device is one of the workers, which the client need not have.
+        shared = (client.scatter(data[0], hash=False), data[1])
+        jobs = [client.submit(_refit, task, *shared, device, pure=False) for task in tasks]
+        yield from _results(job.result() for job in jobs)
+        return
+    pick_device(device)
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # The multiprocessing back end returns lists only.
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    # Threads would otherwise restore one another's setting in place of the user's.
+    with one_thread():
+        yield from _results(parallel(joblib.delayed(_refit)(task, *data, device) for task in tasks))
+
+
+def _refit(task: Holdout, points: Array, prior: Array | None, device: Device) -> tuple[Any, str]:
+    """Run a task where it lands. Also return why the device could not be used there, if so."""
+    try:
+        usable, fault = pick_device(device), ""
+    except ValueError as error:
+        usable, fault = CPU, str(error)
+    return task.run(points, prior, usable), fault
+
+
+def _results(outcomes: Any) -> Iterator[Any]:
+    for result, fault in outcomes:
+        if fault:
+            warn(f"A worker trained on its CPU: {fault}")
+        yield result
+
+
+def _dask_client() -> Any:
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None
 
 
 class _Default:

@@ -3,9 +3,9 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import contents, real, shared
-from mioflow_sc._data.inputs.tiles import dense
-from mioflow_sc.datasets import _small
-from mioflow_sc.datasets._network import STEP, Network
+from mioflow_sc._anndata.tiles import dense
+from mioflow_sc.datasets import _studies as _small
+from mioflow_sc.datasets._simulations import STEP, Network
 
 
 @pytest.fixture

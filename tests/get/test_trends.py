@@ -6,8 +6,8 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import drifting, log_normalised, quick_fit, trend
-from mioflow_sc._data.results.genes import trends
-from mioflow_sc.datasets import _network as simulation
+from mioflow_sc._genes import trends
+from mioflow_sc.datasets import _simulations as simulation
 
 
 def test_a_linear_gene_has_its_line_and_band(drift):

@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 
 import mioflow_sc as mf
 from helpers import contents, log_normalised
-from mioflow_sc.pl._colors import group_colors
+from mioflow_sc.pl._style import group_colors
 
 
 def trends(adata, **options):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mioflow_sc as mf
 from helpers import log_normalised
 from landscapes import NO_FLOW
-from mioflow_sc.pl._lanes import lanes
+from mioflow_sc.pl._tree import lanes
 
 
 @given(st.lists(st.integers(0, 100), min_size=1, max_size=14), st.randoms())

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 import mioflow_sc as mf
 from helpers import cells, quick_fit, silence
-from mioflow_sc._data.inputs.times import read_times
+from mioflow_sc._anndata.times import read_times
 
 DATES = ["2024-02-27", "2024-03-01", "2024-03-11"]
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
 from landscapes import fate_error
-from mioflow_sc._core.arrays import squared_distances
-from mioflow_sc._core.descent.diffusion import diffusion
+from mioflow_sc._transport.coupling import diffusion
+from mioflow_sc._utils.arrays import squared_distances
 from wells import Landscape
 
 

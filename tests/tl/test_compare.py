@@ -10,8 +10,8 @@ import mioflow_sc as mf
 from evidence import f_test
 from experiments import Experiment
 from helpers import contents, counts, drifting, quick_fit, silence
-from mioflow_sc._data.inputs import tiles
-from mioflow_sc._data.results.evidence import samples
+from mioflow_sc._anndata import tiles
+from mioflow_sc._stats import design as samples
 
 ARMS = ("arm", "treated", "control")
 KEYS = {"condition_key": "arm", "replicate_key": "replicate"}

@@ -6,8 +6,8 @@ import torch
 
 import mioflow_sc as mf
 from helpers import QUICK, at, cells, contents, counts, drifting, moved, quick_fit
-from mioflow_sc._core import networks
-from mioflow_sc._data.store import slots
+from mioflow_sc._anndata import slots
+from mioflow_sc._mioflow import networks
 
 
 def test_a_translated_gaussian_gives_the_straight_flow_in_real_time(drift):

@@ -5,7 +5,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import cells, drifting, quick_fit
-from mioflow_sc._core.flow.forecast import _fitted, carried
+from mioflow_sc._flow.forecast import _fitted, carried
 from scores import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the sampled range")

@@ -10,7 +10,7 @@ import pytest
 import mioflow_sc as mf
 from helpers import cells, contents, drifting, quick_fit, real
 from landscapes import NO_FLOW
-from mioflow_sc._core.descent.type_flows import Interval, TypeFlows
+from mioflow_sc._lineage.tree import Interval, TypeFlows
 from support import against_the_truth, shuffled
 
 

@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
-from mioflow_sc._core.modules import find_modules, shapes_of
+from mioflow_sc._genes.modules import find_modules, shapes_of
 
 DAYS = np.arange(6)
 SHAPES = {

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import conditions
 import mioflow_sc as mf
 from helpers import cells, quick_fit
-from mioflow_sc._core.evidence.alignment import _rising
+from mioflow_sc._stats.pace import _rising
 
 
 def on_an_arc(speed, days, replicates=("1", "2", "3")):

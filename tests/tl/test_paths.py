@@ -4,7 +4,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import at, drifting, moved, quick_fit
-from mioflow_sc._data.store.fit import Fit
+from mioflow_sc._store.fit import Fit
 
 
 def test_forwards_then_backwards_returns_the_cell(drift):

@@ -10,9 +10,8 @@ import torch
 
 import mioflow_sc as mf
 from helpers import QUICK, cells, drifting, few_plans_and_paths, quick_fit
-from mioflow_sc._core.evidence import holdout
-from mioflow_sc._core.evidence.metrics import Observed
-from mioflow_sc._core.evidence.verdict import verdict
+from mioflow_sc._flow import validation as holdout
+from mioflow_sc._flow.validation import Observed, verdict
 
 
 @pytest.fixture(autouse=True)

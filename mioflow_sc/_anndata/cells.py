@@ -1,0 +1,95 @@
+"""Choosing cells, and groups of them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._utils.arrays import Array
+from .._utils.messages import NotFoundError, listing, suggest
+from .columns import column, same_name
+from .times import Timeline
+
+Cells = Mapping[str, Any] | Iterable[Any] | None
+"""A boolean mask, names of cells, or `{column: value or values}`. None means all."""
+
+
+def as_list(values: Any) -> list[Any]:
+    """Take one value for a list of one."""
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def find_names(wanted: Any, known: list[str], what: str) -> list[int]:
+    """Return the positions of one or more names, without repeats."""
+    exact = {name: position for position, name in enumerate(known)}
+    alike, found = {same_name(name): position for name, position in exact.items()}, []
+    for name in map(str, as_list(wanted)):
+        if (position := exact.get(name, alike.get(same_name(name)))) is None:
+            raise NotFoundError(f"There is no {what} {name!r}. {suggest(name, known)}")
+        found.append(position)
+    if not found:
+        raise ValueError(f"Name at least one {what}: {listing(known)}.")
+    return list(dict.fromkeys(found))
+
+
+def select(adata: AnnData, cells: Cells, time_key: str, times: Array, timeline: Timeline) -> Array:
+    """Return the positions of the chosen cells, in the order of `adata`."""
+    hint = ""
+    if cells is None:
+        mask = np.ones(adata.n_obs, dtype=bool)
+    elif isinstance(cells, Mapping):
+        mask = np.ones(adata.n_obs, dtype=bool)
+        for name, wanted in cells.items():
+            if name == time_key:
+                mask &= np.isin(times, [timeline.resolve(time) for time in as_list(wanted)])
+                hint += f" The times are {listing(timeline.labels)}."
+            else:
+                mask &= _matches(adata, name, as_list(wanted), cells)
+    else:
+        mask = _mask(adata, cells)
+    if not mask.any():
+        shown = repr(dict(cells)) if isinstance(cells, Mapping) else "(an empty mask or list)"
+        raise ValueError(f"cells={shown} selects no cell.{hint}")
+    return np.flatnonzero(mask)
+
+
+def _matches(adata: AnnData, name: str, wanted: list[Any], cells: Mapping[str, Any]) -> Array:
+    values = column(adata, name)
+    present = {str(value): value for value in values.dropna().unique()}
+    alike = {same_name(name): value for name, value in present.items()}
+    wanted = [own if str(own) in present else alike.get(same_name(own), own) for own in wanted]
+    for value in wanted:
+        if str(value) not in present and value not in present.values():
+            raise NotFoundError(
+                f"cells={dict(cells)!r} selects no cell with {name} = {value!r}. "
+                + suggest(value, present)
+            )
+    return np.asarray(values.isin([present.get(str(value), value) for value in wanted]))
+
+
+def _mask(adata: AnnData, cells: Iterable[Any]) -> Array:
+    values = cells if isinstance(cells, pd.Series) else pd.Series(as_list(cells))
+    if pd.api.types.is_bool_dtype(values):
+        if len(values) != adata.n_obs:
+            raise ValueError(
+                f"cells= is a mask of length {len(values)}, and adata has {adata.n_obs} cells."
+            )
+        names = adata.obs_names
+        if names.is_unique and values.index.is_unique and names.isin(values.index).all():
+            values = values.reindex(names)
+        return np.asarray(values.to_numpy(dtype=bool, na_value=False))
+    if len(unknown := values[~values.isin(adata.obs_names)]):
+        raise NotFoundError(
+            f"cells= names cells that adata does not hold: {listing(unknown, 5)}. Give names from "
+            "adata.obs_names, a boolean mask, or {column: value}."
+        )
+    mask = np.asarray(adata.obs_names.isin(values))
+    if mask.sum() > values.nunique():
+        raise ValueError(
+            "cells= has names that several cells share. Call adata.obs_names_make_unique() first."
+        )
+    return mask

@@ -1,0 +1,113 @@
+"""Columns of `obs`, with their missing values found however they were written."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from .._utils.arrays import Array
+from .._utils.messages import NotFoundError, info, listing, suggest, warn
+from .keys import storable
+from .slots import from_mudata, obs_column, require_anndata
+
+R_NA = np.iinfo(np.int32).min
+"""How R writes a missing integer."""
+MISSING = {
+    *("", "nan", "NaN", "<NA>", "NaT", "None"),
+    *("NA", "N/A", "n/a", "#N/A", "NULL", "NA_character_", "NA_integer_", "NA_real_"),
+    *(f"{R_NA}", f"{R_NA}.0"),
+}
+"""What pandas, R and spreadsheets make of a missing value. 'none', 'null' and 'Na' are names."""
+_MAY_BE_NAMES = ("NA", "None", "NULL")
+
+
+def find_column(adata: AnnData, name: str) -> str | None:
+    """Return the name under which `obs` holds a column: in a file, "/" may have become "∕"."""
+    require_anndata(adata)
+    names = list(adata.obs.columns)
+    return next((known for known in (name, storable(str(name))) if known in names), None)
+
+
+def column(adata: AnnData, name: str) -> pd.Series:
+    """Return a column of `obs` as it is."""
+    if (found := find_column(adata, name)) is None:
+        raise NotFoundError(
+            f"adata.obs has no column {name!r}. {suggest(name, adata.obs.columns)}"
+            f"{from_mudata(name)}"
+        )
+    return obs_column(adata, found)
+
+
+def as_text(value: Any) -> str:
+    """Return a label as text. Some converters leave bytes."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def shortest(value: float) -> float:
+    """Return 1.1 for the 1.100000023841858 that single precision makes of it."""
+    with np.errstate(over="ignore"):
+        single = np.float32(value)
+    return float(str(single)) if float(single) == float(value) and value % 1 else float(value)
+
+
+def same_name(name: Any) -> str:
+    """Return the form in which two spellings of one name agree, such as 10 and '10.0'."""
+    text = as_text(name)
+    if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", text):
+        return str(shortest(float(text))).removesuffix(".0")
+    return storable(text)
+
+
+def text_index(values: Iterable[Any]) -> pd.Index:
+    """Return names that are all text. In pandas 3, `astype(str)` leaves missing values missing."""
+    return pd.Index(list(map(as_text, np.asarray(values, dtype=object))))
+
+
+def numbers(values: pd.Series) -> Array:
+    """Return floats, with NaN for what is missing. Raises a ValueError for any other text."""
+    if not pd.api.types.is_numeric_dtype(values):
+        values = values.astype(object)
+        values = pd.to_numeric(values.mask(values.map(as_text).str.strip().isin(MISSING)))
+    found = values.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(found == R_NA, np.nan, found)
+
+
+def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
+    """Return each cell's code, −1 for NaN, and all labels in the order of scanpy's colours."""
+    values = column(adata, name)
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        from natsort import natsorted
+
+        if values.dtype == object:  # It may mix 1, '1' and b'1'.
+            values = values.map(as_text, na_action="ignore")
+        values = values.astype(pd.CategoricalDtype(natsorted(values.dropna().unique())))
+    return values.cat.codes.to_numpy(int), list(map(as_text, values.cat.categories))
+
+
+def joint_name(names: Iterable[str]) -> str:
+    """Return the name of the cells that are in one group of each of several columns."""
+    return ", ".join(names)
+
+
+def groups_of(adata: AnnData, name: str, keep: Iterable[Any] = ()) -> tuple[Array, list[str]]:
+    """Return each cell's group as a code, −1 for none, and the names in scanpy's order.
+
+    A label that spells a missing value is no group, unless it is among those to `keep`.
+    """
+    codes, labels = categories(adata, name)
+    missing = MISSING - set(map(str, keep))
+    named = np.array([label.strip() not in missing for label in labels], dtype=bool)
+    for code in np.intersect1d(np.flatnonzero(~named), codes):
+        found = f"{(codes == code).sum()} cells have {listing([labels[code]])} in "
+        found += f"adata.obs[{name!r}], and count as unlabelled"
+        if labels[code] in _MAY_BE_NAMES:
+            warn(f"{found}. If that is the name of a group, rename it.")
+        else:
+            info(f"    {found}")
+    places = np.append(np.where(named, named.cumsum() - 1, -1), -1)
+    return places[codes], [label for label, kept in zip(labels, named, strict=True) if kept]

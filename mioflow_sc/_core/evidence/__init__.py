@@ -1,1 +1,0 @@
-"""Whether a result would hold on cells that it has not seen."""

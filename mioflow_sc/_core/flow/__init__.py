@@ -1,1 +1,0 @@
-"""Where a cell is a little later: the neural ODE and its training."""

@@ -1,1 +1,0 @@
-"""The diffusion geodesic, and the autoencoder that learns it."""

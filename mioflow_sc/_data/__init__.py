@@ -1,1 +1,0 @@
-"""Everything that knows the slots of an AnnData."""

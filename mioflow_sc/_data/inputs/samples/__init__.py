@@ -1,1 +1,0 @@
-"""The check of each sample by itself: one time, condition and replicate."""

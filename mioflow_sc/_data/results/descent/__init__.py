@@ -1,1 +1,0 @@
-"""Which cells come from which: types, fates, lineages and their graph."""

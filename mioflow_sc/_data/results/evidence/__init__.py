@@ -1,1 +1,0 @@
-"""Whether a result would hold in another experiment: intervals and tests."""

@@ -1,1 +1,0 @@
-"""How genes change on the way, and what setting them would do."""

@@ -1,0 +1,1 @@
+"""How genes change on the way."""

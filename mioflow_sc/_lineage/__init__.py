@@ -1,0 +1,1 @@
+"""The lineage tree, fates, lineages and paths."""

@@ -1,0 +1,225 @@
+"""The units of every interval and test: the mean of one replicate's cells at one time.
+
+From summed counts to the logarithms that are tested, as edgeR takes them.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.stats import rankdata
+
+from .._utils.arrays import Array, members
+
+_SEPARABLE = 0.1
+"""Samples that differ by less than this in a standardised covariate cannot show its effect."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Weighted means of features, such as genes.
+
+    A level is what has one true mean: a condition or a lineage at one time. Each replicate that has
+    cells there gives one sample of it.
+    """
+
+    levels: Array
+    replicates: Array
+    masses: Array
+    """The summed weights of each sample's cells."""
+    overlaps: Array
+    """Samples × samples: the products of their cells' shares, as lineages share cells."""
+    means: Array
+    """Samples × features."""
+    squares: Array
+    """The means of the squared values."""
+    doubt: Array | None = None
+    """Levels × draws × features: how far the means move if other cells belong to the levels."""
+    covariates: Array | None = None
+    """Samples × those covariates whose effects the linear model learns from the replicates."""
+    leverage: Array | None = None
+    """Samples × those that were taken out cell by cell: their means, over the root of all cells."""
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How many equally weighted cells each sample is worth."""
+        return np.asarray(1 / self.overlaps.diagonal())
+
+    @cached_property
+    def members(self) -> Array:
+        """Levels × samples."""
+        return np.asarray(members(self.levels).toarray())
+
+    @cached_property
+    def design(self) -> Array:
+        """The levels, and below them the directions of the covariates that vary within levels."""
+        if self.covariates is None:
+            return self.members
+        within = self.covariates - (self.shares @ self.covariates)[self.levels]
+        _, lengths, axes = np.linalg.svd(within, full_matrices=False)
+        return np.r_[self.members, axes[lengths > _SEPARABLE] @ self.covariates.T]
+
+    @cached_property
+    def shares(self) -> Array:
+        """Levels × samples: the weights that give the mean of all of a level's cells."""
+        masses = self.members * self.masses
+        return np.asarray(masses / masses.sum(axis=1, keepdims=True))
+
+    @cached_property
+    def freedom(self) -> Array:
+        """Each level's degrees of freedom among its cells."""
+        return np.maximum(self.members @ (self.sizes - 1), 1)
+
+    @cached_property
+    def cell_variances(self) -> Array:
+        """Levels × features: among the cells of one replicate. A lone cell gets the usual one."""
+        sums = (self.members * self.sizes) @ (self.squares - self.means**2).clip(0)
+        lacking = self.freedom - self.members @ (self.sizes - 1)
+        sums += np.outer(lacking, sums.sum(axis=0) / self.freedom.sum())
+        return np.asarray(sums / self.freedom[:, None])
+
+    @cached_property
+    def usual_variance(self) -> Array:
+        """Each feature's variance among the cells of one replicate, over all levels."""
+        return np.asarray(self.freedom @ self.cell_variances / self.freedom.sum())
+
+    def at(self, levels: Array) -> tuple[Samples, Array]:
+        """Return the samples of some levels, given in rising order, and where they stood."""
+        rows = np.flatnonzero(np.isin(self.levels, levels))
+        kept = Samples(
+            levels.searchsorted(self.levels[rows]),
+            self.replicates[rows],
+            self.masses[rows],
+            self.overlaps[np.ix_(rows, rows)],
+            self.means[rows],
+            self.squares[rows],
+        )
+        return kept, rows
+
+    def sampling(self, weights: Array) -> Array:
+        """Return the variance that drawing other cells gives the sums of (k, n_samples) weights.
+
+        It is a mean over the k sums, for each feature.
+        """
+        by_level = members(self.levels)
+        covariance = sparse.csr_array(weights.T @ weights * self.overlaps)
+        products = by_level @ covariance @ by_level.T
+        deviations = np.sqrt(self.cell_variances)
+        variances = np.einsum("lg,lg->g", deviations, products @ deviations)
+        return np.asarray(variances.clip(0) / len(weights))
+
+    def cell_freedom(self, weights: Array) -> float:
+        """Return the degrees of freedom of that variance, after Welch and Satterthwaite."""
+        parts = self.members @ (np.square(weights).sum(axis=0) / self.sizes)
+        return float(parts.sum() ** 2 / (parts**2 / self.freedom).sum())
+
+    def doubted(self, weights: Array) -> Array:
+        """Return the mean variance of such sums that all replicates share, and so cannot show.
+
+        It comes from the doubt about their cells, and from the error of the covariates' effects.
+        """
+        variance = np.zeros(self.means.shape[1])
+        if self.leverage is not None:
+            variance += np.square(weights @ self.leverage).sum() * self.usual_variance
+        if self.doubt is not None:
+            for by_level in (weights @ self.members.T).astype(self.doubt.dtype):
+                variance += np.square(np.tensordot(by_level, self.doubt, 1)).mean(0, dtype=float)
+        return variance / len(weights)
+
+
+FEWEST_GENES = 10
+"""Among fewer, there is no majority to take for unchanged."""
+_RATIO_TRIM = 0.3
+_LEVEL_TRIM = 0.05
+"""The shares of genes that TMM drops at each end. Both are edgeR's defaults."""
+PRIOR_COUNT = 2
+"""Added to the counts of a sample of the mean size. It is edgeR's default."""
+_LEAST_PRIOR_COUNT = 1
+"""What a test adds to the samples of its smallest level."""
+
+
+def tmm_factors(counts: Array, totals: Array) -> Array:
+    """Return each sample's trimmed mean of M values (Robinson and Oshlack 2010).
+
+        log f = Σ w M / Σ w,    M = log(p / p_ref),    1 / w = (1 − p) / y + (1 − p_ref) / y_ref
+
+    y are the (n_samples, n_genes) positive `counts`, and p their shares of the `totals`. The sums
+    leave out the genes with the most extreme M, and with the most extreme p p_ref. The reference
+    is the sample of the most typical upper quartile. The factors have a product of 1.
+    """
+    shares = counts / totals[:, None]
+    quartiles = np.quantile(shares, 0.75, axis=1)
+    reference = np.abs(quartiles - quartiles.mean()).argmin()
+    ratios = np.log2(shares / shares[reference])
+    levels = np.log2(shares) + np.log2(shares[reference])
+    variances = (1 - shares) / counts
+    kept = _trimmed(ratios, _RATIO_TRIM) & _trimmed(levels, _LEVEL_TRIM)
+    weights = kept / (variances + variances[reference])
+    logs = (weights * ratios).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
+    return np.asarray(2 ** (logs - logs.mean()))
+
+
+def _trimmed(values: Array, share: float) -> Array:
+    """Return the mask that leaves out a share of each row's values at either end."""
+    ranks = rankdata(values, axis=1)
+    cut = int(values.shape[1] * share)
+    return np.asarray((ranks >= cut + 1) & (ranks <= values.shape[1] - cut))
+
+
+def library_sizes(counts: Array, depths: Array) -> Array:
+    """Return the totals of (n_samples, n_genes) counts, times their TMM factors.
+
+    Only genes that every sample has take part. A sample of few cells catches a rare gene either
+    not at all or far above its rate, so such genes would inflate its factor. And as genes that
+    rise together pull a trimmed mean along, it is taken again over the steadier half (Kadota et
+    al. 2012).
+
+    A few genes may be a choice of markers. The sizes then follow the `depths`, which are the sums
+    of the cells' size factors.
+    """
+    totals = counts.sum(axis=1)
+    common = counts[:, (counts > 0).all(axis=0)]
+    if common.shape[1] < FEWEST_GENES:
+        return np.asarray(depths * max(totals.sum(), 1) / depths.sum())
+    sizes = totals * tmm_factors(common, totals)
+    spreads = np.log(common / sizes[:, None]).var(axis=0)
+    return totals * tmm_factors(common[:, spreads <= np.median(spreads)], totals)
+
+
+def summed(samples: Samples) -> Array:
+    """Return the (n_samples, n_genes) sums over the cells, each of which counts by its weight."""
+    # Rounding keeps sums of whole numbers whole.
+    return np.asarray((samples.means * samples.masses[:, None]).round(9))
+
+
+def prior_count(counts: Samples, sizes: Array) -> float:
+    """Return a prior count that suits a test of samples with these library sizes.
+
+    The logarithm of a few counts is too low on average, unless about one is added (Law et al. 2014
+    add a half). With edgeR's default, small samples beside large ones get far less, so all their
+    rare genes would seem to be down.
+    """
+    smallest = (counts.members @ sizes / counts.members.sum(axis=1)).min()
+    return float(max(PRIOR_COUNT, _LEAST_PRIOR_COUNT * sizes.mean() / smallest))
+
+
+def log_cpm(counts: Samples, sizes: Array, prior: float = PRIOR_COUNT) -> Samples:
+    """Return the samples as log₂(10⁶ (y + c) / (N + 2 c)), which is edgeR's `cpm(log=TRUE)`.
+
+    y are the summed counts, and N the (n_samples,) library `sizes`. c is `prior` at the mean size
+    and in proportion to N, so that a gene without counts is the same in all samples. The variance
+    among cells follows by the delta method.
+    """
+    sums = summed(counts)
+    sizes = sizes[:, None]
+    priors = prior * sizes / sizes.mean()
+    values = np.log2(1e6 * (sums + priors) / (sizes + 2 * priors))
+    slopes = counts.masses[:, None] / (sums + priors) / np.log(2)
+    doubt = counts.doubt
+    if doubt is not None:
+        doubt = doubt * (counts.shares @ slopes).astype(doubt.dtype)[:, None]
+    variances = (counts.squares - counts.means**2).clip(0) * slopes**2
+    return replace(counts, means=values, squares=values**2 + variances, doubt=doubt)

@@ -1,0 +1,174 @@
+"""The log, warnings, the progress bar, and wording that errors share.
+
+How much memory this process may use, and the refusal of requests beyond it.
+"""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+_WARNING, _INFO = 1, 2
+_PACKAGE = str(Path(__file__).parent.parent)
+_noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+
+
+def _verbosity() -> int:
+    # Whoever has not imported scanpy has left its verbosity alone, so it need not be imported.
+    scanpy = sys.modules.get("scanpy")
+    return _WARNING if scanpy is None else int(scanpy.settings.verbosity)
+
+
+def info(message: str) -> None:
+    """Write to scanpy's log."""
+    if _verbosity() >= _INFO:
+        sys.modules["scanpy"].logging.info(message)
+
+
+def say(message: str) -> None:
+    """Print a result that the user asked for, unless scanpy's verbosity is "error"."""
+    if _verbosity() >= _WARNING:
+        print(message)
+
+
+@contextmanager
+def timed(message: str) -> Iterator[None]:
+    """Log a step, and how long it took."""
+    info(message)
+    started = time.perf_counter()
+    yield
+    info(f"    finished ({time.perf_counter() - started:.1f} s)")
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line of code."""
+    if (noted := _noted.get()) is not None:
+        noted.append(message)
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def noting_warnings() -> Iterator[list[str]]:
+    """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
+    token = _noted.set(noted := list[str]())
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
+
+
+def shows_progress() -> bool:
+    """Whether to show a progress bar.
+
+    At scanpy's default verbosity it shows only where somebody watches: in a terminal or a
+    notebook. At "info" it always shows, and at "error" never.
+    """
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return _verbosity() >= (_WARNING if watched else _INFO)
+
+
+@contextmanager
+def progress(total: int, description: str, *, shown: bool = True) -> Iterator[Callable[[], object]]:
+    """Yield a function that advances a bar."""
+    if not (shown and shows_progress()):
+        yield lambda: None
+        return
+    with warnings.catch_warnings():
+        # Without ipywidgets tqdm warns, and rightly falls back to text.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc=description, leave=False) as bar:
+        yield bar.update
+
+
+def listing(values: Iterable[Any], most: int = 12) -> str:
+    """Quote the first few values."""
+    quoted = [repr(str(value)) for value in values]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more if quoted else "none"
+
+
+def suggest(name: Any, known: Iterable[Any]) -> str:
+    """Name the near matches, or else the first of the choices."""
+    choices = {str(choice).lower(): choice for choice in known}
+    near = difflib.get_close_matches(str(name).lower(), choices, n=5)
+    if near:
+        return f"Did you mean {listing(choices[match] for match in near)}?"
+    return f"Choose from: {listing(choices.values())}."
+
+
+class NotFoundError(KeyError, ValueError):
+    """A name that the data do not hold."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request that was refused before any memory was taken."""
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a request whose `size` in bytes is more than half of the memory at hand."""
+    memory = min([_installed(), *_cgroup_limits(), *_slurm_limits()])
+    if size > memory / 2:
+        raise TooLargeError(
+            f"{what} would need {size / 2**30:,.1f} GiB of memory, and this process may use "
+            f"{memory / 2**30:,.1f} GiB in all. {remedy}"
+        )
+
+
+def _installed() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError):  # Windows does not say.
+        return 16 * 2**30
+
+
+def _cgroup_limits() -> Iterator[int]:
+    """Yield the limits of this process's groups and of all above them, in versions 1 and 2."""
+    lines = ["0::/", "1:memory:/"]
+    with suppress(OSError):
+        lines += _MEMBERSHIP.read_text().splitlines()
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):  # A group without a limit says "max".
+                if not controllers:
+                    yield int((_CGROUPS / folder / "memory.max").read_text())
+                elif "memory" in controllers.split(","):
+                    yield int((_CGROUPS / "memory" / folder / "memory.limit_in_bytes").read_text())
+
+
+def _slurm_limits() -> list[int]:
+    def number(name: str) -> int:
+        text = os.environ.get(f"SLURM_{name}", "")
+        return int(text) if text.isdecimal() else 0
+
+    n_cpus = number("CPUS_ON_NODE") or number("CPUS_PER_TASK") or 1
+    megabytes = (number("MEM_PER_NODE"), number("MEM_PER_CPU") * n_cpus)
+    return [limit * 2**20 for limit in megabytes if limit]
+
+
+def has_spare_core() -> bool:
+    """Whether work may run beside the caller's."""
+    from .threads import n_threads
+
+    return n_threads() > 1

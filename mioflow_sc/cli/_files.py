@@ -1,0 +1,217 @@
+"""Writing an AnnData back the way it was stored.
+
+The files that commands read and write, and what they say of it.
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._utils.files import is_zarr, replacing, table_text
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+
+_RESERVED = "_index"
+
+
+def make_storable(adata: AnnData) -> None:
+    """Mend the names that can be read and not written, so that no fit is lost to them."""
+    for table in (adata.obs, adata.var, *([] if adata.raw is None else [adata.raw.var])):
+        _mend(table)
+
+
+def _mend(table: pd.DataFrame) -> None:
+    # Converters from Seurat number the rows, and leave their names in this column.
+    if _RESERVED in table and table.index.astype(str).str.isdecimal().all():
+        table.index = table.pop(_RESERVED).astype(str).to_numpy()
+    for name in [name for name in table if name == _RESERVED or "/" in name]:
+        new = "index" if name == _RESERVED else name.replace("/", "∕")
+        if new in table:
+            raise ValueError(f"The column {name!r} cannot be saved under that name. Rename it.")
+        warnings.warn(
+            f"A file cannot hold a column {name!r}. It is saved as {new!r}.", stacklevel=1
+        )
+        table.columns = [new if old == name else old for old in table]
+
+
+def write(adata: AnnData, path: Path, *, like: Path) -> None:
+    """Write an h5ad file with the compression of `like`, or a zarr store in its version."""
+    import anndata
+
+    # What could be read must be written again, and newer files hold nullable strings.
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        if path.suffix.lower() != ".zarr":
+            adata.write_h5ad(path, **_compression(like))
+        elif is_zarr(like):
+            with zarr_format(3 if (like / "zarr.json").exists() else 2):
+                adata.write_zarr(path)
+        else:
+            adata.write_zarr(path)
+
+
+def zarr_format(version: int) -> AbstractContextManager[object]:
+    """Make anndata write this version of zarr. Once it had a setting, and now it follows zarr's."""
+    import anndata
+    import zarr
+
+    if hasattr(anndata.settings, "zarr_write_format"):
+        return anndata.settings.override(zarr_write_format=version)
+    return zarr.config.set({"default_zarr_format": version})
+
+
+def _compression(path: Path) -> dict[str, Any]:
+    """Return that of the largest array. One from a plug-in becomes gzip."""
+    import h5py
+
+    if path.is_dir() or not h5py.is_hdf5(path):
+        return {}
+    arrays: list[h5py.Dataset] = []
+    with h5py.File(path, "r") as file:
+        file.visititems(
+            lambda _, item: arrays.append(item) if isinstance(item, h5py.Dataset) else None
+        )
+        largest = max(arrays, key=lambda array: array.size or 0)
+        if largest.compression in (None, "gzip", "lzf"):
+            return {
+                "compression": largest.compression,
+                "compression_opts": largest.compression_opts,
+            }
+    return {"compression": "gzip"}
+
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+
+STORES = (".h5ad", ".zarr")
+TABLES = (".csv", ".tsv")
+FIGURES = (".png", ".pdf", ".svg")
+PAGES = (".html", ".htm")
+
+
+def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> None:
+    """Refuse, before any work is done, an output that would fail or would destroy something."""
+    if data is not None and data.exists():
+        places = (place for place in (path, *path.resolve().parents) if place.exists())
+        if any(map(data.samefile, places)):
+            raise ValueError(
+                f"{path} would overwrite the input. Choose another name; only fit takes --in-place."
+            )
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+        raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
+
+
+def protect_samples(path: Path, data: Path, adata: AnnData) -> None:
+    """Refuse an output that would overwrite one of the samples that a sheet lists."""
+    from .._io.sheet import resolved
+
+    if "sample_sheet" in adata.uns and data.suffix.lower() not in STORES:
+        for written in adata.uns["sample_sheet"]["samples"]["path"]:
+            check_output(path, STORES, resolved(data, written))
+
+
+def check_results(data: Path, table: Path | None, figure: Path | None) -> None:
+    """Check the names of a table and a figure, where they are given."""
+    for path, suffixes in ((table, TABLES), (figure, FIGURES)):
+        if path is not None:
+            check_output(path, suffixes, data)
+
+
+def read(
+    path: Path,
+    time_key: str | None,
+    metadata: list[str],
+    encoding: str | None,
+    decimal: str | None,
+    *,
+    backed: bool = False,
+) -> AnnData:
+    """Read any format of `mf.read`, or else a table. `backed` leaves an h5ad's matrix on disk."""
+    from .._io import formats
+
+    if found := formats.format_of(path, encoding, backed=backed):
+        return found.read(path)
+    if time_key is None:
+        raise ValueError(
+            "A table needs --time-key, the column that says when each cell was sampled."
+        )
+    from ._tables import read_table
+
+    return read_table(path, time_key, metadata, encoding, decimal)
+
+
+def read_store(path: Path, *, backed: bool) -> AnnData:
+    """Read a file that needs no options, as a fitted one does."""
+    from .._io import formats
+
+    return (formats.format_of(path, backed=backed) or formats.H5AD).read(path)
+
+
+def write_results(table: Any, output: Path | None, axes: Any, figure: Path | None) -> None:
+    """Draft both files before either takes its place."""
+    with ExitStack() as drafts:
+        if output is not None:
+            _write_table(table, drafts.enter_context(replacing(output)))
+        if figure is not None:
+            write_figure(axes, drafts.enter_context(replacing(figure)))
+
+
+def _write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write a CSV, or a TSV if the name asks for one."""
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    path.write_text(table_text(table, sep=separator), encoding="utf-8")
+
+
+def write_graph(types: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
+    """Write GraphML, which Cytoscape and igraph read. All columns become attributes."""
+    import networkx as nx
+
+    graph = nx.DiGraph()
+    graph.add_nodes_from((row.pop("type"), row) for row in types.to_dict("records"))
+    graph.add_edges_from((r.pop("source"), r.pop("target"), r) for r in edges.to_dict("records"))
+    nx.write_graphml(graph, path)
+
+
+def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
+    """Save the figure of one or more axes, and close it."""
+    import matplotlib.pyplot as plt
+
+    figure = (axes[0] if isinstance(axes, list) else axes).figure
+    if title:
+        figure.suptitle(title)
+    figure.savefig(path, dpi=150)
+    plt.close(figure)
+
+
+def start_log(quiet: bool) -> None:
+    """Show the steps, unless told not to."""
+    if not quiet:
+        import scanpy
+
+        scanpy.settings.verbosity = scanpy.Verbosity.info
+
+
+def announce(quiet: bool, *paths: Path | None) -> None:
+    """Name the files that were written."""
+    for path in paths:
+        if path is not None and not quiet:
+            print(f"Wrote {path}")
+
+
+def open_fit(
+    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
+) -> AnnData:
+    """Check where the results will go, and then read a fitted file."""
+    check_results(data, table, figure)
+    start_log(quiet)
+    return read_store(data, backed=backed)

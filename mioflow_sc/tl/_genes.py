@@ -1,0 +1,275 @@
+"""`tl.drivers`.
+
+`tl.gene_modules`.
+"""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import stats
+
+from .._anndata import keys
+from .._anndata.cells import find_names
+from .._anndata.genes import Names
+from .._anndata.times import Time
+from .._genes.features import Features
+from .._genes.modules import find_modules, shapes_of
+from .._genes.trends import Genes, Smoothed, Trend, side_by_side
+from .._lineage.fates import memberships
+from .._stats import genes as comparisons
+from .._stats.contrasts import LEVEL
+from .._stats.design import Replication
+from .._stats.drivers import Fate, Question, correlate, has_power, samples_differ
+from .._stats.genes import counts_behind
+from .._store.fates import Groupby, stored_fates
+from .._store.fit import Fit
+from .._utils.arrays import Array
+from .._utils.messages import info, listing, timed, warn
+
+
+def drivers(
+    adata: AnnData,
+    fate: Names | None = None,
+    *,
+    time: Time | None = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    obsm: str | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Rank genes by how well they foretell a fate among the cells of one time.
+
+    Genes are correlated with the stored fate probability, within each condition and replicate.
+    That probability was learned from the later cells, and the p-values allow for chance among
+    those too. They hold for these samples, and show a link, not a cause. If the samples of all
+    times are alike, as with shuffled times, the p-values are NaN.
+
+    Parameters
+    ----------
+    adata
+        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    fate
+        One of the end states, or several. By default all.
+    time
+        A sampled time. By default, for each fate, the one at which the cells that are in no end
+        state yet differ most in their probabilities of it. A time is passed over if chance among
+        the later cells could explain those differences.
+    gene_symbols
+        Column of `var` with the names to report.
+    use_raw
+        Take genes from `raw`. By default if it is there and no layer was fitted.
+    obsm
+        A table in `obsm` whose columns stand for the genes, as in
+        :func:`~mioflow_sc.get.gene_trends`.
+    key
+        Name of the fit.
+
+    Returns
+    -------
+    A row for each gene, best first: `correlation`; `effect`, the expression of a cell sure of this
+    fate less that of one sure of another; `pvalue`; and `pvalue_adj` (Benjamini-Hochberg). Genes
+    that speak against the fate come last. `attrs["time"]` is the time that was used, and
+    `attrs["replication"]` is `"cell"`.
+
+    Unless one fate was named, rows are indexed by gene and fate, and `attrs["time"]` is a
+    dictionary. `table.xs("A", level="fate")` gives those of one fate.
+    """
+    fit = Fit(adata, key)
+    query, table = stored_fates(fit)
+    if fate is not None:
+        table = table.iloc[:, find_names(fate, query.states, "fate")]
+    single = fate is not None and table.shape[1] == 1
+    try:
+        fit.require_all_times()
+        uncertainty = memberships(fit, query, table.to_numpy())
+    except ValueError as error:
+        warn(f"The p-values are too small, as the model of descent cannot be read. {error}")
+        uncertainty = [[] for _ in table]
+    fates = {
+        name: Fate(table[name].to_numpy(), members)
+        for name, members in zip(table, uncertainty, strict=True)
+    }
+    ordered = samples_differ(fit)
+    if not ordered:
+        warn(
+            "The cells of all times are alike, so nothing says which come first, and no gene can "
+            "be said to foretell a fate. The p-values are NaN. Check the column of times."
+        )
+    questions = _questions(fit, fates, query.undecided(fit), time, ordered=ordered)
+
+    features = Features.of(fit, None, gene_symbols, use_raw, obsm)
+    genes, tables = pd.Index(features.names, name="gene"), {}
+    found = correlate(features.expression, list(questions.values()))
+    for name, columns in zip(questions, found, strict=True):
+        columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
+        tables[name] = pd.DataFrame(columns, genes)
+    times = {name: question.time for name, question in questions.items()}
+    result = tables[table.columns[0]] if single else pd.concat(tables, names=["fate"]).swaplevel()
+    result = result.sort_values("correlation", ascending=False, kind="stable")
+    if not ordered:
+        result[["pvalue", "pvalue_adj"]] = np.nan
+    result.attrs = {"time": times[table.columns[0]] if single else times, "replication": "cell"}
+    return result
+
+
+def _questions(
+    fit: Fit, fates: dict[str, Fate], undecided: Array, time: Time | None, *, ordered: bool
+) -> dict[str, Question]:
+    """Choose each fate's time, and leave out the fates that cannot be asked about there."""
+    questions, powerless = {}, []
+    for name, fate in fates.items():
+        times = fate.telling_times(fit, undecided) if time is None else [fit.timeline.sampled(time)]
+        asked = [question for when in times if (question := Question.of(fit, when, fate))]
+        if not asked:
+            continue
+        question = asked[0]
+        if time is None and ordered:
+            if clear := next((each for each in asked if has_power(fit, each)), None):
+                question = clear
+            else:
+                powerless.append(name)
+        label = fit.timeline.label(question.time)
+        info(f"finding drivers of {name!r} among {question.strata.nnz} cells at {label!r}")
+        questions[name] = question
+    if lacking := [name for name in fates if name not in questions]:
+        at = "every time" if time is None else repr(fit.timeline.label(fit.timeline.sampled(time)))
+        message = (
+            f"At {at} there are too few cells, or all have the same chance of {listing(lacking)}. "
+            "Choose another time=, or more end states in mf.tl.fates."
+        )
+        if not questions:
+            raise ValueError(message)
+        warn(message)
+    if powerless:
+        warn(
+            f"At no time do the cells foretell {listing(powerless)} clearly better than chance, so "
+            "expect few drivers or none. That is a lack of power, and no sign that there are none."
+        )
+    return questions
+
+
+_MOST_GENES = 1000
+_STEADY = 10
+"""Where a lineage has so many cells, its curve counts half as much as it can."""
+
+
+def gene_modules(
+    adata: AnnData,
+    genes: Names | None = None,
+    *,
+    groupby: Groupby = None,
+    groups: Names | None = None,
+    along: keys.Along = "time",
+    n_modules: int | None = None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    key: str = keys.DEFAULT,
+) -> pd.DataFrame:
+    """Group genes by the shape of their trends, whatever their level and their range.
+
+    Modules describe the trends, and test nothing.
+    :func:`~mioflow_sc.pl.gene_modules` draws them.
+
+    Parameters
+    ----------
+    adata
+        A fitted AnnData.
+    genes
+        By default those that change by :func:`~mioflow_sc.tl.dynamic_genes`, at an adjusted 0.05:
+        of these, the 1,000 that change most. That test is at the sampled times, whatever `along`.
+    groupby, groups, along, gene_symbols, use_raw, key
+        As in :func:`~mioflow_sc.get.gene_trends`. With `groupby`, a gene's shape is made of its
+        trends in all groups, so a rise in one lineage differs from a rise in another.
+    n_modules
+        How many to make. By default as many as have distinct shapes, up to 12.
+
+    Returns
+    -------
+    A row for each gene, by module and then most typical first: `module`, numbered from 1 in the
+    order of their peaks, or 0 for a gene that is constant; `peak_time`, when its trend is highest;
+    with `groupby`, the `peak_group` in which it is; and `correlation`, with its module's mean.
+
+    `attrs` holds the arguments that name the trends and, if the genes were chosen by the test, its
+    `replication`, as for :func:`~mioflow_sc.tl.dynamic_genes`.
+    """
+    if n_modules is not None and not (isinstance(n_modules, Integral) and n_modules >= 1):
+        raise ValueError(f"n_modules must be a whole number from 1 up, not {n_modules!r}.")
+    fit = Fit(adata, key)
+    with timed("grouping genes by their trends"):
+        chosen = Genes(fit, genes, gene_symbols, use_raw)
+        rows, attrs = np.arange(len(chosen.names)), Replication(None).attrs
+        if genes is None:
+            rows, attrs = _changing(chosen, use_raw, groupby, groups)
+        trends = chosen.trends(groupby, groups, along)
+        times, owners, curves = side_by_side(trends)
+        curves = curves[:, rows].T
+        moving = np.ptp(curves, axis=1) > 1e-6 * np.abs(curves).max(axis=1)
+        if moving.sum() < (n_modules or 1):
+            raise ValueError(
+                f"{moving.sum()} of the genes have a trend that changes, which is too few for "
+                f"{n_modules or 'any'} modules. Name more genes, or lower n_modules."
+            )
+        weights = np.concatenate([_weights(fit, trend) for trend in trends.values()])
+        labels, correlations = find_modules(shapes_of(curves[moving], weights), n_modules)
+    peaks = curves.argmax(axis=1)
+    names = pd.Index(chosen.names, name="gene")[rows]
+    table = pd.DataFrame({"module": 0, "peak_time": np.where(moving, times[peaks], np.nan)}, names)
+    if groupby is not None:
+        table["peak_group"] = np.where(moving, np.array([*trends], object)[owners[peaks]], np.nan)
+    places = pd.DataFrame({"time": times[peaks], "group": owners[peaks]})[moving]
+    order = places.groupby(labels).median().sort_values(["time", "group"]).index.to_numpy()
+    table.loc[moving, "module"] = order.argsort()[labels] + 1
+    table.loc[moving, "correlation"] = correlations
+    table = table.iloc[np.lexsort((-table["correlation"], table["module"], ~moving))]
+    # The names of lineages within conditions are not those that `groups` takes.
+    named = list(trends) if isinstance(groupby, str) else groups
+    table.attrs = attrs | chosen.described(trends)
+    table.attrs |= {
+        "groupby": groupby,
+        "groups": named,
+        "gene_symbols": gene_symbols,
+        "use_raw": use_raw,
+        "key": key,
+    }
+    return table
+
+
+def _changing(
+    chosen: Genes, use_raw: bool | None, groupby: Groupby, groups: Names | None
+) -> tuple[Array, dict]:
+    """Return the places of the genes that change most, and what the test's units were."""
+    fit, genes = chosen.fit, chosen.features
+    lineages = comparisons.over_time(fit, groupby, groups)
+    counts = counts_behind(fit, use_raw, None)
+    effects, replications = np.zeros(len(genes.names)), []
+    for replication, table in comparisons.dynamics(fit, genes, counts, lineages):
+        kept = table[~(table["pvalue_adj"] >= LEVEL)]
+        effects[kept.index] = np.maximum(effects[kept.index], kept["effect"])
+        replications.append(replication)
+    if not effects.any():
+        raise ValueError(
+            "No gene changes over time at an adjusted p-value of 0.05. To group some regardless, "
+            "name them in genes=."
+        )
+    if any(replication.flaw for replication in replications):
+        warn("This design cannot be tested, so genes are chosen by the size of their change alone.")
+    rows = np.argsort(-effects, kind="stable")[: min(_MOST_GENES, np.count_nonzero(effects))]
+    return rows, min(replications, key=lambda each: each.holds).attrs
+
+
+def _weights(fit: Fit, trend: Trend) -> Array:
+    """Give each interval between samples the same say, and less where a lineage has few cells."""
+    if isinstance(trend.source, Smoothed):  # Its points stand for equally many cells.
+        return np.ones(len(trend.times))
+    sampled = fit.timeline.times
+    places = np.interp(trend.times, sampled, np.arange(len(sampled)))
+    weights = np.gradient(places) if len(places) > 1 else np.ones(1)
+    if not isinstance(trend.source, list):
+        return np.asarray(weights)
+    strands = [part.strand for part in trend.source]
+    cells = sum(np.interp(trend.times, own.times, own.sizes, left=0, right=0) for own in strands)
+    return np.asarray(weights * cells / (cells + _STEADY))

@@ -1,0 +1,242 @@
+"""What the page says. test_browser.py has what it does."""
+
+import re
+from base64 import b64decode
+
+import anndata as ad
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from PIL import Image
+from sklearn.metrics import silhouette_score
+
+import mioflow_sc as mf
+from helpers import QUICK, cells, contents, counts, drifting, quick_fit
+from mioflow_sc._report import checks as validation
+from mioflow_sc._report import study
+from mioflow_sc._report import study as layout
+from mioflow_sc.pl._style import TextFigure
+from pages import outcomes, sections, table, words
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    # Figures are drawn and not rendered, which takes longest. The browser sees real ones.
+    monkeypatch.setattr(
+        TextFigure, "savefig", lambda _, to, **options: Image.new("L", (1, 1)).save(to, "png")
+    )
+
+    def page(adata, **options):
+        mf.report(adata, tmp_path / "report.html", **{"validate": False} | options)
+        return (tmp_path / "report.html").read_text("utf-8")
+
+    return page
+
+
+def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branching, page):
+    before = contents(branching)
+    text = page(branching, genes="sim_constant_07")
+    assert contents(branching) == before
+    assert not plt.get_fignums()
+    assert sections(text) == [
+        *("summary", "tree", "design", "samples", "validation", "paths", "fates"),
+        *("abundance", "changing", "drivers", "trends", "methods"),
+    ]
+    assert "The report lacks" not in text
+    assert "3,000 cells were sampled at 6 times" in text
+    assert f"mioflow-sc {mf.__version__}" in text
+    assert '"genes": ["sim_constant_07"' in text
+    listed, drivers = table(text, "drivers").query("fate == 'A'"), mf.tl.drivers(branching, "A")
+    assert list(listed["gene"]) == list(drivers.index[: len(listed)])
+    np.testing.assert_allclose(listed["effect"], drivers["effect"][: len(listed)], rtol=1e-4)
+    ends = table(text, "end_states").set_index("end state")
+    shares = branching.obsm["mioflow_fates"].mean()
+    np.testing.assert_allclose(ends["share of cells"][shares.index], shares, rtol=1e-4)
+    assert all(gene.startswith("sim_B_") for gene in ends.loc["B", "first drivers"].split(", "))
+    assert not table(text, "changing_genes")["gene"].str.contains("constant").any()
+    edges = table(text, "lineage_graph").query("branch")
+    assert set(edges["source"] + edges["target"]) == {"progenitorA", "progenitorB"}
+    assert text.index('alt="The lineage tree') < text.index("What was found")
+    assert "The map is a t-SNE" in text
+    sizes = mf.tl.dynamic_genes(branching, groupby="cell_type")["effect"].groupby("gene").max()
+    assert f"Of 200 genes, {(sizes >= 2).sum()} change their mean log expression by 2" in text
+    assert outcomes(text) == {
+        "The tree": "passed",
+        "Samples": "passed",
+        "Hidden time points": "not checked",
+        "Fate probabilities": "not checked",
+        "Another experiment": "not checked",
+        "Gene trends": "passed",
+    }
+    assert "Without replicates, cells are the units, and" in text.partition("Warnings from")[2]
+
+
+@pytest.mark.parametrize(("middle", "outcome"), [(1, "passed"), (0, "caution")])
+def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
+    adata = drifting(days=(0, middle, 3))
+    adata.obs["day"] = np.repeat([0, 1, 3], 80)
+    adata = quick_fit(cells(adata.obsm["X_pca"], adata.obs["day"].to_numpy()))
+    text = page(adata, validate=True)
+    assert outcomes(text)["Hidden time points"] == outcome
+    assert set(table(text, "validation")["method"]) >= {"mioflow", "previous"}
+    assert "validated by refitting" in text
+    assert "training.warm_start_steps=100" in text
+    assert "learning_rate" not in text
+    assert "mioflow_validation" not in adata.uns
+
+
+def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
+    mf.tl.fit(adata := drifting(n=30), "day", **QUICK)
+    expected = mf.tl.validate(adata.copy())["energy"]
+    monkeypatch.setattr(validation, "_MANY_CELLS", 0)
+    monkeypatch.setattr(validation, "has_spare_core", lambda: True)
+    monkeypatch.setattr(validation.tl, "validate", None)  # This process must not do the work.
+    found = table(page(adata, validate=True), "validation")["energy"]
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+
+
+def test_conditions_replicates_and_clones(page):
+    runs = []
+    for seed, arm in enumerate(["drug", "Control"] * 2):
+        run = mf.datasets.simulated(n_cells=240, treated=arm == "drug", n_clones=20, rng=seed)
+        run.obs = run.obs.assign(
+            arm=arm, dish=str(seed), clone=run.obs["clone"].map(f"{seed}{{}}".format)
+        )
+        runs.append(run)
+    adata = ad.concat(runs, index_unique="_")[:, 130:150].copy()
+    adata.obsm["X_pca"] = np.concatenate(
+        [np.log1p(run.X[:, [0, 25, 80]].toarray()) for run in runs]
+    )
+    adata.obs["arm"] = pd.Categorical(adata.obs["arm"], ["drug", "Control"])
+    quick_fit(adata, normalize=False, condition_key="arm", replicate_key="dish", clone_key="clone")
+    response = adata.var_names[adata.var_names.str.contains("response")]
+    sets = {"<response>": response.str.upper(), "too small": response[:4]}
+    text = page(adata, cluster_key="cell_type", gene_sets=sets)
+    (pathway,) = table(text, "comparison_1_pathways").itertuples()
+    assert (pathway.pathway, pathway.effect > 0, pathway.pvalue < 0.05) == (
+        "<response>",
+        True,
+        True,
+    )
+    assert "<response>" not in text
+    assert "decoupler [4]" in text
+    pace = mf.tl.compare_pace(adata, "drug", "Control")
+    np.testing.assert_allclose(table(text, "comparison_1_pace")["delay"], pace["delay"], atol=1e-4)
+    assert set(table(text, "comparison_1_types")["cluster"]) == {"progenitor", "A", "B"}
+    assert set(table(text, "abundance")["group"]) == {"drug", "Control"}
+    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
+    with pytest.raises(ValueError, match="No gene set has 5 or more"):
+        page(adata, gene_sets={"of another species": [*"abcdef"]})
+    assert "The report lacks" not in text
+    first = table(text, "comparison_1_genes").head(5)
+    assert first["gene"].str.contains("response").all()
+    assert (first["effect"] > 0).all()
+    assert "drug against Control" in text
+    assert "unseen clones" in text
+    assert outcomes(text)["Another experiment"] == "passed"
+    assert (table(text, "samples").iloc[:, 2:] == 40).all(axis=None)
+    assert "mioflow_fates" not in adata.obsm
+
+
+def test_one_cloud_is_called_so_and_the_users_layout_is_used(page):
+    adata = drifting()
+    adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
+    text = page(quick_fit(adata))
+    assert "form one cloud" in text.partition("How far to trust it")[0]
+    assert "There is no tree to draw" in text
+    assert "t-SNE" not in text
+
+
+def test_a_faulty_sample_is_flagged_and_identifiers_give_way_to_symbols(page):
+    adata = counts(n=40, n_genes=120)
+    adata.X[:40] = np.random.default_rng(0).binomial(adata.X[:40], 0.1)
+    adata.var["feature_name"], adata.var_names = (
+        adata.var_names,
+        [f"ENSG{i:011}" for i in range(120)],
+    )
+    text = page(quick_fit(adata), genes="ENSG00000000007")
+    assert outcomes(text)["Samples"] == "caution"
+    assert table(text, "sample_check")["warning"].fillna("").tolist() == ["shallow", "", ""]
+    assert table(text, "changing_genes")["gene"].str.fullmatch(r"g\d+").all()
+    assert not table(text, "end_states")["end state"].str.contains("ENSG").any()
+
+
+def test_the_layout_keeps_many_types_apart(monkeypatch):
+    monkeypatch.setattr(layout, "_LANDMARKS", 300)
+    types = np.arange(900) % 15
+    points = 8 * np.eye(15)[types] + np.random.default_rng(0).normal(size=(900, 15))
+    places = layout.tsne(points, np.arange(900) > 0)
+    assert np.isnan(places[0]).all()
+    assert silhouette_score(places[1:], types[1:]) > 0.6
+
+
+def test_a_part_that_the_data_do_not_allow_is_named(page):
+    adata = drifting(days=(0, 1))
+    adata.obsm["X_pca"] = adata.obsm["X_pca"][:, :1]
+    with pytest.warns(UserWarning, match="lacks a picture of the paths"):
+        text = page(quick_fit(adata), cluster_key="side")
+    assert "has one dimension" in words(text)
+    assert "There are two time points" in text
+
+
+def test_the_reader_sees_what_the_fit_warned_of(page, tmp_path):
+    adata = drifting(days=(0, 1, 2))
+    stages = adata.obs["day"].map({0: "early", 1: "middle", 2: "late"})
+    adata.obs["day"] = pd.Categorical(stages, ["early", "middle", "late"], ordered=True)
+    with pytest.warns(UserWarning, match="evenly spaced") as caught:
+        quick_fit(adata).write_h5ad(tmp_path / "fitted.h5ad")
+    text = page(ad.read_h5ad(tmp_path / "fitted.h5ad"), cluster_key="side")
+    assert words(text).partition("Warnings from")[2].count(str(caught[0].message)) == 1
+
+
+@pytest.mark.parametrize("kind", ["view", "backed", "backed view", "lazy"])
+def test_views_and_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
+    adata = drifting()
+    adata.raw = adata
+    adata.var["symbol"] = ["twin", "twin", "x", "y"]
+    adata.layers["other"] = adata.X + 1
+    quick_fit(adata).write_h5ad(path := tmp_path / "cells.h5ad")
+    opened = {
+        "view": lambda: adata[:, :3],
+        "backed": lambda: ad.read_h5ad(path, "r"),
+        "backed view": lambda: ad.read_h5ad(path, "r")[:, :3],
+        "lazy": lambda: ad.experimental.read_lazy(path),
+    }[kind]()
+    text = page(opened, cluster_key="side", gene_symbols="symbol")
+    assert {"twin", "twin-1"} <= set(table(text, "changing_genes")["gene"])
+    assert ('"noise"' in text) == ("view" in kind)  # Only raw has that gene, and no symbol for it.
+    assert "mioflow_fates" not in opened.obsm
+
+
+def test_lists_shrink_until_their_trends_fit(page, monkeypatch):
+    monkeypatch.setattr(study, "_VALUES", 1000)
+    adata = counts(n_genes=80)
+    adata.obs["half"] = np.resize(["high", "low"], adata.n_obs)
+    adata.X[::2, -10:] *= 4
+    text = page(quick_fit(adata), cluster_key="half")
+    assert table(text, "drivers")["fate"].value_counts().tolist() == [3, 3]
+    packed = re.findall(r'"values": "(.*?)"', text)
+    assert 0 < sum(len(b64decode(values)) for values in packed) <= 1000 * 4 * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("cells.h5ad", {}, "ends in '.html'"),
+        ("nowhere/report.html", {}, "no folder"),
+        ("report.html", {"genes": ["upp"]}, "Did you mean 'up'"),
+        ("report.html", {"cluster_key": "sides"}, "Did you mean 'side'"),
+        ("report.html", {"reference": "control"}, "no condition_key"),
+        ("report.html", {"key": "other"}, "There is no fit"),
+    ],
+)
+def test_bad_input_leaves_the_old_page(drift, tmp_path, name, options, message):
+    (tmp_path / "report.html").write_text("old")
+    with pytest.raises((ValueError, OSError), match=message):
+        mf.report(drift, tmp_path / name, **options)
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [
+        ("report.html", "old")
+    ]
