@@ -30,7 +30,7 @@ from wells import Landscape
 
 UNSEEN = ["termeg2025", "treutlein2014", "worm_ciliated", "yuzwa2017"]
 """No setting of the flow was chosen on these."""
-_metric = Metric.of
+_metric = Metric.from_cells
 
 
 def _unwhitened(points: np.ndarray) -> Metric:
@@ -45,7 +45,7 @@ def _setting(**values: float) -> AbstractContextManager:
 
 DESCENT = {
     "Nothing": nullcontext(),
-    "Whitening": patch.object(Metric, "of", _unwhitened),
+    "Whitening": patch.object(Metric, "from_cells", _unwhitened),
     "Directions": _setting(METRIC_HEIGHT=1000),
     "Smoothing": _setting(SMOOTHING=0),
     "Least scale": _setting(LEAST_SCALE=0),

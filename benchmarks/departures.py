@@ -19,7 +19,7 @@ from experiments import ARMS, EXPERIMENTS, Experiment
 from mioflow_sc._stats import contrasts, pseudobulk
 from mioflow_sc._stats import genes as comparisons
 from mioflow_sc._stats.linear import LinearModel
-from mioflow_sc._stats.pseudobulk import Samples
+from mioflow_sc._stats.pseudobulk import Pseudobulk
 from studies import available, load
 from tables import save
 
@@ -136,7 +136,7 @@ def _with_rare_genes(counts: np.ndarray, _: np.ndarray) -> np.ndarray:
     return totals * factors
 
 
-def _zero(samples: Samples, *_: object) -> np.ndarray:
+def _zero(samples: Pseudobulk, *_: object) -> np.ndarray:
     return np.zeros(samples.means.shape[1])
 
 
@@ -180,11 +180,11 @@ DEPARTURES = {
         (lopsided, "Real cells in uneven arms", "called"),
     ),
     "Floor of the cells": (
-        patch.object(Samples, "usual_variance", property(_zero)),
+        patch.object(Pseudobulk, "usual_variance", property(_zero)),
         (dealt, "Real cells in uneven samples", "called"),
     ),
     "Doubt about lineages": (
-        patch.object(Samples, "doubted", _zero),
+        patch.object(Pseudobulk, "doubted", _zero),
         (new_replicates, "New replicates at each time", "called within a lineage"),
     ),
     "Larger prior count": (

@@ -73,7 +73,7 @@ def checking(adata: ad.AnnData) -> dict[str, object]:
     fits, checks = [], []
     for _ in range(3):
         fits.append(seconds(partial(mf.tl.fit, adata, "time")))
-        samples, expression = Fit(adata, "mioflow").samples, Expression.of(adata)
+        samples, expression = Fit(adata, "mioflow").samples, Expression.from_adata(adata)
         expression.size_factors  # noqa: B018  A fit needs these with or without the check.
         checks.append(seconds(partial(check_samples, expression, samples)))
     fit, check = np.median(fits), np.median(checks)

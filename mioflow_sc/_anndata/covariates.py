@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._transport.groups import Lumps
-from .._utils.arrays import Array, at_most, members
+from .._transport.groups import CellGroups
+from .._utils.arrays import Array, at_most, indicator
 from .._utils.messages import info, listing, require_memory
 from .cells import as_list
 from .columns import column, groups_of, numbers
@@ -178,12 +178,12 @@ def _encoded(adata: AnnData, name: str, timed: Array) -> Array:
 
 
 def _codes(timed: Array, *labels: Array | None) -> Array:
-    return np.where(timed, Lumps.by(labels).of_cells, -1)
+    return np.where(timed, CellGroups.from_labels(labels).codes, -1)
 
 
 def _within(values: Array, codes: Array) -> Array:
     """Return the deviations from each group's mean, and 0 for cells of no group."""
-    groups = members(codes)
+    groups = indicator(codes)
     means = (groups @ values) / groups.sum(axis=1).clip(1)[:, None]
     return np.asarray((values - means.astype(np.float32)[codes]) * (codes >= 0)[:, None])
 

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._transport.design import SHARED, Course, Rules, split_courses
+from .._transport.design import SHARED, Rules, TimeSeries, split_series
 from .._utils.arrays import Array
 from .._utils.messages import info, listing, warn
 from .columns import categories, column, groups_of, numbers
 from .covariates import Covariates, check_covariates
 from .priors import Transitions, TypeRules, read_clones, report_links
-from .samples import Samples
+from .samples import SampleTable
 from .times import Timeline
 
 _NON_CALL = re.compile(
@@ -127,7 +127,7 @@ class Design:
     conditions: Array
     condition_names: list[str]
     prior: Array | None
-    courses: list[Course]
+    time_series: list[TimeSeries]
     clones: pd.Categorical | None
     types: TypeRules | None
     replicates: pd.Categorical | None
@@ -138,9 +138,9 @@ class Design:
         return Rules.none(len(self.times)) if self.types is None else self.types.rules
 
     @property
-    def samples(self) -> Samples:
+    def samples(self) -> SampleTable:
         conditions = (self.conditions, self.condition_names)
-        return Samples.of(self.times, self.timeline, *conditions, self.replicates)
+        return SampleTable.from_labels(self.times, self.timeline, *conditions, self.replicates)
 
 
 def read_design(
@@ -173,7 +173,7 @@ def read_design(
     if condition_key is not None:
         cell_times, names = _read_conditions(adata, condition_key, cell_times, timeline)
     conditions, timeline = condition_codes(adata, condition_key, names), timeline.among(cell_times)
-    courses = split_courses(cell_times, conditions)
+    courses = split_series(cell_times, conditions)
     for course in courses:
         which = f" of {names[course.condition]!r}" if names else ""
         for time, cells in zip(course.times, course.cells, strict=True):

@@ -32,7 +32,7 @@ PANEL = 100
 
 
 @dataclass(frozen=True)
-class Sample:
+class FirstTile:
     """What the first tile of a matrix shows."""
 
     values: Array
@@ -43,7 +43,7 @@ class Sample:
     n_columns: int
 
     @classmethod
-    def of(cls, matrix: Any, columns: Array | None) -> Sample:
+    def from_matrix(cls, matrix: Any, columns: Array | None) -> FirstTile:
         n_columns = matrix.shape[1] if columns is None else len(columns)
         # A matrix may start with cells or genes that are empty.
         for rows, places, (values, totals) in map_tiles(matrix, _peek, columns=columns, most=1):
@@ -136,7 +136,7 @@ class Expression:
     """Whether it holds scores of the user's, of which nothing is assumed."""
 
     @classmethod
-    def of(
+    def from_adata(
         cls,
         adata: AnnData,
         *,
@@ -175,8 +175,8 @@ class Expression:
         return np.setdiff1d(np.arange(len(self.var)), others) if len(others) else None
 
     @cached_property
-    def sample(self) -> Sample:
-        return Sample.of(self.matrix, self.rna)
+    def sample(self) -> FirstTile:
+        return FirstTile.from_matrix(self.matrix, self.rna)
 
     @cached_property
     def is_unlogged(self) -> bool:
@@ -312,7 +312,7 @@ class Expression:
         """Return each group's weighted sums of X and X², and those of each block of a blend."""
         n_columns = self.matrix.shape[1] if columns is None else len(columns)
         sums = np.zeros((2, weights.table.shape[1], n_columns))
-        tables = weights.blend.tables if weights.blend else []
+        tables = weights.bootstrap.tables if weights.bootstrap else []
         blended = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
         tiles = self.map(_sums, columns, weights, stays_sparse=self.conversion.effects is None)
         for _, places, (groups, part, blocks) in tiles:
@@ -363,9 +363,9 @@ def matrices(adata: AnnData, layer: str | None, normalize: bool | None) -> list[
     """Return the matrix to fit, if there is one, and then `raw` if trends are read from it."""
     read = []
     if layer is not None or has_matrix(adata):
-        read.append(Expression.of(adata, layer=layer, normalize=normalize))
+        read.append(Expression.from_adata(adata, layer=layer, normalize=normalize))
     if layer is None and adata.raw is not None:
-        read.append(Expression.of(adata, use_raw=True, normalize=normalize))
+        read.append(Expression.from_adata(adata, use_raw=True, normalize=normalize))
     return read
 
 
@@ -414,7 +414,7 @@ def _beyond(tile: Tile, centre: Array) -> Array:
 
 
 def _sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]:
-    return weights.of(tile)
+    return weights.weighted_sums(tile)
 
 
 def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, ...]:

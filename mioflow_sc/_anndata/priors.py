@@ -16,8 +16,8 @@ import pandas as pd
 from anndata import AnnData
 from scipy.sparse.csgraph import shortest_path
 
-from .._transport.design import Course, Rules
-from .._utils.arrays import Array, members
+from .._transport.design import Rules, TimeSeries
+from .._utils.arrays import Array, indicator
 from .._utils.messages import info, listing, warn
 from .cells import as_list, find_names
 from .columns import groups_of
@@ -54,7 +54,11 @@ def read_clones(adata: AnnData, clone_key: str) -> pd.Categorical:
 
 
 def warn_of_renumbering(
-    clones: pd.Categorical, key: str, points: Array, courses: list[Course], replicates: Array | None
+    clones: pd.Categorical,
+    key: str,
+    points: Array,
+    courses: list[TimeSeries],
+    replicates: Array | None,
 ) -> None:
     """Warn if the clones' numbers seem to start again at each time, or in each replicate.
 
@@ -92,13 +96,13 @@ def _likeness(clones: Array, points: Array, *samples: Array) -> Array:
     """Return, for each clone, the inner product of its offsets from the means of two samples."""
     offsets = []
     for cells in samples:
-        table = members(clones[cells], int(clones.max()) + 1)
+        table = indicator(clones[cells], int(clones.max()) + 1)
         sums = table @ (points[cells] - points[cells].mean(axis=0))
         offsets.append(sums / np.sqrt(table.sum(axis=1).clip(1))[:, None])
     return np.asarray((offsets[0] * offsets[1]).sum(axis=1))
 
 
-def report_links(clones: pd.Categorical, clone_key: str, courses: list[Course]) -> None:
+def report_links(clones: pd.Categorical, clone_key: str, courses: list[TimeSeries]) -> None:
     """Say how many clones can guide descent."""
     shared = [
         np.intersect1d(clones.codes[earlier], clones.codes[later])
@@ -171,7 +175,7 @@ class TypeRules:
         )
 
     def warn_of_conflicts(
-        self, courses: list[Course], timeline: Timeline, names: list[str]
+        self, courses: list[TimeSeries], timeline: Timeline, names: list[str]
     ) -> None:
         """Say which types lack permitted ancestors or descendants. `names` are the conditions'."""
         rules, found = self.rules, []
@@ -189,12 +193,12 @@ class TypeRules:
             )
 
     def _conflicts(self, rules: Rules, earlier: Array, later: Array) -> Iterable[str]:
-        kinds = rules.kinds[earlier], rules.kinds[later]
+        kinds = rules.type_codes[earlier], rules.type_codes[later]
         mask = rules.mask(*kinds)
         before, after = (np.bincount(own, minlength=len(rules.steps)) for own in kinds)
 
         def types(cells: Array, chosen: Array) -> str:
-            return listing(self.labels[cells[chosen[rules.kinds[cells]]]].unique())
+            return listing(self.labels[cells[chosen[rules.type_codes[cells]]]].unique())
 
         if mask.orphaned.any():
             yield f"no earlier cell may become {types(later, mask.orphaned)}"

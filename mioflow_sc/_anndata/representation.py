@@ -207,9 +207,9 @@ def representation(
             "out and delete any stored PCA, and one is computed without them."
         )
     if name == "X":
-        points = whole_matrix(expression or Expression.of(adata))
+        points = whole_matrix(expression or Expression.from_adata(adata))
     elif computed:
-        source = expression or Expression.of(adata)
+        source = expression or Expression.from_adata(adata)
         points = _principal_components(source, np.flatnonzero(used), covariates)
     else:
         points = stored(adata, name)

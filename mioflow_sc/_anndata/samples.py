@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._transport.design import SHARED
-from .._utils.arrays import Array, at_most, members
+from .._utils.arrays import Array, at_most, indicator
 from .._utils.messages import listing
 from .columns import text_index
 from .expression import FEWEST_GENES, LARGEST_LOG, PANEL, Expression
@@ -305,7 +305,7 @@ _NAMED = 6
 
 
 @dataclass(frozen=True)
-class Samples:
+class SampleTable:
     """The cells of each time, condition and replicate."""
 
     table: pd.DataFrame
@@ -313,14 +313,14 @@ class Samples:
     cells: list[Array]
 
     @classmethod
-    def of(
+    def from_labels(
         cls,
         times: Array,
         timeline: Timeline,
         conditions: Array,
         condition_names: list[str],
         replicates: pd.Categorical | None,
-    ) -> Samples:
+    ) -> SampleTable:
         timed = np.flatnonzero(~np.isnan(times))
         codes = np.zeros(len(times), int) if replicates is None else replicates.codes
         keys = (timeline.times.searchsorted(times[timed]), conditions[timed] - SHARED, codes[timed])
@@ -359,7 +359,7 @@ class Findings:
     """The genes that some samples seem not to have measured."""
 
 
-def check_samples(expression: Expression, samples: Samples) -> Findings:
+def check_samples(expression: Expression, samples: SampleTable) -> Findings:
     """Compare the samples of a matrix with each other."""
     columns = np.arange(len(expression.var)) if expression.rna is None else expression.rna
     if len(columns) < FEWEST_GENES:
@@ -393,7 +393,7 @@ def _all_zero(expression: Expression, cells: Array, columns: Array) -> list[str]
     """Return the names of the columns that are 0 in every one of some cells."""
     codes = np.full(expression.matrix.shape[0], -1)
     codes[cells] = 0
-    squares = expression.sums(Weights(members(codes).T.tocsr()), columns)[1][0]
+    squares = expression.sums(Weights(indicator(codes).T.tocsr()), columns)[1][0]
     return list(text_index(expression.var.index[columns[squares == 0]]))
 
 

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._utils.arrays import Array, chunks, members
+from .._utils.arrays import Array, chunks, indicator
 from .._utils.messages import progress
 from .._utils.threads import in_threads, n_threads
 
@@ -111,7 +111,7 @@ def dense(tile: Tile) -> Array:
 
 
 @dataclass(frozen=True)
-class Blend:
+class BootstrapWeights:
     """Rows are summed in pools, and the pools of each block are weighted by a table."""
 
     pools: sparse.csr_array
@@ -119,15 +119,15 @@ class Blend:
     tables: list[Array]
     """For each block, its pools × sums."""
 
-    def __getitem__(self, rows: slice | Array) -> Blend:
-        return Blend(self.pools[rows], self.tables)
+    def __getitem__(self, rows: slice | Array) -> BootstrapWeights:
+        return BootstrapWeights(self.pools[rows], self.tables)
 
     @property
     def borders(self) -> Array:
         """Where each block's pools begin, and where the last end."""
         return np.cumsum([0, *map(len, self.tables)])
 
-    def of(self, tile: Tile) -> dict[int, Array]:
+    def weighted_sums(self, tile: Tile) -> dict[int, Array]:
         """Return sums × columns, for each block that has rows in a tile."""
         found = {}
         for block, (start, end) in enumerate(pairwise(self.borders)):
@@ -151,7 +151,7 @@ class Weights:
     """Rows × groups."""
     rows: Array | None = None
     """The row of each cell, here and in the blend. By default each has its own."""
-    blend: Blend | None = field(default=None, kw_only=True)
+    bootstrap: BootstrapWeights | None = field(default=None, kw_only=True)
 
     def __getitem__(self, cells: slice) -> Weights:
         if self.rows is None:
@@ -161,21 +161,21 @@ class Weights:
         return replace(self._of_rows(np.flatnonzero(present)), rows=rows)
 
     def _of_rows(self, rows: slice | Array) -> Weights:
-        return Weights(self.table[rows], blend=self.blend and self.blend[rows])
+        return Weights(self.table[rows], bootstrap=self.bootstrap and self.bootstrap[rows])
 
-    def of(self, tile: Tile) -> tuple[Array, Array, dict[int, Array]]:
+    def weighted_sums(self, tile: Tile) -> tuple[Array, Array, dict[int, Array]]:
         """Return the groups with cells in a tile, their sums and sums of squares, and the blend."""
         if self.rows is not None and sparse.issparse(tile):
-            return self._of_rows(self.rows).of(tile)
+            return self._of_rows(self.rows).weighted_sums(tile)
         values = _with_data(tile, lambda values: values.astype(float))
         parts = [values, _with_data(values, np.square)]
         if self.rows is not None:
-            parts = [members(self.rows) @ part for part in parts]
+            parts = [indicator(self.rows) @ part for part in parts]
             tile = parts[0]
         groups = np.flatnonzero(np.bincount(self.table.indices))
         across = self.table[:, groups].T.tocsr()
         sums = np.stack([dense(across @ part) for part in parts])
-        return groups, sums, self.blend.of(tile) if self.blend else {}
+        return groups, sums, self.bootstrap.weighted_sums(tile) if self.bootstrap else {}
 
 
 def _with_data(tile: Tile, function: Callable[[Array], Array]) -> Tile:

@@ -92,7 +92,7 @@ def follow(
     So each half of an interval leans on the nearer end, and no error outlasts its interval.
     Across a `skipped` time, whose sample missed these things, the flow knows nothing of them.
     """
-    knots, ticks = flow.clock(times), flow.clock(grid.clip(times[0], times[-1]))
+    knots, ticks = flow.warp(times), flow.warp(grid.clip(times[0], times[-1]))
     at_knots = np.zeros(anchors.shape, dtype=np.float32)
     at_ticks = np.zeros((len(anchors), len(grid), anchors.shape[2]), dtype=np.float32)
     forwards, backwards = np.zeros_like(at_knots[:, 1:]), np.zeros_like(at_knots[:, 1:])
@@ -100,8 +100,8 @@ def follow(
         return Motion(knots, ticks, at_knots, at_ticks, forwards, backwards)
     # All intervals, in both directions, go through one call of the solver.
     starts = np.stack([anchors[:, :-1], anchors[:, 1:]])
-    legs = np.array([knots[:-1], knots[1:]])[:, None].repeat(len(anchors), axis=1)
-    way = (legs.ravel(), legs[::-1].ravel(), condition, _STEPS, rng)
+    intervals = np.array([knots[:-1], knots[1:]])[:, None].repeat(len(anchors), axis=1)
+    way = (intervals.ravel(), intervals[::-1].ravel(), condition, _STEPS, rng)
     moved = flow.changes(starts.reshape(-1, anchors.shape[2]), *way)
     moved, stops = moved.reshape(*starts.shape[:3], _STEPS + 1, -1), np.linspace(0, 1, _STEPS + 1)
     for k, (start, end) in enumerate(pairwise(times)):

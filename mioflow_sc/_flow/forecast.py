@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from .._transport.design import Course
+from .._transport.design import TimeSeries
 from .._utils.arrays import Array, at_most
 from .model import Flow
 
@@ -40,24 +40,24 @@ class Forecast:
     @classmethod
     def still(cls, flow: Flow, n_dims: int) -> Forecast:
         """Return the forecast that nothing moves."""
-        times = np.tile(flow.clock.times[[[0, 1], [-1, -2]]], (flow.n_conditions, 1, 1))
+        times = np.tile(flow.warp.times[[[0, 1], [-1, -2]]], (flow.n_conditions, 1, 1))
         return cls(times, np.zeros(times.shape), np.zeros((*times.shape, n_dims)))
 
     @classmethod
-    def of(cls, flow: Flow, points: Array, courses: list[Course]) -> Forecast:
+    def from_flow(cls, flow: Flow, points: Array, time_series: list[TimeSeries]) -> Forecast:
         """Learn ρ by setting the step out of each interior time against the step into it.
 
         For the mean those are the shifts between the samples, and for the deviations the flow gives
         them. Two times show nothing of whether motion lasts, so then cells stand still.
         """
         found, rng = cls.still(flow, points.shape[1]), np.random.default_rng(0)
-        for course in courses:
-            times, code = course.times, course.condition
+        for series in time_series:
+            times, code = series.times, series.condition
             found.times[code] = times[[[0, 1], [-1, -2]]]
             if len(times) < 3:
                 continue
-            means = [points[at_most(own, _AVERAGED, rng)].mean(0, float) for own in course.cells]
-            cells = [points[at_most(own, _FOLLOWED, rng)] for own in course.cells]
+            means = [points[at_most(own, _AVERAGED, rng)].mean(0, float) for own in series.cells]
+            cells = [points[at_most(own, _FOLLOWED, rng)] for own in series.cells]
             shifts, gaps, pairs = np.diff(means, axis=0), np.diff(times), list(pairwise(times))
             ahead = _steps(flow, cells[:-1], code, pairs)
             back = _steps(flow, cells[1:], code, [pair[::-1] for pair in pairs])
@@ -127,7 +127,7 @@ def _steps(
 ) -> list[Array]:
     """Return how far the flow moves each set of cells, from the first of two times to the other."""
     sizes, rng = list(map(len, cells)), np.random.default_rng(0)
-    starts, ends = flow.clock(np.array(ways)).repeat(sizes, axis=0).T
+    starts, ends = flow.warp(np.array(ways)).repeat(sizes, axis=0).T
     moved = flow.changes(np.concatenate(cells), starts, ends, condition, _STEPS, rng)[:, -1]
     return np.split(moved, np.cumsum(sizes)[:-1])
 

@@ -179,7 +179,7 @@ class Pairing:
     cheapest: tuple[Array, Array]
 
     @classmethod
-    def of(cls, cost: Array, sent: Array, received: Array) -> Pairing:
+    def from_cost(cls, cost: Array, sent: Array, received: Array) -> Pairing:
         marginals = (sent, received) if np.ptp(sent) or np.ptp(received) else ()
         rows, columns, weights = exact_plan(cost, *marginals)
         cheapest = cost.argmin(axis=1), cost.argmin(axis=0)
@@ -213,7 +213,7 @@ def guide_paths(
     sends and receives what it does in the coupling, and a pair that the coupling rules out costs
     as much again as the mean one. Also return the growth rates at both ends of each path.
     """
-    course, points, measured = transport.course, array(states), array(flow.space.measure(states))
+    series, points, measured = transport.series, array(states), array(flow.space.measure(states))
     samples = transport.metacells
     labels = [own.labels[own.find(drawn)] for own, drawn in zip(samples, cells, strict=True)]
     components = [own.components[rows] for own, rows in zip(samples, labels, strict=True)]
@@ -227,8 +227,8 @@ def guide_paths(
         cost = squared_distances(measured[k, rows], measured[k + 1, rows])
         cost += extra[ends[0][rows]][:, ends[1][rows]]
         cost += cost.mean() * unlikely[before][:, after]
-        cost += problem.mask.cost(samples[k].kinds[before], samples[k + 1].kinds[after])
-        return Pairing.of(
+        cost += problem.mask.cost(samples[k].type_codes[before], samples[k + 1].type_codes[after])
+        return Pairing.from_cost(
             cost,
             _masses(samples[k], before, problem.masses[0], plan.sent),
             _masses(samples[k + 1], after, problem.masses[1], plan.received),
@@ -243,7 +243,7 @@ def guide_paths(
         for rows, pairing in zip(blocks, pairings, strict=True):
             children[k, rows], parents[k, rows] = np.add(pairing.draw(rng), rows.start)
         detours.append((routes.detours[starts, ends[children[k]]], routes.offsets))
-    paths = cubics(points, flow.clock(course.times), Coupled(children, parents))
+    paths = cubics(points, flow.warp(series.times), Coupled(children, parents))
 
     def finished(k: int) -> Array:
         # A path that takes a detour is among the cells already.

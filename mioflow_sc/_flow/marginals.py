@@ -15,7 +15,7 @@ from .._options import Training
 from .._transport.transport import Transport
 from .._utils.arrays import Array, draw
 from .._utils.tensors import CPU, tensor
-from .matching import Legs
+from .matching import Intervals
 from .model import Flow
 
 
@@ -26,7 +26,7 @@ class Marginals:
     flow: Flow
     points: Array
     transports: list[Transport]
-    legs: Legs
+    intervals: Intervals
     training: Training
     rng: np.random.Generator
 
@@ -57,7 +57,7 @@ class Marginals:
 
     def _samples(self) -> tuple[list[torch.Tensor], list[Array]]:
         """Return each course's times × cells × dimensions, and the components at each leg's end."""
-        size, device = self.training.batch_size, self.legs.start.device
+        size, device = self.training.batch_size, self.intervals.start.device
         samples, components = [], []
         for transport in self.transports:
             drawn = [
@@ -72,13 +72,13 @@ class Marginals:
         self, states: torch.Tensor, which: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """Take legs × cells × dimensions to the ends of their legs."""
-        field, legs = self.flow.field, self.legs[which.repeat_interleave(states.shape[1])]
-        where = (legs.start, legs.end, legs.condition)
+        field, intervals = self.flow.field, self.intervals[which.repeat_interleave(states.shape[1])]
+        where = (intervals.start, intervals.end, intervals.condition)
         steps = field.dynamics.solver_steps
         path = solve(field, states.flatten(0, 1), *where, steps=steps, rng=self.rng)
         with torch.no_grad():
-            gain = self.flow.gain(path, *where, legs.duration)
-        energy = losses.kinetic_energy(path[..., : field.n_dims], legs.end - legs.start)
+            gain = self.flow.gain(path, *where, intervals.duration)
+        energy = losses.kinetic_energy(path[..., : field.n_dims], intervals.end - intervals.start)
         return path[-1].view_as(states), gain.view(states.shape[:2]), energy
 
     def _compare(

@@ -41,7 +41,7 @@ def jitters(states: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Legs:
+class Intervals:
     """The intervals of all courses, one a row."""
 
     start: torch.Tensor
@@ -49,8 +49,10 @@ class Legs:
     condition: torch.Tensor
     duration: torch.Tensor
 
-    def __getitem__(self, rows: torch.Tensor) -> Legs:
-        return Legs(self.start[rows], self.end[rows], self.condition[rows], self.duration[rows])
+    def __getitem__(self, rows: torch.Tensor) -> Intervals:
+        return Intervals(
+            self.start[rows], self.end[rows], self.condition[rows], self.duration[rows]
+        )
 
 
 class _Batch(NamedTuple):
@@ -70,7 +72,7 @@ class Guide:
     """The paths of all courses, as losses for the field and for the growth rate."""
 
     flow: Flow
-    legs: Legs
+    intervals: Intervals
     paths: torch.Tensor
     rates: torch.Tensor
     jitters: torch.Tensor
@@ -141,8 +143,10 @@ class Guide:
             for part in (leg, leg * n_rows + row, u, basis, normal)
         )
         state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
-        legs, state = self.legs[which], state + self.jitters[which, None] * noise
-        span = legs.end - legs.start
+        intervals, state = self.intervals[which], state + self.jitters[which, None] * noise
+        span = intervals.end - intervals.start
         first, last = self.rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
-        tick, rate = legs.start + share * span, torch.lerp(first, last, share)
-        return _Batch(state, tick, legs.condition, slope / span, span, rate, legs.duration)
+        tick, rate = intervals.start + share * span, torch.lerp(first, last, share)
+        return _Batch(
+            state, tick, intervals.condition, slope / span, span, rate, intervals.duration
+        )

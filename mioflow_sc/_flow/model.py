@@ -29,7 +29,7 @@ def natural_end(chord: Array, inner_slope: Array) -> Array:
     return 1.5 * chord - 0.5 * inner_slope
 
 
-class Clock:
+class TimeWarp:
     """A smooth rising map from the user's time to ticks, of which a mean interval has one."""
 
     def __init__(self, times: Array, ticks: Array) -> None:
@@ -48,22 +48,22 @@ class Clock:
         return self._spline(np.clip(times, self.times[0], self.times[-1]), 1)
 
 
-def learn_clock(courses: list[tuple[Array, Array]], rng: np.random.Generator) -> Clock:
+def learn_warp(time_series: list[tuple[Array, Array]], rng: np.random.Generator) -> TimeWarp:
     """Give each interval the geometric mean of its duration and of how far the cells moved.
 
     Each course is its times and a sample of times × cells × dimensions. The sliced Wasserstein
     distance grows in proportion to a shift, so steady motion keeps a steady clock.
     """
-    times = np.unique(np.concatenate([own for own, _ in courses]))
-    speeds = np.full((len(courses), len(times) - 1), np.nan)
-    directions = rng.standard_normal((courses[0][1].shape[2], _PROJECTIONS), dtype=np.float32)
-    for speed, (own, samples) in zip(speeds, courses, strict=True):
+    times = np.unique(np.concatenate([own for own, _ in time_series]))
+    speeds = np.full((len(time_series), len(times) - 1), np.nan)
+    directions = rng.standard_normal((time_series[0][1].shape[2], _PROJECTIONS), dtype=np.float32)
+    for speed, (own, samples) in zip(speeds, time_series, strict=True):
         quantiles = (np.sort((sample @ directions).T) for sample in samples)
         for (start, end), (a, b) in zip(pairwise(own), pairwise(quantiles), strict=True):
             distance = np.sqrt(np.square(b - a).mean(dtype=float)) + 1e-3
             speed[(times[:-1] >= start) & (times[1:] <= end)] = distance / (end - start)
     lengths = np.diff(times) * np.sqrt(np.nanmean(speeds, axis=0))
-    return Clock(times, np.concatenate([[0], np.cumsum(lengths / lengths.mean())]))
+    return TimeWarp(times, np.concatenate([[0], np.cumsum(lengths / lengths.mean())]))
 
 
 _STEPS_PER_TICK = 8
@@ -108,17 +108,17 @@ class Flow(nn.Module):
     def __init__(
         self,
         space: Space,
-        clock: Clock,
+        warp: TimeWarp,
         n_conditions: int,
         dynamics: Dynamics,
         growth: bool,
         rng: np.random.Generator,
     ) -> None:
         super().__init__()
-        self.space, self.clock, self.n_conditions = space, clock, n_conditions
-        n_intervals = len(clock.times) - 1
-        self.mean_interval = float(np.ptp(clock.times)) / n_intervals
-        self.field = Field(space.n_state, clock.ticks, n_conditions, dynamics, rng)
+        self.space, self.warp, self.n_conditions = space, warp, n_conditions
+        n_intervals = len(warp.times) - 1
+        self.mean_interval = float(np.ptp(warp.times)) / n_intervals
+        self.field = Field(space.n_state, warp.ticks, n_conditions, dynamics, rng)
         self.growth = (
             StagedNetwork(space.n_state, 1, n_intervals, n_conditions, _GROWTH_NETWORK, rng)
             if growth
@@ -216,8 +216,8 @@ class Flow(nn.Module):
         """Walk the grid forwards and then backwards, taking up each point at its own time."""
         states = start[:, None].repeat(1, len(grid), 1)
         gains = start.new_zeros(states.shape[:2])
-        stops = np.unique(np.concatenate([grid, times, self.clock.times]))
-        ticks, condition = self.clock(stops), torch.tensor(conditions, dtype=torch.long, device=CPU)
+        stops = np.unique(np.concatenate([grid, times, self.warp.times]))
+        ticks, condition = self.warp(stops), torch.tensor(conditions, dtype=torch.long, device=CPU)
         per_tick = max(_STEPS_PER_TICK, self.field.dynamics.solver_steps)
         columns = {time: column for column, time in enumerate(grid)}
         for sign, limit in ((1, grid[-1]), (-1, grid[0])):
@@ -253,12 +253,12 @@ class Flow(nn.Module):
             for rows in (members[chunk] for chunk in chunks(len(members), 4096)):
                 state = self.space.enter(tensor(points[rows]))
                 at = (
-                    tensor(self.clock(times[rows]))[:, None],
+                    tensor(self.warp(times[rows]))[:, None],
                     torch.full((len(rows),), code, device=CPU),
                 )
                 step = 0.01 * self.field.drift(self.field.augment(state), *at)[:, : state.shape[1]]
                 change = array(self.space.leave(state + step) - self.space.leave(state - step))
-                factor = shares[rows] * self.clock.rate(times[rows]) / 0.02
+                factor = shares[rows] * self.warp.rate(times[rows]) / 0.02
                 velocity[rows] += change * factor[:, None]
                 growth[rows] += array(self.rate(state, *at))[:, 0] * shares[rows]
         return velocity, growth

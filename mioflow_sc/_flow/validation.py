@@ -16,7 +16,7 @@ import pandas as pd
 import torch
 
 from .._mioflow.networks import History
-from .._transport.design import Course, Rules
+from .._transport.design import Rules, TimeSeries
 from .._transport.transport import Growth, find_transport
 from .._utils.arrays import Array, at_most, exact_plan, squared_distances
 from .._utils.threads import in_threads
@@ -118,7 +118,7 @@ class Holdout:
 
     hidden: list[float]
     """Times that are no neighbours in any course."""
-    courses: list[Course]
+    time_series: list[TimeSeries]
     conditions: Array
     rules: Rules
     recipe: Recipe
@@ -131,26 +131,28 @@ class Holdout:
     ) -> list[dict[str, float | int | str]]:
         """Return a row of metrics for each method, and each course that has a hidden time."""
         rng = np.random.default_rng(self.seed)
-        courses = [reduce(Course.without, self.hidden, course) for course in self.courses]
+        time_series = [
+            reduce(TimeSeries.without, self.hidden, series) for series in self.time_series
+        ]
         growth = Growth(prior, self.recipe.training.growth_penalty) if self.recipe.growth else None
-        seen = find_transport(points, courses, self.conditions, self.rules, growth)
+        seen = find_transport(points, time_series, self.conditions, self.rules, growth)
         recipe = self.recipe.sized(seen)
         flow = train(points, seen, recipe, rng=rng, device=device, history=History())
-        forecast = Forecast.of(flow, points, courses) if recipe.forecasts else None
+        forecast = Forecast.from_flow(flow, points, time_series) if recipe.forecasts else None
         rows: list[dict[str, float | int | str]] = []
-        for time, course in product(self.hidden, self.courses):
-            if time not in course.times:
+        for time, series in product(self.hidden, self.time_series):
+            if time not in series.times:
                 continue
-            k = int(np.searchsorted(course.times, time))
+            k = int(np.searchsorted(series.times, time))
             before, truth, *after = (
-                points[at_most(cells, self.max_cells, rng)] for cells in course.cells[k - 1 : k + 2]
+                points[at_most(cells, self.max_cells, rng)] for cells in series.cells[k - 1 : k + 2]
             )
-            start = course.times[k - 1]
-            origins = (np.full(len(before), start), np.full(len(before), course.condition))
+            start = series.times[k - 1]
+            origins = (np.full(len(before), start), np.full(len(before), series.condition))
             moved, masses = predicted(flow, forecast, (before, *origins), time, rng)
-            share = (time - start) / np.ptp(course.times[k - 1 : k + 2])
+            share = (time - start) / np.ptp(series.times[k - 1 : k + 2])
             scores = _scores(Observed(truth, self.scales), moved, masses, [before, *after], share)
-            labels = {"time": time, "condition": course.condition, FORECAST: not after}
+            labels = {"time": time, "condition": series.condition, FORECAST: not after}
             rows += [{**labels, "method": method, **score} for method, score in scores.items()]
         return rows
 

@@ -220,10 +220,10 @@ def _matrices(query: AnnData, fit: Fit, layer: str | None) -> tuple[Expression, 
             "or name a layer with layer=."
         )
     if not (has_raw and (use_raw or not has_matrix(query))):
-        new = Expression.of(query, layer=layer)
+        new = Expression.from_adata(query, layer=layer)
         if not has_raw or known.sample.negative or not new.sample.negative:
             return known, new
-    return known, Expression.of(query, use_raw=True)
+    return known, Expression.from_adata(query, use_raw=True)
 
 
 def _needed(fit: Fit, known: Expression, sample: sparse.csr_matrix) -> Array:

@@ -37,7 +37,7 @@ class Features:
     """Where values were corrected for depth, the greatest that was measured, and else infinity."""
 
     @classmethod
-    def of(
+    def from_fit(
         cls,
         fit: Fit,
         genes: Names | None,

@@ -85,7 +85,7 @@ class Knockouts:
         draws = np.zeros((self.fates.shape[1], _DRAWS))
         errors = [
             {
-                (own.chain.course.condition, k): own.open_shares(k) * error
+                (own.chain.series.condition, k): own.open_shares(k) * error
                 for own in fate
                 for k, error in enumerate(own.draws(_DRAWS))
             }
@@ -99,7 +99,7 @@ class Knockouts:
                 own.send(slice(None), fit.points[cells] + shift) for shift in (0, shifts)
             )
             change[cells] += own.shares[:, None] * (_shifted(self.fates[cells], stay, moved))
-            of_fates = [fate[own.chain.course.condition, own.k] for fate in errors]
+            of_fates = [fate[own.chain.series.condition, own.k] for fate in errors]
             for sign, found, joined in ((-1, stay, start), (1, moved, end)):
                 # The neighbours' errors are those of log odds, and fade where a fate is certain.
                 usual = joined @ own.of_metacells

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.cluster.hierarchy import cut_tree, ward
 
-from .._utils.arrays import Array, at_most, members
+from .._utils.arrays import Array, at_most, indicator
 
 _MOST = 12
 _ALIKE = 0.9
@@ -32,7 +32,7 @@ def find_modules(shapes: Array, n_modules: int | None) -> tuple[Array, Array]:
     tree = ward(linked) if len(linked) > 1 else None
     for count in counts:
         start = np.zeros(1, int) if tree is None else cut_tree(tree, count)[:, 0]
-        labels, centres = _settled(shapes, _unit(members(start) @ linked))
+        labels, centres = _settled(shapes, _unit(indicator(start) @ linked))
         distinct = np.triu(centres @ centres.T, 1).max() <= _ALIKE
         if distinct and np.bincount(labels).min() >= _SMALLEST * len(shapes):
             break
@@ -45,7 +45,7 @@ def _settled(shapes: Array, centres: Array) -> tuple[Array, Array]:
     for _ in range(_ROUNDS):
         before = labels
         labels = np.unique((shapes @ centres.T).argmax(axis=1), return_inverse=True)[1]
-        centres = _unit(members(labels) @ shapes)
+        centres = _unit(indicator(labels) @ shapes)
         if np.array_equal(labels, before):
             break
     return labels, centres

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._lineage import paths as bundles
 from .._lineage.lineages import FEWEST_CELLS
-from .._transport.groups import Lumps
+from .._transport.groups import CellGroups
 from .._utils.arrays import Array
 from .trends import Genes, Measured
 
@@ -25,12 +25,12 @@ _SLIGHT = 0.25
 def of_population(genes: Genes) -> pd.DataFrame:
     """Compare the decoded means of all cells, or of plain paths, with the observed ones."""
     fit = genes.fit
-    lumps = Lumps.by([fit.times])
-    times = fit.times[lumps.firsts]
+    cell_groups = CellGroups.from_labels([fit.times])
+    times = fit.times[cell_groups.first_cells]
     kept = times.argsort()[: np.isfinite(times).sum()]
-    observed, errors = genes.means(lumps, list(kept[:, None]))
+    observed, errors = genes.means(cell_groups, list(kept[:, None]))
     if fit.anchored or fit.n_gone:
-        places = lumps.sums(fit.points)[kept] / lumps.sizes[kept, None]
+        places = cell_groups.sums(fit.points)[kept] / cell_groups.sizes[kept, None]
     else:
         places = bundles.plain_means(fit)
     missed = np.square(genes.decoder(places) - observed).mean(axis=0)
@@ -49,14 +49,14 @@ def of_lineage(genes: Genes, measured: list[Measured]) -> pd.DataFrame:
         change = np.diff(part.means, axis=0)
         miss = change - change.clip(ways.min(axis=0), ways.max(axis=0))
         terms.append(np.stack([miss**2, change**2, part.errors[1:] + part.errors[:-1]]))
-        weights.append(np.full(len(change), part.strand.sizes.mean()))
+        weights.append(np.full(len(change), part.subpop.sizes.mean()))
     missed, changed, noise = np.average(np.concatenate(terms, axis=1), 1, np.concatenate(weights))
     allowed = np.maximum(_STANDARD_ERRORS**2 * noise, _SLIGHT**2 * genes.decoder.variance)
     table = _verdict(genes, missed, changed, allowed)
 
-    strands = [part.strand for part in measured]
-    times = np.concatenate([np.r_[strand.times, strand.skipped] for strand in strands])
-    sizes = np.concatenate([np.pad(strand.sizes, (0, len(strand.skipped))) for strand in strands])
+    subpops = [part.subpop for part in measured]
+    times = np.concatenate([np.r_[subpop.times, subpop.skipped] for subpop in subpops])
+    sizes = np.concatenate([np.pad(subpop.sizes, (0, len(subpop.skipped))) for subpop in subpops])
     counts = pd.Series(sizes).groupby(times).sum()
     table.insert(3, "n_cells", counts.min())
     if round(counts.min()) < FEWEST_CELLS:

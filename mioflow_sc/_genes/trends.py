@@ -18,13 +18,13 @@ from .._anndata.genes import Names
 from .._anndata.keys import Along
 from .._anndata.tiles import Weights
 from .._flow.curves import Motion, interpolate
-from .._lineage.lineages import Lineage, Strand, find_lineages, motions, population
-from .._lineage.paths import Bundle, time_grid
+from .._lineage.lineages import Lineage, Subpopulation, find_lineages, motions, population
+from .._lineage.paths import Trajectories, time_grid
 from .._store.fates import Groupby
 from .._store.fit import Fit
 from .._transport.chain import cell_times
-from .._transport.groups import Lumps
-from .._utils.arrays import Array, chunks, members
+from .._transport.groups import CellGroups
+from .._utils.arrays import Array, chunks, indicator
 from .._utils.threads import in_threads
 from .decoder import Decoder, learn_decoder
 from .features import VALUES, Features
@@ -38,7 +38,7 @@ _WIDTH = 0.06
 class Ordered:
     """A lineage, cut by cell time into bins of equal weight, and a kernel that smooths those."""
 
-    lumps: Lumps
+    cell_groups: CellGroups
     members: Array
     """The lumps that have a part in it."""
     bins: Array
@@ -51,10 +51,10 @@ class Ordered:
     """Bins × bins. With the cells' weights, each row gives a weighted mean of all cells."""
 
     @classmethod
-    def of(cls, lumps: Lumps, times: Array, weights: Array) -> Ordered:
+    def from_weights(cls, cell_groups: CellGroups, times: Array, weights: Array) -> Ordered:
         """Take the cell time of each lump, and the weight of its cells."""
         kept = np.flatnonzero(weights)
-        masses = weights[kept] * lumps.sizes[kept]
+        masses = weights[kept] * cell_groups.sizes[kept]
         # Cells of one time share a rank, so no two bins have the same time.
         ties = np.unique(times[kept], return_inverse=True)[1]
         shares = np.bincount(ties, masses) / masses.sum()
@@ -65,19 +65,19 @@ class Ordered:
         kernel = stats.norm.pdf(middles[:, None], middles, _WIDTH)
         kernel /= (kernel @ totals)[:, None]
         means = np.bincount(bins, masses * times[kept]) / totals
-        return cls(lumps, kept, bins, weights[kept], means, kernel)
+        return cls(cell_groups, kept, bins, weights[kept], means, kernel)
 
     @property
     def table(self) -> sparse.csr_array:
         """All lumps × bins: the weight of each of their cells."""
         entries = (self.weights, (self.members, self.bins))
-        return sparse.csr_array(entries, (len(self.lumps.sizes), len(self.times)))
+        return sparse.csr_array(entries, (len(self.cell_groups.sizes), len(self.times)))
 
     def typical(self, size: int) -> Array:
         """Return times × `size` cells, each as often as its weight at that time asks."""
         return np.array(
             [
-                self.lumps.typical(self.members, row[self.bins] * self.weights, size)
+                self.cell_groups.typical(self.members, row[self.bins] * self.weights, size)
                 for row in self.kernel
             ]
         )
@@ -87,24 +87,26 @@ class Ordered:
 
         Cells with weights w that sum to 1 count as n = 1 / Σ w² equal ones (Kish 1965).
         """
-        squares = members(self.bins) @ (self.weights**2 * self.lumps.sizes[self.members])
-        freedom = np.maximum(1 / (self.kernel**2 @ squares) - 1, 1)[:, None]
-        return np.asarray(stats.t.ppf(0.975, freedom) * np.sqrt(variances / freedom))
+        squares = indicator(self.bins) @ (self.weights**2 * self.cell_groups.sizes[self.members])
+        dof = np.maximum(1 / (self.kernel**2 @ squares) - 1, 1)[:, None]
+        return np.asarray(stats.t.ppf(0.975, dof) * np.sqrt(variances / dof))
 
 
 def order(fit: Fit, lineages: list[Lineage]) -> list[Ordered]:
     """Order the cells of lineages, which must be on the same lumps, whenever they were sampled."""
-    coarse = lineages[0][0].lumps
-    lumps = Lumps.by([coarse.of_cells], fit.descent)
-    times = cell_times(fit.descent, fit.adata.n_obs)[lumps.firsts]
+    coarse = lineages[0][0].cell_groups
+    cell_groups = CellGroups.from_labels([coarse.codes], fit.descent)
+    times = cell_times(fit.descent, fit.adata.n_obs)[cell_groups.first_cells]
     found = []
     for lineage in lineages:
         weights = np.zeros(len(coarse.sizes))
-        for strand in lineage:
-            for rows, probabilities in zip(strand.members, strand.probabilities, strict=True):
+        for subpop in lineage:
+            for rows, probabilities in zip(subpop.members, subpop.probabilities, strict=True):
                 # A cell that conditions share counts once.
                 weights[rows] = np.maximum(weights[rows], probabilities)
-        found.append(Ordered.of(lumps, times, weights[coarse.of_cells[lumps.firsts]]))
+        found.append(
+            Ordered.from_weights(cell_groups, times, weights[coarse.codes[cell_groups.first_cells]])
+        )
     return found
 
 
@@ -113,7 +115,7 @@ def smooth(
 ) -> list[tuple[Array, Array]]:
     """Return each lineage's times × genes means and variances, in one pass over the matrix."""
     table = sparse.hstack([lineage.table for lineage in lineages], "csr")
-    sums, squares, _ = expression.sums(Weights(table, lineages[0].lumps.of_cells), columns)
+    sums, squares, _ = expression.sums(Weights(table, lineages[0].cell_groups.codes), columns)
     found, start = [], 0
     for lineage in lineages:
         bins = slice(start, start + len(lineage.times))
@@ -131,7 +133,7 @@ _BAND_CELLS = 1000
 class Measured:
     """A strand with its motion, and the times × genes means of its cells."""
 
-    strand: Strand
+    subpop: Subpopulation
     motion: Motion
     means: Array
     errors: Array
@@ -152,7 +154,7 @@ class Trend:
 
     times: Array
     mean: Array
-    source: list[Measured] | Smoothed | Bundle
+    source: list[Measured] | Smoothed | Trajectories
 
 
 class Genes:
@@ -166,7 +168,7 @@ class Genes:
         use_raw: bool | None,
         obsm: str | None = None,
     ) -> None:
-        self.features = found = Features.of(fit, genes, gene_symbols, use_raw, obsm)
+        self.features = found = Features.from_fit(fit, genes, gene_symbols, use_raw, obsm)
         self.fit, self.expression, self.columns = fit, found.expression, found.columns
         self.names, self.unit, self.unmeasured = found.names, found.unit, found.unmeasured
 
@@ -192,7 +194,7 @@ class Genes:
         return self.expression.values(distinct, columns[genes])[places.reshape(cells.shape)]
 
     def means(
-        self, lumps: Lumps, sets: list[Array], weights: list[Array] | None = None
+        self, cell_groups: CellGroups, sets: list[Array], weights: list[Array] | None = None
     ) -> tuple[Array, Array]:
         """Return the means of some sets of lumps, and their squared standard errors.
 
@@ -200,10 +202,10 @@ class Genes:
         """
         columns, rows = np.repeat(np.arange(len(sets)), list(map(len, sets))), np.concatenate(sets)
         shares = np.ones(len(rows)) if weights is None else np.concatenate(weights)
-        shares = shares / np.bincount(columns, shares * lumps.sizes[rows])[columns]
-        table = sparse.csr_array((shares, (rows, columns)), (len(lumps.sizes), len(sets)))
-        means, squares, _ = self.expression.sums(Weights(table, lumps.of_cells), self.columns)
-        inverse = np.bincount(columns, shares**2 * lumps.sizes[rows])[:, None]
+        shares = shares / np.bincount(columns, shares * cell_groups.sizes[rows])[columns]
+        table = sparse.csr_array((shares, (rows, columns)), (len(cell_groups.sizes), len(sets)))
+        means, squares, _ = self.expression.sums(Weights(table, cell_groups.codes), self.columns)
+        inverse = np.bincount(columns, shares**2 * cell_groups.sizes[rows])[:, None]
         return means, (squares - means**2).clip(0) * inverse / np.maximum(1 - inverse, 1e-9)
 
     def trends(self, groupby: Groupby, groups: Names | None, along: Along) -> dict[str, Trend]:
@@ -217,7 +219,7 @@ class Genes:
             # The stored paths are only a sample of the population, and all cells say more.
             lineages, grid = {"all": population(fit)}, np.asarray(fit.record["times"])
         else:
-            return {"all": self._of_paths(Bundle.stored(fit))}
+            return {"all": self._of_paths(Trajectories.stored(fit))}
         if along == "cell_time":
             return dict(zip(lineages, self._smoothed(list(lineages.values())), strict=True))
         return {name: self._joined(own, grid) for name, own in self.measure(lineages, grid).items()}
@@ -225,7 +227,7 @@ class Genes:
     def described(self, trends: dict[str, Trend]) -> dict[str, str]:
         """Return the `attrs` that say what some trends run along, and which cells they show."""
         source = next(iter(trends.values())).source
-        chosen = isinstance(source, Bundle) and self.fit.has_chosen_paths
+        chosen = isinstance(source, Trajectories) and self.fit.has_chosen_paths
         along = "cell_time" if isinstance(source, Smoothed) else "time"
         return {"along": along, "cells": "chosen" if chosen else "all"}
 
@@ -239,23 +241,23 @@ class Genes:
 
     def measure(self, lineages: dict[str, Lineage], grid: Array) -> dict[str, list[Measured]]:
         """Take all strands' means in one pass over the matrix, and follow them by the flow."""
-        strands = [strand for lineage in lineages.values() for strand in lineage]
+        subpops = [subpop for lineage in lineages.values() for subpop in lineage]
         statistics = self.means(
-            strands[0].lumps,
-            [own for strand in strands for own in strand.members],
-            [probabilities for strand in strands for probabilities in strand.probabilities],
+            subpops[0].cell_groups,
+            [own for subpop in subpops for own in subpop.members],
+            [probabilities for subpop in subpops for probabilities in subpop.probabilities],
         )
-        borders = np.cumsum([len(strand.times) for strand in strands])[:-1]
+        borders = np.cumsum([len(subpop.times) for subpop in subpops])[:-1]
         means, errors = (np.split(statistic, borders) for statistic in statistics)
-        measured = map(Measured, strands, motions(self.fit, strands, grid), means, errors)
+        measured = map(Measured, subpops, motions(self.fit, subpops, grid), means, errors)
         return {name: [next(measured) for _ in lineage] for name, lineage in lineages.items()}
 
     def _joined(self, measured: list[Measured], grid: Array) -> Trend:
         """Join each strand's means by the flow, and weight the strands by their cells."""
-        sampled, strands = self.fit.timeline.times, [part.strand for part in measured]
-        times = np.concatenate([strand.times for strand in strands])
+        sampled, subpops = self.fit.timeline.times, [part.subpop for part in measured]
+        times = np.concatenate([subpop.times for subpop in subpops])
         inside = (grid >= times.min()) & (grid <= times.max())
-        sizes = np.array([np.interp(sampled, s.times, s.sizes, left=0, right=0) for s in strands])
+        sizes = np.array([np.interp(sampled, s.times, s.sizes, left=0, right=0) for s in subpops])
         weights = interpolate(sampled, sizes, grid[inside], axis=1).clip(0) + 1e-300
         mean = sum(
             share[:, None] * part.motion.through(part.means[None], self.decoder.loadings)[0, inside]
@@ -263,19 +265,19 @@ class Genes:
         )
         return Trend(grid[inside], np.maximum(mean, self.floors), measured)
 
-    def _of_paths(self, bundle: Bundle) -> Trend:
+    def _of_paths(self, bundle: Trajectories) -> Trend:
         """Average paths, for as long as any of them lasts."""
         alive = bundle.weights.any(axis=0)
         shares = bundle.weights[:, alive] / bundle.weights[:, alive].sum(axis=0, dtype=float)
         means = [np.einsum("pt,ptg->tg", shares, part[:, alive]) for part in self.along(bundle)]
         return Trend(bundle.times[alive], np.hstack(means), bundle)
 
-    def along(self, bundle: Bundle) -> Iterable[Array]:
+    def along(self, bundle: Trajectories) -> Iterable[Array]:
         """Yield paths × times × genes, for some genes at a time.
 
         Positions are decoded, and what that misses of the cells on the way is carried along.
         """
-        anchors, ticks = bundle.anchors(self.fit), self.fit.flow.clock(bundle.times)
+        anchors, ticks = bundle.anchors(self.fit), self.fit.flow.warp(bundle.times)
         for genes in chunks(len(self.names), max(VALUES // 4 // bundle.weights.size, 1)):
             values = self.decoder(bundle.paths, genes)
             for rows, columns, cells in anchors:
@@ -287,9 +289,9 @@ class Genes:
         """Yield the edges of the middle 80% of each trend's cells, widened to hold its mean."""
         samples = [_sample(trend.source) for trend in trends if isinstance(trend.source, list)]
         edges = iter(self._edges([cells for _, cells, _ in samples]) if samples else [])
-        clock, drawn = self.fit.flow.clock, iter(samples)
+        warp, drawn = self.fit.flow.warp, iter(samples)
         for trend in trends:
-            if isinstance(trend.source, Bundle):
+            if isinstance(trend.source, Trajectories):
                 alive = trend.source.weights.any(axis=0)
                 weights = trend.source.weights[:, alive]
                 parts = [_quantiles(part[:, alive], weights) for part in self.along(trend.source)]
@@ -299,7 +301,7 @@ class Genes:
             else:
                 # Paths would narrow between samples, only because they average two cells' noise.
                 times, _, means = next(drawn)
-                spread = interpolate(clock(times), next(edges) - means, clock(trend.times), axis=1)
+                spread = interpolate(warp(times), next(edges) - means, warp(trend.times), axis=1)
                 lower, upper = trend.mean + spread
             yield np.clip(lower, self.floors, trend.mean), np.maximum(upper, trend.mean)
 
@@ -323,15 +325,15 @@ def side_by_side(trends: dict[str, Trend]) -> tuple[Array, Array, Array]:
 
 def _sample(measured: list[Measured]) -> tuple[Array, Array, Array]:
     """Return the sampled times of a trend, and at each its typical cells and its means."""
-    times = np.unique(np.concatenate([m.strand.times for m in measured]))
-    lumps, cells, means = measured[0].strand.lumps, [], []
+    times = np.unique(np.concatenate([m.subpop.times for m in measured]))
+    cell_groups, cells, means = measured[0].subpop.cell_groups, [], []
     for time in times:
-        here = [(m, k) for m in measured for k in np.flatnonzero(m.strand.times == time)]
-        sizes = [m.strand.sizes[k] for m, k in here]
-        own = [(m.strand.members[k], m.strand.probabilities[k], m.strand.sizes[k]) for m, k in here]
-        weights = [part * size / (part @ lumps.sizes[members]) for members, part, size in own]
+        here = [(m, k) for m in measured for k in np.flatnonzero(m.subpop.times == time)]
+        sizes = [m.subpop.sizes[k] for m, k in here]
+        own = [(m.subpop.members[k], m.subpop.probabilities[k], m.subpop.sizes[k]) for m, k in here]
+        weights = [part * size / (part @ cell_groups.sizes[members]) for members, part, size in own]
         members = np.concatenate([members for members, _, _ in own])
-        cells.append(lumps.typical(members, np.concatenate(weights), _BAND_CELLS))
+        cells.append(cell_groups.typical(members, np.concatenate(weights), _BAND_CELLS))
         means.append(np.average([m.means[k] for m, k in here], axis=0, weights=sizes))
     return times, np.array(cells), np.array(means)
 

@@ -62,7 +62,9 @@ def load(path: Path) -> RValue:
     workspace = data.startswith(_WORKSPACE)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        parsed = RValue.of(parse_data(data, extension=".rda" if workspace else ".rds").object)
+        parsed = RValue.from_node(
+            parse_data(data, extension=".rda" if workspace else ".rds").object
+        )
     if not workspace:
         return parsed
     if len(named := parsed.items) != 1:
@@ -92,7 +94,7 @@ class RValue:
     node: Any
 
     @classmethod
-    def of(cls, node: Any) -> RValue:
+    def from_node(cls, node: Any) -> RValue:
         return cls(node.referenced_object or node)
 
     @property
@@ -115,7 +117,7 @@ class RValue:
 
     @property
     def elements(self) -> list[RValue]:
-        return list(map(RValue.of, self.node.value)) if self.type == "VEC" else []
+        return list(map(RValue.from_node, self.node.value)) if self.type == "VEC" else []
 
     @cached_property
     def items(self) -> dict[str, RValue]:
@@ -128,7 +130,9 @@ class RValue:
             return {names[i] or str(i + 1): value for i, value in enumerate(self.elements)}
         found, node = {}, self.node
         while node.info.type.name == "LIST":
-            found[_string(RValue.of(node.tag).node.value) or ""] = RValue.of(node.value[0])
+            found[_string(RValue.from_node(node.tag).node.value) or ""] = RValue.from_node(
+                node.value[0]
+            )
             node = node.value[1]
         return found
 

@@ -41,7 +41,7 @@ RULES = {
 
 def poor_cells(sample: AnnData) -> dict[str, Array]:
     """Return the mask of each rule. Values that are no counts have been filtered, and pass."""
-    expression, none = Expression.of(sample), np.zeros(sample.n_obs, dtype=bool)
+    expression, none = Expression.from_adata(sample), np.zeros(sample.n_obs, dtype=bool)
     if not expression.is_unlogged:
         return dict.fromkeys(RULES, none)
     totals = expression.totals(expression.rna)

@@ -60,7 +60,7 @@ def _solved(descent: Descent, ends: Array, absorbing: Array, weighted: bool, sto
     table = np.zeros((len(ends), len(absorbing) + 1))
     for chain in descent:
         values = _last(chain, ends, len(absorbing), stops)
-        table[chain.course.cells[-1]] += chain.shares[-1][:, None] * values
+        table[chain.series.cells[-1]] += chain.shares[-1][:, None] * values
         for kernel, shares in zip(chain.kernels[::-1], chain.shares[-2::-1], strict=True):
             values, own = kernel.pull(values), ends[kernel.earlier.cells]
             if weighted:
@@ -120,7 +120,9 @@ class Membership:
     """How far each metacell's mean would move if its cells' outcomes were drawn anew."""
 
     @classmethod
-    def of(cls, chain: Chain, probabilities: list[Array], undecided: Array) -> Membership:
+    def from_probabilities(
+        cls, chain: Chain, probabilities: list[Array], undecided: Array
+    ) -> Membership:
         """Summarise the cells' probabilities, which are given up to the time of the outcome."""
         means, noise = [], []
         for sample, own in zip(chain.metacells, probabilities, strict=False):
@@ -145,7 +147,7 @@ class Membership:
         This is a wild bootstrap of the later cells, pulled back through the chain. It follows from
         the course alone, so the errors of its fates fit together.
         """
-        condition = self.chain.course.condition
+        condition = self.chain.series.condition
         errors: list[Array] = []
         carried = np.zeros((len(self.probabilities[-1]), count))
         for k in range(len(self.probabilities) - 1, -1, -1):
@@ -175,11 +177,11 @@ class Departure:
 
     @property
     def time(self) -> float:
-        return float(self.chain.course.times[self.k])
+        return float(self.chain.series.times[self.k])
 
     @property
     def cells(self) -> Array:
-        return np.asarray(self.chain.course.cells[self.k][self.places])
+        return np.asarray(self.chain.series.cells[self.k][self.places])
 
     @property
     def shares(self) -> Array:
@@ -224,7 +226,7 @@ def departures(descent: Descent, fates: Array, chosen: Array) -> list[Departure]
     """Sort the cells of a mask by course and time. Those of a course's last time go nowhere."""
     found = []
     for chain in descent:
-        for k, cells in enumerate(chain.course.cells[:-1]):
+        for k, cells in enumerate(chain.series.cells[:-1]):
             if len(places := np.flatnonzero(chosen[cells] & (chain.shares[k] > 0))):
                 found.append(Departure(chain, k, places, fates))
     return found

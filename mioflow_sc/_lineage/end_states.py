@@ -14,10 +14,10 @@ from scipy.cluster.hierarchy import fcluster, linkage, ward
 from .._transport import settings
 from .._transport.chain import Descent
 from .._transport.components import valley
-from .._transport.groups import Lumps
-from .._transport.metacells import Metacells, Seeded
+from .._transport.groups import CellGroups
+from .._transport.metacells import Metacells, Seeds
 from .._transport.metric import Metric
-from .._utils.arrays import Array, members, nearest, neighbours
+from .._utils.arrays import Array, indicator, nearest, neighbours
 from .._utils.threads import single_threaded_blas
 from .resampling import Resampler, bootstrap, resample
 
@@ -90,22 +90,28 @@ _FEWEST_CELLS = 5
 
 
 def find_ends(
-    descent: Descent, points: Array, lumps: Lumps, resampler: Resampler, rng: np.random.Generator
+    descent: Descent,
+    points: Array,
+    cell_groups: CellGroups,
+    resampler: Resampler,
+    rng: np.random.Generator,
 ) -> Array:
     """Return each cell's terminal state or −1, the largest state first.
 
     These are the clusters of the last time, and the components that lead nowhere before it.
     """
     ends = np.full(len(points), -1)
-    cells = np.unique(np.concatenate([chain.course.cells[-1] for chain in descent]))
+    cells = np.unique(np.concatenate([chain.series.cells[-1] for chain in descent]))
     with single_threaded_blas():
         last, kinds = descent[0].metacells[-1], np.zeros(len(points), dtype=np.int8)
         if len(descent) > 1:
-            pooled = Seeded.of(points, cells, kinds)
-            last = pooled.aggregate(points, kinds, Metric.of(points[pooled.seeds]))[0]
-        ends[last.cells] = _consensus(last, resampler.replicates[lumps.of_cells], rng)[last.labels]
+            pooled = Seeds.from_cells(points, cells, kinds)
+            last = pooled.aggregate(points, kinds, Metric.from_cells(points[pooled.seeds]))[0]
+        ends[last.cells] = _consensus(last, resampler.replicates[cell_groups.codes], rng)[
+            last.labels
+        ]
         for part in _dead_ends(resampler, rng):
-            ends[lumps.cells(part)] = ends.max() + 1
+            ends[cell_groups.cells(part)] = ends.max() + 1
     order = (-np.bincount(ends[ends >= 0])).argsort(kind="stable").argsort()
     return np.append(order, -1)[ends]
 
@@ -135,11 +141,11 @@ def _dead_ends(resampler: Resampler, rng: np.random.Generator) -> Iterator[Array
                 continue
             sample = kernel.earlier
             parts = np.where(kernel.lost, sample.components[sample.labels], -1)
-            sizes = members(parts, weights=sample.counts).sum(axis=1)
+            sizes = indicator(parts, weights=sample.counts).sum(axis=1)
             found = np.zeros(len(sizes))
             for _ in range(settings.RESAMPLES * int(sizes.max() >= _FEWEST_CELLS)):
                 drawn, sinks = resampler.sinks(place, k, rng)
-                table = members(parts[sample.find(drawn.cells)], len(sizes), drawn.counts)
+                table = indicator(parts[sample.find(drawn.cells)], len(sizes), drawn.counts)
                 found += table @ (sinks[drawn.labels] - 0.5) > 0
             recurring = found >= settings.RECURS * settings.RESAMPLES
             for part in np.flatnonzero(recurring & (sizes >= _FEWEST_CELLS)):

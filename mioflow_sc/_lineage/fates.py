@@ -24,14 +24,14 @@ from .._anndata.tiles import Weights
 from .._store.fates import FateQuery, is_current, stored_query
 from .._store.fit import Fit
 from .._transport.chain import Descent
-from .._transport.design import Course
-from .._transport.groups import Lumps
-from .._utils.arrays import Array, members
+from .._transport.design import TimeSeries
+from .._transport.groups import CellGroups
+from .._utils.arrays import Array, indicator
 from .._utils.messages import info, listing, warn
 from .absorption import Membership, absorption
 from .end_states import find_ends
 from .support import resampler
-from .types import Types, warn_of_short_conditions
+from .types import CellTypes, warn_of_short_conditions
 
 _MARKERS = 2
 
@@ -47,7 +47,7 @@ def marker_names(fit: Fit, codes: Array, gene_symbols: str | None) -> list[str]:
         return names
     expression = fit.expression()
     genes = gene_names(expression.var, gene_symbols or symbol_column(expression.var))
-    held = members(np.where(fit.timed & (codes < 0), 1, codes) if n_groups == 1 else codes)
+    held = indicator(np.where(fit.timed & (codes < 0), 1, codes) if n_groups == 1 else codes)
     weights = sparse.csr_array((held / held.sum(axis=1)[:, None]).T)
     means, squares = np.nan_to_num(expression.sums(Weights(weights), None)[:2])
     variances = (squares - means**2).clip(0)
@@ -67,7 +67,7 @@ def named_types(terminal: Any) -> list[Any]:
     return [] if terminal is None else as_list(terminal)
 
 
-def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
+def ask(types: CellTypes, terminal: Any, weighted: bool) -> FateQuery:
     """Settle the end states, and which of them hold the paths that reach them."""
     if terminal is None:
         codes = types.ends("terminal")
@@ -83,7 +83,7 @@ def ask(types: Types, terminal: Any, weighted: bool) -> FateQuery:
     return FateQuery(types.column, states, [True] * len(states), bool(weighted), True, merged)
 
 
-def _is_keyed_by_types(types: Types, terminal: Mapping[Any, Any]) -> bool:
+def _is_keyed_by_types(types: CellTypes, terminal: Mapping[Any, Any]) -> bool:
     """Whether a dictionary stands for its keys, as a palette does. Release 0.2.0 took all so."""
     keys, values = (
         {same_name(name) for name in part} for part in (terminal, named_types(terminal))
@@ -92,7 +92,7 @@ def _is_keyed_by_types(types: Types, terminal: Mapping[Any, Any]) -> bool:
     return keys <= known and not values & known
 
 
-def _merged(types: Types, terminal: Mapping[Any, Any]) -> dict[str, list[str]]:
+def _merged(types: CellTypes, terminal: Mapping[Any, Any]) -> dict[str, list[str]]:
     merged = {
         str(state): [types.names[code] for code in types.find(names)]
         for state, names in terminal.items()
@@ -119,9 +119,9 @@ def discover(
     fit: Fit, weighted: bool, gene_symbols: str | None, rng: np.random.Generator
 ) -> tuple[FateQuery, Array]:
     """Find and name the end states. Also return each cell's, or −1."""
-    lumps = Lumps.by([fit.timed, fit.replicates], fit.descent)
-    again = resampler(fit, lumps, np.zeros(fit.adata.n_obs, dtype=np.int8))
-    ends = find_ends(fit.descent, fit.points, lumps, again, rng)
+    cell_groups = CellGroups.from_labels([fit.timed, fit.replicates], fit.descent)
+    again = resampler(fit, cell_groups, np.zeros(fit.adata.n_obs, dtype=np.int8))
+    ends = find_ends(fit.descent, fit.points, cell_groups, again, rng)
     names = marker_names(fit, ends, gene_symbols)
     info(f"    end states: {listing(names)}")
     if len(names) == 1:
@@ -135,13 +135,13 @@ def discover(
 
 def answer(fit: Fit, query: FateQuery, *, descent: Descent | None = None) -> Array:
     """Return cells × end states of probabilities, given that a cell reaches one of them."""
-    lumps, probabilities, _ = answer_by_lump(fit, query, query.ends(fit), None, descent)
-    return np.asarray(probabilities[lumps.of_cells])
+    cell_groups, probabilities, _ = answer_by_lump(fit, query, query.ends(fit), None, descent)
+    return np.asarray(probabilities[cell_groups.codes])
 
 
 def answer_by_lump(
-    fit: Fit, query: FateQuery, ends: Array, types: Types | None, descent: Descent | None = None
-) -> tuple[Lumps, Array, Array]:
+    fit: Fit, query: FateQuery, ends: Array, types: CellTypes | None, descent: Descent | None = None
+) -> tuple[CellGroups, Array, Array]:
     """Return lumps of cells that have the same answer, their fates, and what of each ends nowhere.
 
     `ends` is each cell's end state or −1. Only the sink depends on the tree of the `types`, and
@@ -151,24 +151,27 @@ def answer_by_lump(
     warn_of_short_conditions(fit, fit.conditions, np.inf, "Its fates are its states at that time.")
     descent = descent or fit.descent
     ancestral = np.zeros(len(ends), dtype=bool) if types is None else types.ancestral(ends)
-    lumps = Lumps.by([ends, ancestral], descent)
+    cell_groups = CellGroups.from_labels([ends, ancestral], descent)
     absorbing = np.array(query.absorbing)
-    asked = (lumps.lump(descent), ends[lumps.firsts], absorbing)
+    asked = (cell_groups.lump(descent), ends[cell_groups.first_cells], absorbing)
     table = as_shares(
-        absorption(*asked, weighted=query.weighted, ancestral=ancestral[lumps.firsts])
+        absorption(*asked, weighted=query.weighted, ancestral=ancestral[cell_groups.first_cells])
     )
     rules = fit.rules
-    ended = members(rules.kinds, len(rules.steps)) @ members(ends, len(absorbing)).T
-    usual = ((rules.steps | rules.chains) @ ended)[rules.kinds[lumps.firsts]] + 1e-9
+    ended = indicator(rules.type_codes, len(rules.steps)) @ indicator(ends, len(absorbing)).T
+    usual = ((rules.steps | rules.chains) @ ended)[rules.type_codes[cell_groups.first_cells]] + 1e-9
     reached = table[:, :-1].any(axis=1, keepdims=True)
-    return lumps, as_shares(np.where(reached, table[:, :-1], usual)), table[:, -1]
+    return cell_groups, as_shares(np.where(reached, table[:, :-1], usual)), table[:, -1]
 
 
 def memberships(fit: Fit, query: FateQuery, probabilities: Array) -> list[list[Membership]]:
     """Return, for each column of cells × fates `probabilities`, its membership in each course."""
     undecided = query.undecided(fit)
     return [
-        [Membership.of(c, [own[cells] for cells in c.course.cells], undecided) for c in fit.descent]
+        [
+            Membership.from_probabilities(c, [own[cells] for cells in c.series.cells], undecided)
+            for c in fit.descent
+        ]
         for own in probabilities.T
     ]
 
@@ -182,15 +185,17 @@ def as_shares(values: Array) -> Array:
 _BINS = 5
 
 
-def later_mates(courses: list[Course], clones: Array, ends: Array, absorbing: Array) -> Array:
+def later_mates(
+    time_series: list[TimeSeries], clones: Array, ends: Array, absorbing: Array
+) -> Array:
     """Return cells × end states: how many of each cell's later clone mates have ended in each.
 
     `ends` is each cell's end state or −1. Unless that is `absorbing`, it counts at the last time.
     """
     counts = np.zeros((len(clones), len(absorbing)), dtype=np.float32)
-    for course in courses:
+    for series in time_series:
         seen = np.zeros((clones.max() + 1, len(absorbing)), dtype=np.float32)
-        for k, cells in enumerate(reversed(course.cells)):
+        for k, cells in enumerate(reversed(series.cells)):
             cells = cells[clones[cells] >= 0]
             counts[cells] += seen[clones[cells]]
             ended = cells[(ends[cells] >= 0) & (absorbing[ends[cells]] | (k == 0))]

@@ -25,12 +25,12 @@ from .._store.fates import (
 )
 from .._store.fit import Fit
 from .._transport.chain import course_shares
-from .._transport.design import Course
-from .._transport.groups import Lumps
+from .._transport.design import TimeSeries
+from .._transport.groups import CellGroups
 from .._utils.arrays import Array, chunks
 from .._utils.messages import warn
 from .absorption import Membership, absorption
-from .types import Types
+from .types import CellTypes
 
 FEWEST_CELLS = 5
 _FOLLOWED = 1024
@@ -39,12 +39,12 @@ _STRANDS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
-class Strand:
+class Subpopulation:
     """What one course holds of a lineage. Lists have an entry for each of its times."""
 
     condition: int
     times: Array
-    lumps: Lumps
+    cell_groups: CellGroups
     members: list[Array]
     """The lumps that have a part in it."""
     probabilities: list[Array]
@@ -57,16 +57,16 @@ class Strand:
     """Where the probabilities come from, unless all cells belong."""
 
     @property
-    def worths(self) -> Array:
+    def effective_sizes(self) -> Array:
         """How many equally weighted cells each time is worth."""
         parts = zip(
-            self.probabilities, (self.lumps.sizes[own] for own in self.members), strict=True
+            self.probabilities, (self.cell_groups.sizes[own] for own in self.members), strict=True
         )
         return np.array(
             [(probabilities @ n) ** 2 / (probabilities**2 @ n) for probabilities, n in parts]
         )
 
-    def at(self, times: ArrayLike) -> Strand:
+    def at(self, times: ArrayLike) -> Subpopulation:
         """Keep some of the times."""
         kept = np.flatnonzero(np.isin(self.times, times))
         members, probabilities = (
@@ -81,7 +81,7 @@ class Strand:
         )
 
 
-Lineage = list[Strand]
+Lineage = list[Subpopulation]
 
 
 def find_lineages(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
@@ -99,9 +99,9 @@ def find_lineages(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]
         return lineages
     crossed = {}
     for name, lineage in lineages.items():
-        for strand in lineage:
-            condition = fit.model.condition_names[strand.condition]
-            crossed[joint_name(name if own == column else condition for own in columns)] = [strand]
+        for subpop in lineage:
+            condition = fit.model.condition_names[subpop.condition]
+            crossed[joint_name(name if own == column else condition for own in columns)] = [subpop]
     return crossed
 
 
@@ -111,7 +111,7 @@ def _of_types(fit: Fit, column: str, groups: Any) -> dict[str, Lineage]:
     if query is not None and not (query.cluster_key == column and is_current(fit, query)):
         query = None
     asked = [] if groups is None else as_list(groups)
-    types = Types(fit, column, keep=[*asked, *(query.all_types if query else [])])
+    types = CellTypes(fit, column, keep=[*asked, *(query.all_types if query else [])])
     present = {name: [code] for code, name in enumerate(types.names) if types.n_cells[code]}
     stored = {
         state: codes
@@ -134,13 +134,15 @@ def _of_types(fit: Fit, column: str, groups: Any) -> dict[str, Lineage]:
 
 def population(fit: Fit) -> Lineage:
     """Return all cells, with a strand for each condition."""
-    lumps, strands = Lumps.by([fit.times, fit.conditions, fit.replicates]), []
-    for cells in fit.courses:
-        course = replace(cells, cells=[lumps.among(own) for own in cells.cells])
-        shares = course_shares(course, fit.conditions[lumps.firsts], len(fit.courses))
-        probabilities = {k: np.ones(len(own)) for k, own in enumerate(course.cells)}
-        strands.append(_strand(lumps, course, shares, probabilities))
-    return strands
+    cell_groups, subpops = CellGroups.from_labels([fit.times, fit.conditions, fit.replicates]), []
+    for cells in fit.time_series:
+        series = replace(cells, cells=[cell_groups.among(own) for own in cells.cells])
+        shares = course_shares(
+            series, fit.conditions[cell_groups.first_cells], len(fit.time_series)
+        )
+        probabilities = {k: np.ones(len(own)) for k, own in enumerate(series.cells)}
+        subpops.append(_strand(cell_groups, series, shares, probabilities))
+    return subpops
 
 
 def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
@@ -150,9 +152,9 @@ def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
     codes, names = (
         (0 * fit.conditions, ["all"]) if groupby is None else groups_of(fit.adata, groupby)
     )
-    lumps = Lumps.by([fit.times, codes, fit.replicates])
+    cell_groups = CellGroups.from_labels([fit.times, codes, fit.replicates])
     found = {
-        names[code]: [_whole_cells(fit, lumps, codes == code, 0)]
+        names[code]: [_whole_cells(fit, cell_groups, codes == code, 0)]
         for code in np.unique(codes[fit.timed & (codes >= 0)])
     }
     if not found:
@@ -162,32 +164,34 @@ def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
 
 def as_sampled(fit: Fit) -> Lineage:
     """Return each cell once: a strand for each condition, and one for cells that they share."""
-    lumps = Lumps.by([fit.times, fit.conditions, fit.replicates])
+    cell_groups = CellGroups.from_labels([fit.times, fit.conditions, fit.replicates])
     codes = np.unique(fit.conditions[fit.timed])
-    return [_whole_cells(fit, lumps, fit.conditions == code, code) for code in codes]
+    return [_whole_cells(fit, cell_groups, fit.conditions == code, code) for code in codes]
 
 
-def _whole_cells(fit: Fit, lumps: Lumps, cells: Array, condition: int) -> Strand:
+def _whole_cells(fit: Fit, cell_groups: CellGroups, cells: Array, condition: int) -> Subpopulation:
     """Return the cells of a mask, each with a weight of 1."""
-    chosen = (cells & fit.timed)[lumps.firsts]
-    times = fit.times[lumps.firsts]
+    chosen = (cells & fit.timed)[cell_groups.first_cells]
+    times = fit.times[cell_groups.first_cells]
     sampled = np.unique(times[chosen])
     members = [np.flatnonzero(chosen & (times == time)) for time in sampled]
     ones = [np.ones(len(part)) for part in members]
-    sizes = np.array([lumps.sizes[part].sum() for part in members])
-    return Strand(condition, sampled, lumps, members, ones, sizes, (), None)
+    sizes = np.array([cell_groups.sizes[part].sum() for part in members])
+    return Subpopulation(condition, sampled, cell_groups, members, ones, sizes, (), None)
 
 
-def _stored_fates(types: Types, query: FateQuery) -> dict[str, tuple[Array, Array]]:
+def _stored_fates(types: CellTypes, query: FateQuery) -> dict[str, tuple[Array, Array]]:
     """Return for each state the lumps' probabilities of ending there, and the undecided ones."""
-    fit, lumps = types.fit, types.lumps
+    fit, cell_groups = types.fit, types.cell_groups
     table = stored_fates(fit)[1].to_numpy()
-    means = (lumps.sums(table).T * lumps.sums(1 - stored_sink(fit))) / lumps.sizes**2
-    undecided = query.undecided(fit)[lumps.firsts]
+    means = (
+        cell_groups.sums(table).T * cell_groups.sums(1 - stored_sink(fit))
+    ) / cell_groups.sizes**2
+    undecided = query.undecided(fit)[cell_groups.first_cells]
     return {state: (fate, undecided) for state, fate in zip(query.states, means, strict=True)}
 
 
-def _default_fates(types: Types, codes: list[int]) -> dict[str, tuple[Array, Array]]:
+def _default_fates(types: CellTypes, codes: list[int]) -> dict[str, tuple[Array, Array]]:
     """Likewise for some types, by the fates that `tl.fates` would give by default.
 
     A type that is no end state there is added to those, by itself.
@@ -197,8 +201,8 @@ def _default_fates(types: Types, codes: list[int]) -> dict[str, tuple[Array, Arr
         states = list(dict.fromkeys([*types.default_ends, code]))
         if tuple(states) not in solved:
             ends = pd.Index(states).get_indexer(types.codes)
-            ancestral = types.ancestral(ends)[types.lumps.firsts]
-            ends = ends[types.lumps.firsts]
+            ancestral = types.ancestral(ends)[types.cell_groups.first_cells]
+            ends = ends[types.cell_groups.first_cells]
             absorbing = (types.mature | types.vanished)[states]
             table = absorption(types.descent, ends, absorbing, weighted=False, ancestral=ancestral)
             solved[tuple(states)] = table, (ends < 0) | ~absorbing[ends]
@@ -207,44 +211,46 @@ def _default_fates(types: Types, codes: list[int]) -> dict[str, tuple[Array, Arr
     return found
 
 
-def _lineage(types: Types, codes: list[int], fate: Array, undecided: Array) -> Lineage:
+def _lineage(types: CellTypes, codes: list[int], fate: Array, undecided: Array) -> Lineage:
     """Weight the cells by a fate, up to the last time at which any of its types was seen."""
-    ended = np.isin(types.codes[types.lumps.firsts], codes)
-    lumps, strands = types.lumps, []
+    ended = np.isin(types.codes[types.cell_groups.first_cells], codes)
+    cell_groups, subpops = types.cell_groups, []
     for chain in types.descent:
-        course = chain.course
-        cells = course.cells[: course.times.searchsorted(types.last_seen[codes].max(), "right")]
+        series = chain.series
+        cells = series.cells[: series.times.searchsorted(types.last_seen[codes].max(), "right")]
         seen = np.cumsum([ended[own].any() for own in cells]) > 0
         # A sample that missed the type holds strangers only, so the curve passes over it.
         kept = {
             k: fate[own]
             for k, own in enumerate(cells)
-            if fate[own] @ lumps.sizes[own] > (0.5 if seen[k] else 0)
+            if fate[own] @ cell_groups.sizes[own] > (0.5 if seen[k] else 0)
         }
         if kept and seen[-1]:
-            membership = Membership.of(chain, [fate[own] for own in cells], undecided)
-            strands.append(_strand(lumps, course, chain.shares, kept, membership))
-    return strands
+            membership = Membership.from_probabilities(
+                chain, [fate[own] for own in cells], undecided
+            )
+            subpops.append(_strand(cell_groups, series, chain.shares, kept, membership))
+    return subpops
 
 
 def _strand(
-    lumps: Lumps,
-    course: Course,
+    cell_groups: CellGroups,
+    series: TimeSeries,
     shares: list[Array],
     probabilities: dict[int, Array],
     membership: Membership | None = None,
-) -> Strand:
+) -> Subpopulation:
     some = {k: np.flatnonzero(part > 1e-9 * part.max()) for k, part in probabilities.items()}
-    counts = {k: (shares[k] + 1e-9) * lumps.sizes[course.cells[k]] for k in probabilities}
-    return Strand(
-        course.condition,
-        course.times[list(probabilities)],
-        lumps,
-        [course.cells[k][rows] for k, rows in some.items()],
+    counts = {k: (shares[k] + 1e-9) * cell_groups.sizes[series.cells[k]] for k in probabilities}
+    return Subpopulation(
+        series.condition,
+        series.times[list(probabilities)],
+        cell_groups,
+        [series.cells[k][rows] for k, rows in some.items()],
         [probabilities[k][rows] for k, rows in some.items()],
         np.array([part @ counts[k] for k, part in probabilities.items()]),
         tuple(
-            course.times[k]
+            series.times[k]
             for k in range(min(probabilities), max(probabilities))
             if k not in probabilities
         ),
@@ -252,16 +258,16 @@ def _strand(
     )
 
 
-def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
+def motions(fit: Fit, subpops: list[Subpopulation], grid: Array) -> list[Motion]:
     """Return how the flow moves the mean of each strand."""
     alike, found, n_cells = defaultdict(list), {}, int(fit.timed.sum())
-    for place, strand in enumerate(strands):
-        alike[strand.condition, strand.skipped, *strand.times].append(place)
-    cells = [_typical_cells(strand, n_cells) for strand in strands]
+    for place, subpop in enumerate(subpops):
+        alike[subpop.condition, subpop.skipped, *subpop.times].append(place)
+    cells = [_typical_cells(subpop, n_cells) for subpop in subpops]
     points = rows_of(fit.source, np.concatenate(cells, axis=None))
     anchors = np.split(points, np.cumsum([own.size for own in cells]))
     for places in alike.values():
-        first = strands[places[0]]
+        first = subpops[places[0]]
         for batch in (places[chunk] for chunk in chunks(len(places), _STRANDS_AT_ONCE)):
             starts = [anchors[place].reshape(*cells[place].shape, -1) for place in batch]
             way = (first.times, first.condition, grid, np.random.default_rng(0), first.skipped)
@@ -270,11 +276,11 @@ def motions(fit: Fit, strands: list[Strand], grid: Array) -> list[Motion]:
                 batch, starts, np.cumsum(list(map(len, starts))), strict=True
             ):
                 found[place] = motion.mean(slice(end - len(own), end))
-    return [found[place] for place in range(len(strands))]
+    return [found[place] for place in range(len(subpops))]
 
 
-def _typical_cells(strand: Strand, n_cells: int) -> Array:
+def _typical_cells(subpop: Subpopulation, n_cells: int) -> Array:
     """Return a sample × times of cells, whose size does not depend on what else was asked for."""
-    size = int(np.clip(_FOLLOWED * strand.sizes.sum() / n_cells, 32, 256))
-    pairs = zip(strand.members, strand.probabilities, strict=True)
-    return np.stack([strand.lumps.typical(*pair, size) for pair in pairs], axis=1)
+    size = int(np.clip(_FOLLOWED * subpop.sizes.sum() / n_cells, 32, 256))
+    pairs = zip(subpop.members, subpop.probabilities, strict=True)
+    return np.stack([subpop.cell_groups.typical(*pair, size) for pair in pairs], axis=1)

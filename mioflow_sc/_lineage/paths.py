@@ -20,7 +20,7 @@ from .._flow.curves import follow, rerouted
 from .._flow.model import Flow
 from .._store.fit import Fit
 from .._transport.chain import Chain, Descent
-from .._transport.design import SHARED, Course
+from .._transport.design import SHARED, TimeSeries
 from .._utils.arrays import Array, at_most, chunks
 from .._utils.messages import NotFoundError, suggest
 from .lineages import Lineage
@@ -31,7 +31,7 @@ _GRID_TIMES = 101
 
 
 @dataclass(frozen=True)
-class Bundle:
+class Trajectories:
     """Paths on a common grid of times, each through one chosen cell."""
 
     times: Array
@@ -42,7 +42,7 @@ class Bundle:
     """The name of each path's `cell`, and its `condition` if there are any."""
 
     @classmethod
-    def stored(cls, fit: Fit) -> Bundle:
+    def stored(cls, fit: Fit) -> Trajectories:
         fit.points  # noqa: B018 - stored paths mean nothing in a recomputed representation
         arrays = (np.asarray(fit.record[k]) for k in ("times", "trajectories", "weights"))
         return cls(next(arrays), next(arrays), next(arrays), fit.record["origins"])
@@ -55,9 +55,11 @@ class Bundle:
         stored = {"times": self.times, "trajectories": self.paths, "weights": self.weights}
         return stored | {"origins": self.origins, "population": population, "chosen": chosen}
 
-    def at_most(self, n_paths: int, rng: np.random.Generator) -> Bundle:
+    def at_most(self, n_paths: int, rng: np.random.Generator) -> Trajectories:
         rows = at_most(np.arange(len(self.paths)), n_paths, rng)
-        return Bundle(self.times, self.paths[rows], self.weights[rows], self.origins.iloc[rows])
+        return Trajectories(
+            self.times, self.paths[rows], self.weights[rows], self.origins.iloc[rows]
+        )
 
     def anchors(self, fit: Fit) -> list[tuple[Array, Array, Array]]:
         """Return for each condition its paths, the columns in which they meet cells, and those.
@@ -91,14 +93,14 @@ def time_grid(sampled: Array, n_times: int | None = None) -> Array:
 
 
 def spread_over(
-    courses: list[Course], n_paths: int, rng: np.random.Generator
+    time_series: list[TimeSeries], n_paths: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draw cells evenly from all times and conditions; return them and their conditions.
 
     Paths through cells of every time reach states that a few cells of the first time would miss,
     and no path has to carry its errors over the whole range.
     """
-    strata = [(cells, course.condition) for course in courses for cells in course.cells]
+    strata = [(cells, series.condition) for series in time_series for cells in series.cells]
     chosen = []
     for done, (cells, condition) in enumerate(sorted(strata, key=lambda s: len(s[0]))):
         picked = at_most(cells, n_paths // (len(strata) - done), rng)
@@ -131,7 +133,7 @@ class Tracer:
     condition_names: list[str]
 
     @classmethod
-    def of(cls, fit: Fit, *, anchored: bool) -> Tracer:
+    def from_fit(cls, fit: Fit, *, anchored: bool) -> Tracer:
         descent, names = fit.descent if anchored else None, fit.model.condition_names
         cells = (fit.points, fit.times, fit.last_times, fit.adata.obs_names)
         return cls(fit.flow, descent, *cells, names)
@@ -143,7 +145,7 @@ class Tracer:
         grid: Array,
         rng: np.random.Generator,
         allowed: Array | None = None,
-    ) -> Bundle:
+    ) -> Trajectories:
         """Follow cells over a grid. Among those of one time, weights have mean 1 at any other."""
         if self.descent is None:
             start = (self.points[cells], self.times[cells], conditions)
@@ -156,7 +158,7 @@ class Tracer:
             paths = np.zeros((len(cells), len(grid), self.points.shape[1]), dtype=np.float32)
             weights = np.zeros(paths.shape[:2], dtype=np.float32)
             for chain in self.descent:
-                if len(rows := np.flatnonzero(conditions == chain.course.condition)):
+                if len(rows := np.flatnonzero(conditions == chain.series.condition)):
                     drawn = draw_paths(chain, cells[rows], rng, allowed)
                     paths[rows], weights[rows] = self._join(chain, *drawn, grid, rng)
         starts = np.unique([self.times[cells], conditions], axis=1, return_inverse=True)[1].ravel()
@@ -166,16 +168,16 @@ class Tracer:
         origins = pd.DataFrame({"cell": np.asarray(self.cell_names[cells], dtype=object)})
         if self.condition_names:
             origins["condition"] = pd.Categorical.from_codes(conditions, self.condition_names)
-        return Bundle(grid, paths, weights, origins.rename(index=str))
+        return Trajectories(grid, paths, weights, origins.rename(index=str))
 
     def _join(
         self, chain: Chain, cells: Array, masses: Array, grid: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Join paths × times of cells by the flow, or through the cells that lie between them."""
-        course, anchors = chain.course, self.points[cells]
-        motion = follow(self.flow, anchors, course.times, course.condition, grid, rng)
+        series, anchors = chain.series, self.points[cells]
+        motion = follow(self.flow, anchors, series.times, series.condition, grid, rng)
         paths = motion.through(anchors).astype(np.float32)
-        waypoints = Waypoints.of(chain)
+        waypoints = Waypoints.from_chain(chain)
         for k, (start, end) in enumerate(pairwise(motion.knots)):
             alive = np.flatnonzero(masses[:, k + 1] > 0)
             taken, offsets = waypoints.detours(k, cells[alive, k], cells[alive, k + 1])
@@ -183,30 +185,34 @@ class Tracer:
             part = np.ix_(alive[taken], inside)
             shares = (motion.ticks[inside] - start) / (end - start)
             paths[part] = rerouted(paths[part], shares, anchors[alive[taken], k : k + 2], offsets)
-        paths[:, np.isin(grid, course.times)] = anchors[:, np.isin(course.times, grid)]
+        paths[:, np.isin(grid, series.times)] = anchors[:, np.isin(series.times, grid)]
         logs = np.log(np.where(masses > 0, masses, 1))
-        weights = np.exp([np.interp(grid, course.times, row) for row in logs])
-        ended = grid > course.times[np.count_nonzero(masses, axis=1) - 1, None]
+        weights = np.exp([np.interp(grid, series.times, row) for row in logs])
+        ended = grid > series.times[np.count_nonzero(masses, axis=1) - 1, None]
         return np.where(ended[:, :, None], anchors[:, -1:], paths), np.where(ended, 0, weights)
 
 
-def lineage_paths(fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator) -> Bundle:
+def lineage_paths(
+    fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator
+) -> Trajectories:
     """Draw histories that end in a lineage's last cells."""
-    lumps = lineage[0].lumps
-    allowed = np.isin(lumps.of_cells, np.concatenate([own for s in lineage for own in s.members]))
-    last = np.concatenate([strand.members[-1] for strand in lineage])
+    cell_groups = lineage[0].cell_groups
+    allowed = np.isin(
+        cell_groups.codes, np.concatenate([own for s in lineage for own in s.members])
+    )
+    last = np.concatenate([subpop.members[-1] for subpop in lineage])
     conditions = np.concatenate([np.full(len(s.members[-1]), s.condition) for s in lineage])
-    probabilities = np.concatenate([strand.probabilities[-1] for strand in lineage])
-    cells = lumps.cells(last)
+    probabilities = np.concatenate([subpop.probabilities[-1] for subpop in lineage])
+    cells = cell_groups.cells(last)
     conditions, probabilities = (
-        own.repeat(lumps.sizes[last]) for own in (conditions, probabilities)
+        own.repeat(cell_groups.sizes[last]) for own in (conditions, probabilities)
     )
     rows = np.resize(np.argsort(rng.exponential(size=len(cells)) / probabilities), n_paths)
     grid = time_grid(fit.timeline.times)
-    grid = grid[grid <= max(strand.times[-1] for strand in lineage)]
-    bundle = Tracer.of(fit, anchored=True)(cells[rows], conditions[rows], grid, rng, allowed)
+    grid = grid[grid <= max(subpop.times[-1] for subpop in lineage)]
+    bundle = Tracer.from_fit(fit, anchored=True)(cells[rows], conditions[rows], grid, rng, allowed)
     # Each end cell has one history, whatever its ancestors' growth was.
-    return Bundle(grid, bundle.paths, np.sign(bundle.weights), bundle.origins)
+    return Trajectories(grid, bundle.paths, np.sign(bundle.weights), bundle.origins)
 
 
 def plain_means(fit: Fit) -> Array:
@@ -215,8 +221,8 @@ def plain_means(fit: Fit) -> Array:
     It does not rest on the stored paths, which the user may have narrowed to chosen cells.
     """
     rng, sampled = np.random.default_rng(0), fit.timeline.times
-    cells, conditions = spread_over(fit.courses, 2 * N_PATHS, rng)
-    bundle = Tracer.of(fit, anchored=False)(cells, conditions, sampled, rng)
+    cells, conditions = spread_over(fit.time_series, 2 * N_PATHS, rng)
+    bundle = Tracer.from_fit(fit, anchored=False)(cells, conditions, sampled, rng)
     weights = bundle.weights.astype(float)
     for code in np.unique(conditions):
         # Each condition counts as much as it does among the observed cells of each time.

@@ -33,9 +33,9 @@ class _Sample:
 
     def prior(self, times: Array, conditions: Array) -> Array:
         """Return how well this sample suits cells with these labels. NaN suits any."""
-        course = self.chain.course
-        nearness = np.interp(times, course.times, np.arange(len(course.times)) == self.k)
-        own = (conditions == course.condition) | (conditions == SHARED)
+        series = self.chain.series
+        nearness = np.interp(times, series.times, np.arange(len(series.times)) == self.k)
+        own = (conditions == series.condition) | (conditions == SHARED)
         return np.asarray(own * np.where(np.isnan(times), 1, nearness))
 
 
@@ -56,7 +56,7 @@ class Placer:
         fit.require_all_times()
         self.fit = fit
         self.samples = [
-            _Sample(chain, k, Tracks.of(sample, chain.course.times, chain.kernels, k))
+            _Sample(chain, k, Tracks.from_sample(sample, chain.series.times, chain.kernels, k))
             for chain in fit.descent
             for k, sample in enumerate(chain.metacells)
         ]

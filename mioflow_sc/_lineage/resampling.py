@@ -13,9 +13,9 @@ from .._transport.coupling import Basis
 from .._transport.design import Rules
 from .._transport.kernel import Kernel
 from .._transport.metacells import Metacells
-from .._transport.metric import Metric, Sample
+from .._transport.metric import Metric, Snapshot
 from .._transport.transport import Transport, couple_samples
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 
 _ROUNDS = (2, 3, 4)
 """Of the drift. Fewer than a fit takes will do, as they start where that one ended."""
@@ -41,7 +41,7 @@ def resample(
     """
     own = repeats[sample.cells]
     counts = sample.counts * (own if own.any() else own + 1)
-    table = members(sample.labels, weights=counts) @ members(strata[sample.cells]).T
+    table = indicator(sample.labels, weights=counts) @ indicator(strata[sample.cells]).T
     there = rng.permutation(np.flatnonzero(table.sum(axis=1)))
     commonest = table.toarray().argmax(axis=1)
     there = there[commonest[there].argsort(kind="stable")]
@@ -70,12 +70,12 @@ class Resampler:
 
     def only(self, condition: int) -> Resampler:
         """Keep the course of one condition."""
-        place = [chain.course.condition for chain in self.descent].index(condition)
+        place = [chain.series.condition for chain in self.descent].index(condition)
         return replace(self, descent=[self.descent[place]], cells=[self.cells[place]])
 
     @cached_property
     def metric(self) -> Metric:
-        return Metric.of(np.concatenate([own for course in self.cells for own in course]))
+        return Metric.from_cells(np.concatenate([own for series in self.cells for own in series]))
 
     @cached_property
     def _drifts(self) -> list[list[Array]]:
@@ -83,32 +83,32 @@ class Resampler:
         found = []
         for chain, cells in zip(self.descent, self.cells, strict=True):
             pairs = zip(chain.metacells, cells, strict=True)
-            points = [Sample.of(*pair, self.metric).points for pair in pairs]
+            points = [Snapshot.from_metacells(*pair, self.metric).points for pair in pairs]
             steps = zip(chain.kernels, points, points[1:], strict=False)
             found.append([_drift(*step) for step in steps])
         return found
 
     def _sample(
         self, place: int, k: int, repeats: Array, rng: np.random.Generator
-    ) -> tuple[Sample, Array]:
+    ) -> tuple[Snapshot, Array]:
         drawn, rows = resample(self.descent[place].metacells[k], self.strata, repeats, rng)
-        return Sample.of(drawn, self.cells[place][k][rows], self.metric), rows
+        return Snapshot.from_metacells(drawn, self.cells[place][k][rows], self.metric), rows
 
     def solve(self, repeats: Array, rng: np.random.Generator) -> list[tuple[Array, list[Kernel]]]:
         """Return each course's times and kernels, for a `bootstrap` of the replicates.
 
         Growth stays as it was fitted.
         """
-        tuning, courses = _varied(rng), []
+        tuning, time_series = _varied(rng), []
         for place, chain in enumerate(self.descent):
             drawn = [self._sample(place, k, repeats, rng) for k in range(len(chain.metacells))]
             samples, rows = map(list, zip(*drawn, strict=True))
             growth = [kernel.growth[rows[k]] for k, kernel in enumerate(chain.kernels)]
             starts = [drift[rows[k]] for k, drift in enumerate(self._drifts[place])]
             couplings = couple_samples(samples, self.rules, growth, tuning, starts)
-            transport = Transport(chain.course, samples, couplings, [])
-            courses.append((chain.course.times, link(transport, self.clones, self.chance)))
-        return courses
+            transport = Transport(chain.series, samples, couplings, [])
+            time_series.append((chain.series.times, link(transport, self.clones, self.chance)))
+        return time_series
 
     def sinks(self, place: int, k: int, rng: np.random.Generator) -> tuple[Metacells, Array]:
         """Return the earlier metacells of a resample of one interval, and its mask of the sinks.
@@ -130,7 +130,7 @@ def _varied(rng: np.random.Generator) -> settings.Tuning:
 
 
 def _drift(kernel: Kernel, x: Array, y: Array) -> Array:
-    basis, masses = Basis.of(x), kernel.mass * kernel.earlier.sizes
+    basis, masses = Basis.from_points(x), kernel.mass * kernel.earlier.sizes
     features, steps = basis(x), kernel.links @ y - x
     fitted = basis.regress(features, steps, masses / masses.sum(), settings.DRIFT_PENALTY)
     return np.asarray(features @ fitted, np.float32)

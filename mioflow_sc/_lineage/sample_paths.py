@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from .._transport.chain import Chain
 from .._transport.routes import STOPS, at_even_pace, farthest, trace_back
-from .._utils.arrays import Array, members, nearest
+from .._utils.arrays import Array, indicator, nearest
 
 
 def draw_paths(
@@ -24,7 +24,7 @@ def draw_paths(
     A path whose descendants were not sampled stays at its last cell, with mass 0. Ancestors
     are taken from the mask `allowed` wherever that is possible.
     """
-    course, n_times = chain.course, len(chain.metacells)
+    series, n_times = chain.series, len(chain.metacells)
     places = np.stack([sample.find(cells) for sample in chain.metacells], axis=1)
     origins, masses = (places >= 0).argmax(axis=1), np.ones(places.shape)
     for k, kernel in enumerate(chain.kernels):
@@ -36,7 +36,7 @@ def draw_paths(
         places[rows, k + 1], masses[rows, k + 1] = at, np.where(lost, 0, masses[rows, k] * gains)
     for k in reversed(range(n_times - 1)):
         kernel, rows = chain.kernels[k], np.flatnonzero(origins > k)
-        weights = kernel.offspring * (1 if allowed is None else allowed[course.cells[k]] + 1e-9)
+        weights = kernel.offspring * (1 if allowed is None else allowed[series.cells[k]] + 1e-9)
         at, parents = places[rows, k + 1], []
         for factor in kernel.factors:
             parents.append(sparse.csr_array(factor.T * weights))
@@ -45,7 +45,7 @@ def draw_paths(
             at = _pick(factor, at, rng)
         places[rows, k] = at
         masses[rows, k] = masses[rows, k + 1] / kernel.growth[kernel.earlier.labels[at]]
-    passed = np.stack([own[place] for own, place in zip(course.cells, places.T, strict=True)], 1)
+    passed = np.stack([own[place] for own, place in zip(series.cells, places.T, strict=True)], 1)
     last = np.minimum(np.arange(n_times), (masses > 0).sum(axis=1, keepdims=True) - 1)
     return np.take_along_axis(passed, last, axis=1), masses
 
@@ -81,13 +81,13 @@ class Waypoints:
     """The mean squared length of such a step. A line that strays less is still among the cells."""
 
     @classmethod
-    def of(cls, chain: Chain) -> Waypoints:
+    def from_chain(cls, chain: Chain) -> Waypoints:
         homes, n_places = [], 0
         for sample in chain.metacells:
             labels = _clustered(sample.centres)
             homes.append(n_places + labels)
             n_places += labels.max() + 1
-        nodes = members(np.concatenate(homes))
+        nodes = indicator(np.concatenate(homes))
         cells = nodes * chain.sizes
         centres = cells @ np.concatenate([sample.centres for sample in chain.metacells])
         centres /= cells.sum(axis=1)[:, None]
@@ -134,5 +134,5 @@ def _clustered(points: Array) -> Array:
     centres = points[::_METACELLS_PER_PLACE]
     for _ in range(_ROUNDS):
         labels = np.unique(nearest(points, centres)[0], return_inverse=True)[1]
-        centres = members(labels) @ points / np.bincount(labels)[:, None]
+        centres = indicator(labels) @ points / np.bincount(labels)[:, None]
     return labels

@@ -13,19 +13,19 @@ from .._anndata.representation import rows_of
 from .._store.fit import Fit
 from .._transport import settings
 from .._transport.chain import Descent
-from .._transport.groups import Lumps
+from .._transport.groups import CellGroups
 from .._transport.metacells import Metacells
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 from .._utils.messages import progress
 from .._utils.threads import single_threaded_blas
 from .resampling import Resampler, bootstrap
 from .tree import Contacts, Tree, TypeFlows
-from .types import Types
+from .types import CellTypes
 
 
-def resampler(fit: Fit, lumps: Lumps, strata: Array) -> Resampler:
+def resampler(fit: Fit, cell_groups: CellGroups, strata: Array) -> Resampler:
     """Return it among lumps, which must mix no replicates and none of the cells' `strata`."""
-    firsts, descent = lumps.firsts, lumps.lump(fit.descent)
+    firsts, descent = cell_groups.first_cells, cell_groups.lump(fit.descent)
     chosen = [
         _one_of_each(own, fit.fingerprints) for chain in fit.descent for own in chain.metacells
     ]
@@ -48,10 +48,10 @@ _LISTED = 0.05
 
 
 def graph_tables(
-    types: Types, condition: int | None, n_resamples: int, rng: np.random.Generator
+    types: CellTypes, condition: int | None, n_resamples: int, rng: np.random.Generator
 ) -> dict[str, pd.DataFrame]:
     """Return the tables of the edges, of the types, and of each type's share of each time."""
-    again = resampler(types.fit, types.lumps, types.codes)
+    again = resampler(types.fit, types.cell_groups, types.codes)
     again = again if condition is None else again.only(condition)
     flows, tree = types.tree_of(again.descent)
     found = []
@@ -94,24 +94,26 @@ def graph_tables(
     return {name: table.reset_index(drop=True) for name, table in tables.items()}
 
 
-def _resampled_branches(types: Types, again: Resampler, rng: np.random.Generator) -> Array:
+def _resampled_branches(types: CellTypes, again: Resampler, rng: np.random.Generator) -> Array:
     """Return the branches of one resample, between types that shuffled labels would not give."""
     repeats = bootstrap(again.replicates, rng)
-    flows = TypeFlows.of(again.solve(repeats, rng), again.strata, types.size)
+    flows = TypeFlows.from_kernels(again.solve(repeats, rng), again.strata, types.size)
     # The Bayesian bootstrap (Rubin 1981) weights cells and drops none, so the graph stays whole.
-    sizes = types.lumps.sizes
+    sizes = types.cell_groups.sizes
     weights = (repeats + 1e-6) * rng.gamma(sizes) / sizes
-    contacts = Contacts.of(again.descent, again.strata, types.size, weights)
+    contacts = Contacts.from_descent(again.descent, again.strata, types.size, weights)
     coherent = contacts.beyond_chance(settings.KAPPA)
     root = settings.ROOT * settings.ROOT_VARIED ** rng.random()
-    tree = Tree.of(flows, contacts, types.n_cells, types.allowed, root)
+    tree = Tree.from_evidence(flows, contacts, types.n_cells, types.allowed, root)
     return np.asarray(tree.branches & coherent & coherent[:, None])
 
 
-def _counts(descent: Descent, codes: Array, types: Types) -> Array:
+def _counts(descent: Descent, codes: Array, types: CellTypes) -> Array:
     """Return types × times of cells. Those that conditions share count once."""
-    lumps = np.unique(np.concatenate([own for chain in descent for own in chain.course.cells]))
+    cell_groups = np.unique(
+        np.concatenate([own for chain in descent for own in chain.series.cells])
+    )
     times = types.fit.timeline.times
-    places = times.searchsorted(types.fit.times[types.lumps.firsts[lumps]])
-    by_type = members(codes[lumps], types.size, types.lumps.sizes[lumps])
-    return np.asarray((by_type @ members(places, len(times)).T).toarray())
+    places = times.searchsorted(types.fit.times[types.cell_groups.first_cells[cell_groups]])
+    by_type = indicator(codes[cell_groups], types.size, types.cell_groups.sizes[cell_groups])
+    return np.asarray((by_type @ indicator(places, len(times)).T).toarray())

@@ -18,7 +18,7 @@ from .._transport import settings
 from .._transport.chain import Chain, Descent
 from .._transport.graph import blocks, diffused, random_walk
 from .._transport.kernel import Kernel
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 
 _TINY = 1e-300
 _ACTIVE = 0.25
@@ -40,10 +40,10 @@ class Interval:
     """The share of each type's later cells whose ancestors were not sampled."""
 
     @classmethod
-    def of(cls, kernel: Kernel, times: Array, codes: Array, n_types: int) -> Interval:
+    def from_kernel(cls, kernel: Kernel, times: Array, codes: Array, n_types: int) -> Interval:
         joint = kernel.between(codes, n_types, kernel.offspring)
         earlier, later = (
-            members(codes[sample.cells], n_types, sample.counts)
+            indicator(codes[sample.cells], n_types, sample.counts)
             for sample in (kernel.earlier, kernel.later)
         )
         before, after = earlier.sum(axis=1), later.sum(axis=1)
@@ -75,29 +75,32 @@ class Interval:
 class TypeFlows:
     """Tables are sources × targets. The last type stands for all cells without a label."""
 
-    courses: list[list[Interval]]
+    time_series: list[list[Interval]]
     n_types: int
 
     @classmethod
-    def of(
-        cls, courses: Iterable[tuple[Array, list[Kernel]]], codes: Array, n_types: int
+    def from_kernels(
+        cls, time_series: Iterable[tuple[Array, list[Kernel]]], codes: Array, n_types: int
     ) -> TypeFlows:
         """Sum courses, each as its times and kernels, by the type of each cell."""
         summed = [
-            [Interval.of(kernel, times[k:], codes, n_types) for k, kernel in enumerate(kernels)]
-            for times, kernels in courses
+            [
+                Interval.from_kernel(kernel, times[k:], codes, n_types)
+                for k, kernel in enumerate(kernels)
+            ]
+            for times, kernels in time_series
             if kernels
         ]
         return cls(summed, n_types)
 
     @property
     def intervals(self) -> list[Interval]:
-        return [interval for course in self.courses for interval in course]
+        return [interval for series in self.time_series for interval in series]
 
     @property
     def masses(self) -> Array:
         """The sum of each type's shares of all samples."""
-        firsts = [course[0].before for course in self.courses]
+        firsts = [series[0].before for series in self.time_series]
         others = [interval.after for interval in self.intervals]
         return np.asarray(sum(firsts + others, np.full(self.n_types, _TINY)))
 
@@ -118,7 +121,7 @@ class TypeFlows:
     @property
     def weights(self) -> Array:
         """The share of the target's cells that descend from the source."""
-        return np.asarray(self._total(map(_origins, self.courses)) / self.masses)
+        return np.asarray(self._total(map(_origins, self.time_series)) / self.masses)
 
     def active(self) -> tuple[Array, Array]:
         """Return the first and the last time of each edge."""
@@ -133,15 +136,15 @@ def net_flows(table: Array) -> Array:
     return np.asarray((table - table.T).clip(0))
 
 
-def _origins(course: list[Interval]) -> Array:
+def _origins(series: list[Interval]) -> Array:
     """Return the sum over the times of each type's share, by the type that it last came from.
 
     With N an interval's arrivals and b the later shares, the part O of a type t that came from s
     becomes (N(s, t) + (b(t) − Σᵤ N(u, t)) O(s, t)) / b(t). It starts at 0, and is kept
     through a sample that missed the type.
     """
-    parts, total = np.zeros((2, *course[0].joint.shape))
-    for own in course:
+    parts, total = np.zeros((2, *series[0].joint.shape))
+    for own in series:
         arrivals = own.arrivals
         held = arrivals + (own.after - arrivals.sum(axis=0)) * parts
         parts, total = np.where(own.after > 0, held / (own.after + _TINY), parts), total + held
@@ -163,7 +166,7 @@ class Contacts:
     """The mass of the pairs of cells in which the source's comes first in cell time."""
 
     @classmethod
-    def of(
+    def from_descent(
         cls, descent: Descent, codes: Array, n_types: int, repeats: Array | None = None
     ) -> Contacts:
         """Sum all conditions by each cell's type. `repeats` weights the cells of a resample."""
@@ -188,8 +191,8 @@ def _summed(chain: Chain, codes: Array, n_types: int, repeats: Array | None) -> 
     parts = []
     for sample in chain.metacells:
         counts = sample.counts * (1 if repeats is None else repeats[sample.cells])
-        types = members(codes[sample.cells], n_types, counts)
-        parts.append((members(sample.labels) @ types.T).toarray())
+        types = indicator(codes[sample.cells], n_types, counts)
+        parts.append((indicator(sample.labels) @ types.T).toarray())
     cells = np.concatenate(parts)  # Nodes × types.
     sizes = cells.sum(axis=1)
     samples = np.repeat(range(len(parts)), list(map(len, parts)))
@@ -204,7 +207,7 @@ def _summed(chain: Chain, codes: Array, n_types: int, repeats: Array | None) -> 
     times = chain.graph.times
     if repeats is not None:
         times = diffused(chain.graph.weights, sizes, samples)
-    ordered = members(np.unique(times, return_inverse=True)[1]) @ masses
+    ordered = indicator(np.unique(times, return_inverse=True)[1]) @ masses
     earlier = (ordered.cumsum(axis=0) - ordered / 2).T @ ordered
     return np.stack([touching, shuffled, earlier])
 
@@ -222,7 +225,7 @@ class Tree:
     """The same, with the merges that skip a step of the user's rules. Those are not drawn."""
 
     @classmethod
-    def of(
+    def from_evidence(
         cls, flows: TypeFlows, contacts: Contacts, n_cells: Array, allowed: Array, root: float
     ) -> Tree:
         """Return the branching with the largest product of affinities (Edmonds 1967).

@@ -20,8 +20,8 @@ from .._store.fit import Fit
 from .._transport import settings
 from .._transport.chain import Chain, Descent
 from .._transport.design import SHARED
-from .._transport.groups import Lumps
-from .._utils.arrays import Array, members
+from .._transport.groups import CellGroups
+from .._utils.arrays import Array, indicator
 from .._utils.messages import info, listing, require_memory, warn
 from .tree import Contacts, Tree, TypeFlows, net_flows
 
@@ -74,8 +74,8 @@ def transition_tables(
         )
         staying = shares * (1 - moving) * kernel.earlier.counts
         sent += np.diag(np.bincount(codes[cells], staying, n_types))
-        counts = members(codes[kernel.later.cells], n_types, kernel.later.counts).sum(axis=1)
-        start, end = chain.course.times[k : k + 2]
+        counts = indicator(codes[kernel.later.cells], n_types, kernel.later.counts).sum(axis=1)
+        start, end = chain.series.times[k : k + 2]
         sampled = ancestry / (ancestry.sum(axis=0) + 1e-300) * counts
         found.append(TransitionTable(start, end, sent, grown, sampled))
     return found
@@ -88,7 +88,7 @@ _FORCED = 0.25
 _FEWEST_CELLS = 5
 
 
-class Types:
+class CellTypes:
     """A column of `obs`. Masks over types have one more entry, for the cells without a label.
 
     A label such as 'NA' is a type only if the user named it, in `keep`. Without a column, the types
@@ -118,18 +118,18 @@ class Types:
         return np.bincount(self.codes[cells], minlength=self.size)
 
     @cached_property
-    def lumps(self) -> Lumps:
+    def cell_groups(self) -> CellGroups:
         """The cells of one type and replicate that descent cannot tell apart."""
-        return Lumps.by([self.codes, self.fit.replicates], self.fit.descent)
+        return CellGroups.from_labels([self.codes, self.fit.replicates], self.fit.descent)
 
     @cached_property
     def descent(self) -> Descent:
         """The fit's descent, among those lumps."""
-        return self.lumps.lump(self.fit.descent)
+        return self.cell_groups.lump(self.fit.descent)
 
     @cached_property
     def _courses(self) -> list[list[TransitionTable]]:
-        codes = self.codes[self.lumps.firsts]
+        codes = self.codes[self.cell_groups.first_cells]
         return [
             transition_tables(chain, codes, self.size) for chain in self.descent if chain.kernels
         ]
@@ -142,18 +142,18 @@ class Types:
     def allowed(self) -> Array:
         """The sources × targets mask of the edges that the user's rules allow for most cells."""
         rules, timed = self.fit.rules, self.fit.timed
-        kinds = members(rules.kinds[timed], len(rules.steps))
-        shares = (members(self.codes[timed], self.size) @ kinds.T).toarray()
+        kinds = indicator(rules.type_codes[timed], len(rules.steps))
+        shares = (indicator(self.codes[timed], self.size) @ kinds.T).toarray()
         shares /= self.n_cells.clip(1)[:, None]
         return np.asarray(shares @ rules.steps @ shares.T > 0.5)
 
     def tree_of(self, descent: Descent) -> tuple[TypeFlows, Tree]:
         """Return the flows and the tree of some conditions of `self.descent`."""
-        codes = self.codes[self.lumps.firsts]
-        courses = [(chain.course.times, chain.kernels) for chain in descent]
-        flows = TypeFlows.of(courses, codes, self.size)
-        contacts = Contacts.of(descent, codes, self.size)
-        return flows, Tree.of(flows, contacts, self.n_cells, self.allowed, settings.ROOT)
+        codes = self.codes[self.cell_groups.first_cells]
+        time_series = [(chain.series.times, chain.kernels) for chain in descent]
+        flows = TypeFlows.from_kernels(time_series, codes, self.size)
+        contacts = Contacts.from_descent(descent, codes, self.size)
+        return flows, Tree.from_evidence(flows, contacts, self.n_cells, self.allowed, settings.ROOT)
 
     @cached_property
     def tree(self) -> Tree:
@@ -167,7 +167,7 @@ class Types:
 
     @cached_property
     def _last_shares(self) -> Array:
-        counts = self._counts(np.concatenate([course.cells[-1] for course in self.fit.courses]))
+        counts = self._counts(np.concatenate([series.cells[-1] for series in self.fit.time_series]))
         return np.r_[counts[:-1], 0] / counts.sum()
 
     @property
@@ -191,7 +191,7 @@ class Types:
 
         One without a parent that every sample has may be a mere part of one population.
         """
-        tables = [table for course in self._courses for table in course]
+        tables = [table for series in self._courses for table in series]
         lasting = np.all([(table.before > 0) & (table.after > 0) for table in tables], axis=0)
         return np.asarray(self.missed | (self.tree.leaves & ~(self.tree.roots & lasting)))
 
@@ -204,9 +204,9 @@ class Types:
     def _barely_progenitors(self) -> Array:
         """The progenitors that vanish, and give little to any new type."""
         found = np.zeros(self.size, dtype=bool)
-        for course in self._courses:
-            shares = np.array([course[0].before, *(table.after for table in course)])
-            given = sum(net_flows(p.sampled) @ p.new / p.sampled.sum() for p in course)
+        for series in self._courses:
+            shares = np.array([series[0].before, *(table.after for table in series)])
+            given = sum(net_flows(p.sampled) @ p.new / p.sampled.sum() for p in series)
             found |= given < _LITTLE * shares.max(axis=0)
         found &= self.vanished & (self.n_cells >= _FEWEST_CELLS)
         return np.asarray(found & self.tree.branches[:, :-1].any(axis=1))[:-1]
@@ -234,9 +234,9 @@ class Types:
         final, forced = self.mature.copy(), []
         final[terminal or []] = True
         named = True if terminal is None else np.isin(np.arange(self.size), terminal)
-        for course in self._courses:
-            for k, table in enumerate(course):
-                skipped = (table.after == 0) & np.any([p.after for p in course[k:]], axis=0)
+        for series in self._courses:
+            for k, table in enumerate(series):
+                skipped = (table.after == 0) & np.any([p.after for p in series[k:]], axis=0)
                 skipped[-1] = False
                 stops = self.missed & (self.last_seen == table.start) & named
                 suspect = skipped[:, None] | (np.outer(final & ~stops, final) & ~table.new)
@@ -286,7 +286,7 @@ def warn_of_missed_types(fit: Fit, chosen: Array, cells: Cells, time: float) -> 
             continue
         if not find_column(fit.adata, name) or column(fit.adata, name).nunique() > _MOST_TYPES:
             continue
-        types = Types(fit, name, keep=ends.get(name))
+        types = CellTypes(fit, name, keep=ends.get(name))
         codes = np.unique(types.codes[chosen])
         last = types.last_seen[codes]
         for code in codes[np.isfinite(last) & (last < min(time, fit.timeline.times[-1]))]:

@@ -41,7 +41,7 @@ class Picture:
     description: str
 
     @classmethod
-    def of(cls, axes: Any, description: str) -> Picture:
+    def from_axes(cls, axes: Any, description: str) -> Picture:
         """Take the figure of what a plot returned, and close it."""
         figure = (axes[0] if isinstance(axes, list) else axes).figure
         (width, height), drawn, packed = figure.get_size_inches(), io.BytesIO(), io.BytesIO()
@@ -131,7 +131,7 @@ class Section:
         self.blocks.append(Text(words))
 
     def show(self, axes: Any, description: str, caption: str) -> None:
-        self.blocks.append(Figures([Picture.of(axes, description)], caption))
+        self.blocks.append(Figures([Picture.from_axes(axes, description)], caption))
 
     @contextmanager
     def unless_refused(self, what: str) -> Iterator[None]:

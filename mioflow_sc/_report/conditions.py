@@ -86,7 +86,7 @@ def _compare(study: Study, section: Section, sides: tuple[str, str], place: int)
     section.findings.append(words)
     section.say(words)
     drawn = [
-        Picture.of(own.plot(own.table, show=False), f"{own.noun.capitalize()}s: {title}")
+        Picture.from_axes(own.plot(own.table, show=False), f"{own.noun.capitalize()}s: {title}")
         for own in found
         if own.plot and place <= _MOST_PANELS
     ]

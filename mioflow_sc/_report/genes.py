@@ -152,7 +152,7 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
                 rows = rows.set_index("gene")
                 rows.attrs = {"fate": f"{fate}, at {labels[fate]}"}
                 drawn = pl.ranked_genes(rows, n_genes=10, show=False)
-                pictures.append(Picture.of(drawn, f"The first drivers of {fate}"))
+                pictures.append(Picture.from_axes(drawn, f"The first drivers of {fate}"))
         table.insert(1, "time", table["fate"].map(labels))
         caption = (
             f"Up to {study.n_rows} drivers of each fate. The effect is the expression "

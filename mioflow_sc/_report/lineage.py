@@ -37,7 +37,9 @@ def tree(study: Study) -> Section:
                 f"a probability of {DECIDED}."
             )
         drawn = pl.lineage_graph(adata, key=study.key, show=False)
-        section.opening = Figures([Picture.of(drawn, "The lineage tree along time")], caption)
+        section.opening = Figures(
+            [Picture.from_axes(drawn, "The lineage tree along time")], caption
+        )
         words = "The tree is at the top of this page."
         if roots := list(types["type"][types["root"]]):
             words += (
@@ -90,7 +92,9 @@ def fates(study: Study) -> Section:
         section.say(f"The other sections leave out the smallest: {in_words(small)}.")
     with section.unless_refused("maps of the fates"):
         maps = [
-            Picture.of(pl.fates(adata, state, **options), f"Each cell's probability of {state}")
+            Picture.from_axes(
+                pl.fates(adata, state, **options), f"Each cell's probability of {state}"
+            )
             for state in shares.index[:_MOST_MAPS]
         ]
         which = "each fate" if len(shares) <= _MOST_MAPS else f"the {_MOST_MAPS} largest fates"
@@ -210,9 +214,13 @@ def paths(study: Study) -> Section:
     with section.unless_refused("a picture of the paths"):
         n_paths = max(48, 2 * len(study.lineages))
         drawn = pl.trajectories(adata, n_paths=n_paths, show=False, **study.by_lineage)
-        pictures = [Picture.of(drawn, "Paths of single cells, in the colours of their lineages")]
+        pictures = [
+            Picture.from_axes(drawn, "Paths of single cells, in the colours of their lineages")
+        ]
         drawn = pl.stream(adata, key=study.key, show=False)
-        pictures.append(Picture.of(drawn, "Streamlines over cells in the colours of their times"))
+        pictures.append(
+            Picture.from_axes(drawn, "Streamlines over cells in the colours of their times")
+        )
         section.blocks.append(
             Figures(
                 pictures,

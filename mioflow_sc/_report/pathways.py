@@ -40,7 +40,7 @@ def score(study: Study, gene_sets: GeneSets) -> None:
         )
     adata, layer = study.adata, study.options["layer"]
     use_raw = layer is None and adata.raw is not None
-    expression = Expression.of(
+    expression = Expression.from_adata(
         adata, layer=layer, use_raw=use_raw, normalize=study.options["normalize"]
     )
     n_genes, listed = len(expression.var), {str(name): as_list(own) for name, own in sets.items()}

@@ -117,7 +117,7 @@ class Study:
         if (use_rep := self.options["use_rep"]) != "X":
             return stored(self.adata, use_rep)
         read = {name: self.options[name] for name in ("layer", "normalize")}
-        return whole_matrix(Expression.of(self.adata, **read))
+        return whole_matrix(Expression.from_adata(self.adata, **read))
 
     def _reference(self, name: str | None) -> str | None:
         if name is None:

@@ -13,13 +13,13 @@ import pandas as pd
 from .._anndata.cells import as_list
 from .._anndata.columns import categories
 from .._anndata.times import Time
-from .._lineage.lineages import Lineage, Strand, find_lineages
+from .._lineage.lineages import Lineage, Subpopulation, find_lineages
 from .._store.fit import Fit
 from .._utils.arrays import Array
 from .._utils.messages import info, listing, warn
 from .contrasts import Contrasts
-from .design import Layout, Replication
-from .pseudobulk import Samples
+from .design import Replication, SampleDesign
+from .pseudobulk import Pseudobulk
 
 
 @dataclass(frozen=True)
@@ -27,16 +27,16 @@ class Pair:
     """A group and the reference, each within one condition, and their common times."""
 
     name: str
-    group: Strand
-    reference: Strand
+    group: Subpopulation
+    reference: Subpopulation
     times: Array
 
 
 @dataclass(frozen=True)
-class Sides:
+class Comparison:
     """The samples of one comparison. Its sides are some groups, and last the reference."""
 
-    layout: Layout
+    layout: SampleDesign
     rows: pd.DataFrame
     """For each pair and time: `name`, `pair`, `time`, and the levels `group` and `reference`."""
     replication: Replication
@@ -44,17 +44,17 @@ class Sides:
     """If given, differences are counted from those at this time."""
 
     @classmethod
-    def of(
+    def from_pairs(
         cls, fit: Fit, pairs: Sequence[Pair], reference: str, baseline: float | None = None
-    ) -> Sides:
+    ) -> Comparison:
         """Give each strand a level at each time at which it is compared."""
         # Several groups share the reference's strand, which must enter the model once.
-        strands = {id(strand): strand for pair in pairs for strand in (pair.group, pair.reference)}
+        subpops = {id(subpop): subpop for pair in pairs for subpop in (pair.group, pair.reference)}
         levels: dict[tuple[int, float], int] = {}
         kept = []
-        for key, strand in strands.items():
+        for key, subpop in subpops.items():
             used = [pair.times for pair in pairs if key in (id(pair.group), id(pair.reference))]
-            kept.append(strand.at(np.concatenate(used)))
+            kept.append(subpop.at(np.concatenate(used)))
             for time in kept[-1].times:
                 levels[key, time] = len(levels)
         rows = pd.DataFrame(
@@ -68,20 +68,20 @@ class Sides:
         sides = dict(iter(rows.groupby("name", sort=False)["group"]))
         sides[reference] = rows["reference"]
         masks = {name: np.isin(range(len(levels)), side) for name, side in sides.items()}
-        layout = Layout.of(fit, kept)
-        return cls(layout, rows, Replication.of(fit, layout, masks), baseline)
+        layout = SampleDesign.from_subpopulations(fit, kept)
+        return cls(layout, rows, Replication.from_design(fit, layout, masks), baseline)
 
     @classmethod
     def announced(
         cls, fit: Fit, sides: dict[str, Lineage], *, across: bool, baseline: Time | None
-    ) -> Sides:
+    ) -> Comparison:
         """Match the sides, and say what their comparison rests on."""
         pairs = matched(fit, sides, across=across)
         _report_times(fit, sides, pairs, across=across)
         start = None
         if baseline is not None:
             pairs, start = _since(fit, pairs, fit.timeline.sampled(baseline))
-        found = cls.of(fit, pairs, list(sides)[-1], start)
+        found = cls.from_pairs(fit, pairs, list(sides)[-1], start)
         found.replication.announce()
         return found
 
@@ -92,7 +92,7 @@ class Sides:
         pairs, times = (self.rows[name].to_numpy() for name in ("pair", "time"))
         return contrasts.over_time(differences, pairs, times, lasting=self.baseline is None)
 
-    def contrasts(self, samples: Samples) -> Contrasts:
+    def contrasts(self, samples: Pseudobulk) -> Contrasts:
         return Contrasts(samples, replicated=self.replication.holds)
 
     def means(self, side: str) -> pd.DataFrame:
@@ -101,7 +101,7 @@ class Sides:
         There is a row for each group's name and time. As in a trend, the conditions of a lineage
         count by their cells.
         """
-        sizes = np.concatenate([strand.sizes for strand in self.layout.strands])
+        sizes = np.concatenate([subpop.sizes for subpop in self.layout.subpops])
         cells = pd.DataFrame(np.diag(sizes)[self.rows[side]])
         summed = cells.groupby([self.rows["name"], self.rows["time"]]).sum()
         return summed.div(summed.sum(axis=1), axis=0)
@@ -132,8 +132,8 @@ def matched(fit: Fit, sides: dict[str, Lineage], *, across: bool) -> list[Pair]:
     """
     *groups, (reference, references) = sides.items()
     pairs = []
-    for name, strands in groups:
-        for a, b in ((a, b) for a in strands for b in references):
+    for name, subpops in groups:
+        for a, b in ((a, b) for a in subpops for b in references):
             times = np.intersect1d(a.times, b.times)
             if across:
                 times = times[_sampled(fit, a, times) & _sampled(fit, b, times)]
@@ -148,9 +148,9 @@ def matched(fit: Fit, sides: dict[str, Lineage], *, across: bool) -> list[Pair]:
     return pairs
 
 
-def _sampled(fit: Fit, strand: Strand, times: Array) -> Array:
+def _sampled(fit: Fit, subpop: Subpopulation, times: Array) -> Array:
     """Return the mask of the times at which a strand's condition has cells of its own."""
-    return np.isin(times, fit.times[fit.conditions == strand.condition])
+    return np.isin(times, fit.times[fit.conditions == subpop.condition])
 
 
 def _since(fit: Fit, pairs: list[Pair], baseline: float) -> tuple[list[Pair], float | None]:
@@ -187,7 +187,7 @@ def _report_times(fit: Fit, sides: dict[str, Lineage], pairs: list[Pair], *, acr
     """Log the times of a comparison, and warn if it leaves out most of all courses."""
     compared = np.unique(np.concatenate([pair.times for pair in pairs]))
     labels = listing([fit.timeline.label(time) for time in compared])
-    sampled = [np.concatenate([strand.times for strand in side]) for side in sides.values()]
+    sampled = [np.concatenate([subpop.times for subpop in side]) for side in sides.values()]
     if all(len(np.unique(times)) > 2 * len(compared) for times in sampled):
         why = (
             "their other times differ. Give times that are close one label, and fit again."

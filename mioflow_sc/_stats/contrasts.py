@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 from .linear import LinearModel, moderate
-from .pseudobulk import Samples
+from .pseudobulk import Pseudobulk
 
 LEVEL = 0.05
 """Of every test, and one less that of every interval."""
@@ -32,8 +32,8 @@ class _Variance:
     """Each gene's mean variance of some weighted sums of the samples."""
 
     values: Array
-    freedom: float
-    prior_freedom: float = 0
+    dof: float
+    prior_dof: float = 0
     """The degrees of freedom that the other genes add."""
 
 
@@ -43,7 +43,7 @@ class Contrasts:
     Contrasts are given as (n_rows, n_levels). Inside, they become (k, n_samples) weights.
     """
 
-    def __init__(self, samples: Samples, *, replicated: bool) -> None:
+    def __init__(self, samples: Pseudobulk, *, replicated: bool) -> None:
         self._samples = samples
         self._model = LinearModel(samples) if replicated else None
         # What single precision cannot resolve is no difference.
@@ -59,7 +59,7 @@ class Contrasts:
         """
         model = self._model
         rows = self._weights(contrasts)
-        means = members(series, weights=1 / np.bincount(series)[series]) @ rows
+        means = indicator(series, weights=1 / np.bincount(series)[series]) @ rows
         centred = rows - means[series]
         changes = self._orthonormal(centred)
         basis = np.r_[changes, self._orthonormal(means, changes)] if lasting else changes
@@ -83,7 +83,7 @@ class Contrasts:
         # A few genes cannot lend each other the correlations between times. A gene's own are used
         # instead, unless they rest on one pair of replicates and so are always perfect. One pair
         # gives each contrast one degree of freedom, and the next design two.
-        if not self._many_genes and variance.freedom > 1.5 * len(basis):
+        if not self._many_genes and variance.dof > 1.5 * len(basis):
             sphericity = np.minimum(sphericity, model.sphericity(basis))
         of_steps = self._t_tests(steps.T @ (rows if lasting else centred))
         return _cauchy(self._f_test(basis, variance, sphericity), of_steps)
@@ -102,8 +102,7 @@ class Contrasts:
         if self._model:
             variances.append(self._among_replicates(self._model, row, row))
         margins = [
-            stats.t.isf(LEVEL / 2, variance.freedom + variance.prior_freedom)
-            * np.sqrt(variance.values)
+            stats.t.isf(LEVEL / 2, variance.dof + variance.prior_dof) * np.sqrt(variance.values)
             for variance in variances
         ]
         return np.asarray(np.max(margins, axis=0))
@@ -190,23 +189,23 @@ class Contrasts:
         return replace(variance, values=values + samples.doubted(weights))
 
     def _among_cells(self, weights: Array) -> _Variance:
-        return _Variance(self._samples.sampling(weights), self._samples.cell_freedom(weights))
+        return _Variance(self._samples.sampling(weights), self._samples.cell_dof(weights))
 
     def _among_replicates(self, model: LinearModel, basis: Array, weights: Array) -> _Variance:
         """Return the moderated variance of `weights`, with the degrees of freedom of `basis`."""
         if model.independent and self._many_genes:
             values = model.residual_variance * model.unscaled(weights).diagonal().mean()
-            freedom: float = model.freedom
+            dof: float = model.dof
         else:
-            values, freedom = model.cluster_robust(basis)
+            values, dof = model.cluster_robust(basis)
             if weights is not basis:
                 values = model.cluster_robust(weights)[0]
         varies = self._varies
         means = self._samples.means[:, varies].mean(axis=0) if self._many_genes else None
-        values[varies], total = moderate(values[varies], freedom, means)
+        values[varies], total = moderate(values[varies], dof, means)
         if not self._many_genes:
-            total = min(total, freedom + _largest_prior_df(varies.sum()))
-        return _Variance(values, freedom, total - freedom)
+            total = min(total, dof + _largest_prior_df(varies.sum()))
+        return _Variance(values, dof, total - dof)
 
     def _f_test(self, weights: Array, variance: _Variance, sphericity: Array | float = 1) -> Array:
         """Refer the mean square of k sums over their variance to F(εk, εd + d₀).
@@ -217,8 +216,8 @@ class Contrasts:
         rounding = self._rounding * np.square(weights).sum(axis=1).mean()
         n_effective = sphericity * len(weights)
         ratios = np.minimum(n_effective, 1) * squares / (variance.values + rounding)
-        freedom = sphericity * variance.freedom + variance.prior_freedom
-        return np.asarray(stats.f.sf(ratios, np.maximum(n_effective, 1), freedom))
+        dof = sphericity * variance.dof + variance.prior_dof
+        return np.asarray(stats.f.sf(ratios, np.maximum(n_effective, 1), dof))
 
 
 def _largest_prior_df(n_genes: int) -> float:
@@ -257,38 +256,38 @@ class Errors:
     """The standard errors of one weighted sum, for each feature."""
 
     cells: Array
-    cell_freedom: float
+    cell_dof: float
     replicates: Array | None
-    freedom: float
+    dof: float
     doubt: Array
 
     @classmethod
-    def of(cls, model: LinearModel, weights: Array) -> Errors:
+    def from_model(cls, model: LinearModel, weights: Array) -> Errors:
         samples, weights = model.samples, model.adjusted(weights)
         cells = np.sqrt(samples.sampling(weights[None]))
-        freedom, doubt = (
-            samples.cell_freedom(weights[None]),
+        dof, doubt = (
+            samples.cell_dof(weights[None]),
             np.sqrt(samples.doubted(weights[None])),
         )
-        if not model.freedom:
-            return cls(cells, freedom, None, freedom, doubt)
+        if not model.dof:
+            return cls(cells, dof, None, dof, doubt)
         variance, among_replicates = model.cluster_robust(weights[None])
         # Two replicates give one degree of freedom and t = 12.7, and one gives none. All times
         # together then say more, though no more than there are replicates.
-        pooled = min(model.freedom, len(np.unique(samples.replicates)) - 1)
+        pooled = min(model.dof, len(np.unique(samples.replicates)) - 1)
         if len(np.unique(samples.replicates[np.abs(weights) > 1e-9])) <= min(2, pooled):
             # Where a gene is off, its replicates agree as its cells do.
             usual = samples.usual_variance * (weights @ samples.overlaps @ weights)
             relative = np.divide(cells**2, usual, out=np.ones(len(usual)), where=usual > 0)
             variance = model.residual_variance * model.unscaled(weights) * relative
             among_replicates = pooled
-        return cls(cells, freedom, np.sqrt(variance), among_replicates, doubt)
+        return cls(cells, dof, np.sqrt(variance), among_replicates, doubt)
 
     @property
     def margin(self) -> Array:
         """Half the interval's width. Replicates that agree by chance leave the cells' error."""
         errors = self.cells if self.replicates is None else self.replicates
-        margin = np.maximum(stats.t.ppf(_UPPER, self.freedom) * errors, self.cells)
+        margin = np.maximum(stats.t.ppf(_UPPER, self.dof) * errors, self.cells)
         return np.asarray(np.hypot(margin, stats.norm.ppf(_UPPER) * self.doubt))
 
 
@@ -297,6 +296,6 @@ def clustered_margin(values: Array, shares: Array, units: Array) -> Array:
     count = len(np.unique(units[shares > 0]))
     if count < 2:
         return np.full(values.shape[1], np.nan)
-    scores = members(units) @ (shares[:, None] * (values - shares @ values))
+    scores = indicator(units) @ (shares[:, None] * (values - shares @ values))
     variance = np.square(scores).sum(axis=0) * count / (count - 1)
     return np.asarray(stats.t.ppf(_UPPER, count - 1) * np.sqrt(variance))

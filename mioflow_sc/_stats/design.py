@@ -17,14 +17,14 @@ from scipy import sparse, stats
 
 from .._anndata.design import describe
 from .._anndata.expression import Expression
-from .._anndata.tiles import Blend, Weights
+from .._anndata.tiles import BootstrapWeights, Weights
 from .._lineage.absorption import Membership
-from .._lineage.lineages import Strand
+from .._lineage.lineages import Subpopulation
 from .._store.fit import Fit
-from .._transport.groups import Lumps
-from .._utils.arrays import Array, members
+from .._transport.groups import CellGroups
+from .._utils.arrays import Array, indicator
 from .._utils.messages import info, require_memory, warn
-from .pseudobulk import Samples
+from .pseudobulk import Pseudobulk
 
 
 class Uncertainty:
@@ -47,17 +47,17 @@ class Uncertainty:
         for place, own in enumerate(memberships):
             if own is None:
                 continue
-            course, errors = own.chain.course, own.draws(count)
+            series, errors = own.chain.series, own.draws(count)
             for time, sample, table in zip(
-                course.times, own.chain.metacells, errors[:-1], strict=False
+                series.times, own.chain.metacells, errors[:-1], strict=False
             ):
                 if times is not None and time != times[place]:
                     continue
-                block = blocks.setdefault((course.condition, time, id(own.undecided)), len(blocks))
+                block = blocks.setdefault((series.condition, time, id(own.undecided)), len(blocks))
                 if block == len(pools):
                     labels = np.full(len(own.undecided), -1)
                     labels[sample.cells] = np.where(own.undecided[sample.cells], sample.labels, -1)
-                    pools.append(members(labels, len(table)).T)
+                    pools.append(indicator(labels, len(table)).T)
                     tables.append([])
                     counts.append(sample.sums(1.0 * own.undecided[sample.cells]))
                 start = count * len(tables[block])
@@ -66,7 +66,7 @@ class Uncertainty:
         joined = [np.hstack(block, dtype=np.float32) for block in tables]
         self.pools, self.tables = pools, joined
         self.totals = [own @ table for own, table in zip(counts, joined, strict=True)]
-        self.blend = Blend(sparse.hstack(pools, "csr"), joined) if pools else None
+        self.blend = BootstrapWeights(sparse.hstack(pools, "csr"), joined) if pools else None
 
 
 _DRAWS = 32
@@ -83,28 +83,32 @@ _SEVERAL = 1.5
 
 
 @dataclass(frozen=True)
-class Layout:
+class SampleDesign:
     """The samples of some strands, before any gene is read."""
 
     levels: pd.DataFrame
     """The `strand` and `time` of each."""
-    samples: Samples
+    samples: Pseudobulk
     weights: sparse.csc_array
     """Lumps × samples: the share that each cell of a lump has in a sample."""
-    strands: Sequence[Strand]
+    subpops: Sequence[Subpopulation]
     leverage: Array | None = None
     """As in `Samples`, for values from which the covariates were taken out."""
 
     @classmethod
-    def of(cls, fit: Fit, strands: Sequence[Strand]) -> Layout:
+    def from_subpopulations(cls, fit: Fit, subpops: Sequence[Subpopulation]) -> SampleDesign:
         """Make a level of each strand at each of its times."""
-        lumps = strands[0].lumps
-        codes = 0 * lumps.sizes if fit.replicates is None else fit.replicates[lumps.firsts]
-        rows = [(place, time) for place, strand in enumerate(strands) for time in strand.times]
+        cell_groups = subpops[0].cell_groups
+        codes = (
+            0 * cell_groups.sizes
+            if fit.replicates is None
+            else fit.replicates[cell_groups.first_cells]
+        )
+        rows = [(place, time) for place, subpop in enumerate(subpops) for time in subpop.times]
         parts = [
-            _by_replicate(codes, lumps.sizes, members, probabilities)
-            for strand in strands
-            for members, probabilities in zip(strand.members, strand.probabilities, strict=True)
+            _by_replicate(codes, cell_groups.sizes, members, probabilities)
+            for subpop in subpops
+            for members, probabilities in zip(subpop.members, subpop.probabilities, strict=True)
         ]
         replicates, masses, columns = zip(*parts, strict=True)
         levels = np.arange(len(rows)).repeat([len(own) for own in replicates])
@@ -114,29 +118,29 @@ class Layout:
             "Choose fewer groups, or fit with a replicate_key that has fewer labels.",
         )
         weights, empty = sparse.hstack(columns, "csc"), np.empty((len(levels), 0))
-        overlaps = (weights.T * lumps.sizes @ weights).toarray()
-        bare = Samples(
+        overlaps = (weights.T * cell_groups.sizes @ weights).toarray()
+        bare = Pseudobulk(
             levels, np.concatenate(replicates), np.concatenate(masses), overlaps, empty, empty
         )
         table = pd.DataFrame(rows, columns=["strand", "time"])
         if (covariates := fit.covariates) is None:
-            return cls(table, bare, weights, strands)
-        means, between = weights.T @ lumps.sums(covariates.values), covariates.of_replicates
+            return cls(table, bare, weights, subpops)
+        means, between = weights.T @ cell_groups.sums(covariates.values), covariates.of_replicates
         bare = replace(bare, covariates=means[:, between] if between.any() else None)
-        return cls(table, bare, weights, strands, means[:, ~between] / fit.timed.sum() ** 0.5)
+        return cls(table, bare, weights, subpops, means[:, ~between] / fit.timed.sum() ** 0.5)
 
     @property
-    def lumps(self) -> Lumps:
-        return self.strands[0].lumps
+    def cell_groups(self) -> CellGroups:
+        return self.subpops[0].cell_groups
 
     @property
     def mixture(self) -> Array:
         """Sampled times × samples: the weights that give the trend of all strands together."""
         times, parts = np.unique(self.levels["time"]), []
-        for strand in self.strands:
-            sizes = np.interp(times, strand.times, strand.sizes, left=0, right=0)
-            own = np.eye(len(strand.times))
-            parts += [sizes * np.interp(times, strand.times, level) for level in own]
+        for subpop in self.subpops:
+            sizes = np.interp(times, subpop.times, subpop.sizes, left=0, right=0)
+            own = np.eye(len(subpop.times))
+            parts += [sizes * np.interp(times, subpop.times, level) for level in own]
         return np.asarray(np.transpose(parts / np.sum(parts, axis=0)) @ self.samples.shares)
 
     @property
@@ -150,7 +154,7 @@ class Layout:
         samples = self.samples
         if len(samples.design) == len(samples.members):
             return False
-        own = members(2 * samples.replicates + side[samples.levels]).toarray()
+        own = indicator(2 * samples.replicates + side[samples.levels]).toarray()
         ranks = [
             np.linalg.matrix_rank(x, 1e-4) for x in (samples.design, np.r_[samples.design, own])
         ]
@@ -169,24 +173,30 @@ class Layout:
 
 
 def _by_replicate(
-    codes: Array, sizes: Array, lumps: Array, probabilities: Array
+    codes: Array, sizes: Array, cell_groups: Array, probabilities: Array
 ) -> tuple[Array, Array, sparse.csc_array]:
     """Return the replicates of one level, their masses, and all lumps × their weights."""
-    masses = np.bincount(codes[lumps], probabilities * sizes[lumps])
+    masses = np.bincount(codes[cell_groups], probabilities * sizes[cell_groups])
     kept = np.flatnonzero(masses >= _TRACE * min(masses.max(), 1))
-    columns = pd.Index(kept).get_indexer(codes[lumps])
-    lumps, probabilities, columns = (part[columns >= 0] for part in (lumps, probabilities, columns))
-    shares = probabilities / masses[codes[lumps]]
-    return kept, masses[kept], sparse.csc_array((shares, (lumps, columns)), (len(codes), len(kept)))
+    columns = pd.Index(kept).get_indexer(codes[cell_groups])
+    cell_groups, probabilities, columns = (
+        part[columns >= 0] for part in (cell_groups, probabilities, columns)
+    )
+    shares = probabilities / masses[codes[cell_groups]]
+    return (
+        kept,
+        masses[kept],
+        sparse.csc_array((shares, (cell_groups, columns)), (len(codes), len(kept))),
+    )
 
 
 def measure(
     expression: Expression,
     columns: Array | None,
-    layouts: Sequence[Layout],
+    layouts: Sequence[SampleDesign],
     *,
     doubted: bool = False,
-) -> Iterator[Samples]:
+) -> Iterator[Pseudobulk]:
     """Yield the samples of layouts on the same lumps.
 
     If `doubted`, they carry draws of the error in which cells belong to a lineage.
@@ -201,12 +211,12 @@ def measure(
 
 
 def _together(
-    expression: Expression, columns: Array | None, layouts: list[Layout], doubted: bool
-) -> Iterator[Samples]:
+    expression: Expression, columns: Array | None, layouts: list[SampleDesign], doubted: bool
+) -> Iterator[Pseudobulk]:
     table = sparse.hstack([layout.weights for layout in layouts], "csr")
-    strands = [strand for layout in layouts for strand in layout.strands]
-    uncertainty = Uncertainty([strand.membership for strand in strands if doubted], _DRAWS)
-    weights = Weights(table, layouts[0].lumps.of_cells, blend=uncertainty.blend)
+    subpops = [subpop for layout in layouts for subpop in layout.subpops]
+    uncertainty = Uncertainty([subpop.membership for subpop in subpops if doubted], _DRAWS)
+    weights = Weights(table, layouts[0].cell_groups.codes, bootstrap=uncertainty.blend)
     means, squares, blended = expression.sums(weights, columns)
     expression.require_finite(squares.sum(axis=0))
     row, first = 0, 0
@@ -227,7 +237,7 @@ def _together(
                     doubt[level] = moved / masses[level]
             samples = replace(samples, doubt=doubt)
         yield samples
-        row, first = rows.stop, first + len(layout.strands)
+        row, first = rows.stop, first + len(layout.subpops)
 
 
 @dataclass(frozen=True)
@@ -240,12 +250,14 @@ class Replication:
     """Why it cannot be tested."""
 
     @classmethod
-    def of(cls, fit: Fit, layout: Layout, sides: dict[str, Array] | None = None) -> Replication:
+    def from_design(
+        cls, fit: Fit, layout: SampleDesign, sides: dict[str, Array] | None = None
+    ) -> Replication:
         """Judge a layout. `sides` holds masks of the levels that are compared."""
         samples = layout.samples
         if fit.replicates is None or len(np.unique(samples.replicates)) == 1:
             return cls(None)
-        cells = layout.lumps.firsts[np.unique(layout.weights.indices)]
+        cells = layout.cell_groups.first_cells[np.unique(layout.weights.indices)]
         design = describe(fit.replicates[cells], fit.times[cells], fit.conditions[cells])
         for name, side in (sides or {}).items():
             if (sole := layout.sole_replicate(side)) is not None:

@@ -15,7 +15,7 @@ from .._anndata.representation import rows_of
 from .._anndata.tiles import Weights
 from .._lineage.absorption import Membership
 from .._store.fit import Fit
-from .._utils.arrays import Array, at_most, members
+from .._utils.arrays import Array, at_most, indicator
 from .design import Uncertainty
 
 _DRAWS = 64
@@ -56,7 +56,7 @@ class Question:
     memberships: list[Membership]
 
     @classmethod
-    def of(cls, fit: Fit, time: float, fate: Fate) -> Question | None:
+    def from_fate(cls, fit: Fit, time: float, fate: Fate) -> Question | None:
         """Return it, unless there are too few cells or they all have the same chance."""
         used = fit.times == time
         if used.sum() < _FEWEST_CELLS:
@@ -64,14 +64,14 @@ class Question:
         codes = np.full(len(used), -1)
         labels = [fit.conditions] if fit.replicates is None else [fit.conditions, fit.replicates]
         codes[used] = np.unique(np.array(labels)[:, used], axis=1, return_inverse=True)[1].ravel()
-        strata = members(codes).T
+        strata = indicator(codes).T
         probabilities = np.where(used, fate.probabilities, 0)
         leads = probabilities - strata @ (probabilities @ strata / strata.sum(axis=0))
         question = cls(time, strata, leads, fate.memberships)
-        return question if question.freedom >= 1 and leads @ leads >= 1e-12 else None
+        return question if question.dof >= 1 and leads @ leads >= 1e-12 else None
 
     @property
-    def freedom(self) -> int:
+    def dof(self) -> int:
         return int(self.strata.nnz - self.strata.shape[1] - 1)
 
 
@@ -115,7 +115,7 @@ def correlate(expression: Expression, questions: list[Question]) -> Iterator[dic
     uncertainty = Uncertainty(both, _DRAWS, times=[time for time, _ in pairs for _ in range(2)])
     parts = [q.strata * q.leads[:, None] ** power for q in questions for power in range(3)]
     *sums, blended = expression.sums(
-        Weights(sparse.hstack(parts, "csr"), blend=uncertainty.blend), None
+        Weights(sparse.hstack(parts, "csr"), bootstrap=uncertainty.blend), None
     )
     expression.require_finite(sums[1].sum(axis=0))
     borders = np.cumsum([part.shape[1] for part in parts])[:-1]
@@ -136,20 +136,20 @@ def correlate(expression: Expression, questions: list[Question]) -> Iterator[dic
             if found := uncertainty.places.get((next(places), question.time)):
                 (block, rows), chain = found, own.chain
                 # The fates of cells that conditions share are a mean over those.
-                share = chain.shares[0].mean() if chain.course.times[0] == question.time else 1
+                share = chain.shares[0].mean() if chain.series.times[0] == question.time else 1
                 weights = (question.strata.T @ uncertainty.pools[block]) @ uncertainty.tables[
                     block
                 ][:, rows]
                 draws[kind] += share * (blended[block][rows] - weights.T @ means)
         later = np.square(draws).mean(axis=1)
-        unlinked = spread * variation / (question.freedom + 1) + later[0]
+        unlinked = spread * variation / (question.dof + 1) + later[0]
         observed = (tilted_squares - 2 * means * tilted + means**2 * spreads).sum(axis=0) + later[1]
         doubted = later[0] / unlinked
-        freedom = 1 / ((1 - doubted) ** 2 / question.freedom + doubted**2 / _DRAWS)
+        dof = 1 / ((1 - doubted) ** 2 / question.dof + doubted**2 / _DRAWS)
         yield {
             "correlation": (product / np.sqrt(variation * spread)).clip(-1, 1),
             "effect": np.where(varies, product / spread, 0),
-            "pvalue": 2 * stats.t.sf(np.abs(skewed(product, unlinked, observed)), freedom),
+            "pvalue": 2 * stats.t.sf(np.abs(skewed(product, unlinked, observed)), dof),
         }
 
 

@@ -20,16 +20,16 @@ from .._flow.curves import interpolate
 from .._genes.features import Features
 from .._genes.trends import Genes, Smoothed, Trend
 from .._lineage.lineages import Lineage, find_lineages, population
-from .._lineage.paths import Bundle
+from .._lineage.paths import Trajectories
 from .._store.fates import Groupby
 from .._store.fit import Fit
 from .._utils.arrays import Array
 from .._utils.messages import listing, warn
-from .comparison import Sides
+from .comparison import Comparison
 from .contrasts import LEVEL, Contrasts, Errors, clustered_margin, onsets
-from .design import Layout, Replication, measure
+from .design import Replication, SampleDesign, measure
 from .linear import LinearModel
-from .pseudobulk import Samples, library_sizes, log_cpm, prior_count, summed
+from .pseudobulk import Pseudobulk, library_sizes, log_cpm, prior_count, summed
 
 
 def counts_behind(fit: Fit, use_raw: bool | None, obsm: str | None) -> Expression | None:
@@ -57,9 +57,11 @@ def over_time(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
     found = {"all": population(fit)} if pooled else find_lineages(fit, groupby, groups)
     lineages = {}
     for name, lineage in found.items():
-        strands = [strand.at(strand.times[strand.worths >= _FEWEST_CELLS]) for strand in lineage]
-        if any(len(strand.times) > 1 for strand in strands):
-            lineages[name] = [strand for strand in strands if len(strand.times)]
+        subpops = [
+            subpop.at(subpop.times[subpop.effective_sizes >= _FEWEST_CELLS]) for subpop in lineage
+        ]
+        if any(len(subpop.times) > 1 for subpop in subpops):
+            lineages[name] = [subpop for subpop in subpops if len(subpop.times)]
     if not lineages:
         raise ValueError(
             f"{listing(found)}: there are three or more cells at one time only, so no gene can be "
@@ -74,9 +76,9 @@ def over_time(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
 class _Measured:
     """The samples of one test, on two scales."""
 
-    plotted: Samples
+    plotted: Pseudobulk
     """The means of the cells' values, as trends show them."""
-    pseudobulk: Samples | None
+    pseudobulk: Pseudobulk | None
     """The log₂ counts per million that are tested, if there are counts."""
     log_means: Array
     """(n_levels, n_genes): their means with edgeR's prior count, or NaN without counts."""
@@ -88,7 +90,12 @@ class _Measured:
 
 
 def _measured(
-    fit: Fit, genes: Features, counts: Expression | None, layouts: list[Layout], *, doubted: bool
+    fit: Fit,
+    genes: Features,
+    counts: Expression | None,
+    layouts: list[SampleDesign],
+    *,
+    doubted: bool,
 ) -> Iterator[_Measured]:
     plotted = measure(genes.expression, genes.columns, layouts, doubted=doubted)
     if counts is None or counts.size_factors is None:
@@ -99,7 +106,7 @@ def _measured(
     rna = slice(None) if counts.rna is None else counts.rna
     counted = measure(without_covariates(fit, counts), None, layouts, doubted=doubted)
     for layout, values, samples in zip(layouts, plotted, counted, strict=True):
-        depths = samples.masses * (layout.weights.T @ layout.lumps.sums(counts.size_factors))
+        depths = samples.masses * (layout.weights.T @ layout.cell_groups.sums(counts.size_factors))
         sizes = library_sizes(summed(samples)[:, rna], depths)
         tested = log_cpm(samples, sizes, prior_count(samples, sizes))
         # A larger prior count would shrink the fold changes. They need no bootstrap draws.
@@ -132,13 +139,13 @@ def dynamics(
     """Test, in each lineage, that no strand's mean changes. Rows go by the genes' places."""
     if counts is None:
         _warn_of_depth(fit, genes, None)
-    layouts = [Layout.of(fit, strands) for strands in lineages.values()]
+    layouts = [SampleDesign.from_subpopulations(fit, subpops) for subpops in lineages.values()]
     found = _measured(fit, genes, counts, layouts, doubted=False)
     for layout, measured in zip(layouts, found, strict=True):
-        replication = Replication.of(fit, layout)
-        strands, times = (layout.levels[name].to_numpy() for name in ("strand", "time"))
+        replication = Replication.from_design(fit, layout)
+        subpops, times = (layout.levels[name].to_numpy() for name in ("strand", "time"))
         contrasts = measured.contrasts(replication)
-        pvalues = contrasts.over_time(np.eye(len(strands)), strands, times, lasting=False)
+        pvalues = contrasts.over_time(np.eye(len(subpops)), subpops, times, lasting=False)
 
         trends = layout.mixture @ measured.plotted.means
         peaks = trends.argmax(axis=0)
@@ -152,11 +159,11 @@ def dynamics(
 
 
 def differences(
-    fit: Fit, genes: Features, counts: Expression | None, sides: Sides, *, across: bool
+    fit: Fit, genes: Features, counts: Expression | None, sides: Comparison, *, across: bool
 ) -> pd.DataFrame:
     """Test that some groups have the means of the reference at all times."""
     if across and counts is None:
-        _warn_of_depth(fit, genes, [strand.condition for strand in sides.layout.strands])
+        _warn_of_depth(fit, genes, [subpop.condition for subpop in sides.layout.subpops])
     # Each condition has its own model of descent, whose error all its replicates share.
     (measured,) = _measured(fit, genes, counts, [sides.layout], doubted=across)
     contrasts = measured.contrasts(sides.replication)
@@ -190,9 +197,9 @@ def _picked(table: Array, rows: Array) -> Array:
 
 def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
     """Yield half the width of each trend's interval, and whether it comes from replicates."""
-    fit, clock = genes.fit, genes.fit.flow.clock
+    fit, warp = genes.fit, genes.fit.flow.warp
     layouts = [
-        Layout.of(fit, [part.strand for part in trend.source])
+        SampleDesign.from_subpopulations(fit, [part.subpop for part in trend.source])
         for trend in trends
         if isinstance(trend.source, list)
     ]
@@ -200,20 +207,20 @@ def margins(genes: Genes, trends: list[Trend]) -> Iterator[tuple[Array, bool]]:
         layouts, measure(genes.expression, genes.columns, layouts, doubted=True), strict=True
     )
     for trend in trends:
-        if isinstance(trend.source, Bundle):
+        if isinstance(trend.source, Trajectories):
             yield _of_paths(genes, trend.source)
             continue
         if isinstance(trend.source, Smoothed):
             yield trend.source.cells.margin(trend.source.variances), False
             continue
         layout, samples = next(measured)
-        knots, places = clock(np.unique(layout.levels["time"])), clock(trend.times)
+        knots, places = warp(np.unique(layout.levels["time"])), warp(trend.times)
         model = LinearModel(samples)
-        sampled = np.array([Errors.of(model, weights).margin for weights in layout.mixture])
+        sampled = np.array([Errors.from_model(model, weights).margin for weights in layout.mixture])
         yield np.abs(interpolate(knots, sampled, places)), layout.replicated
 
 
-def _of_paths(genes: Genes, bundle: Bundle) -> tuple[Array, bool]:
+def _of_paths(genes: Genes, bundle: Trajectories) -> tuple[Array, bool]:
     """Take the cells that the paths were drawn for as the sample, or else their replicates."""
     fit, names = genes.fit, bundle.origins["cell"].to_numpy()
     units, replicated = pd.factorize(names)[0], False

@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 
 from .._utils.arrays import Array
-from .pseudobulk import Samples
+from .pseudobulk import Pseudobulk
 
 _ROUNDING = 1e-9
 
@@ -27,7 +27,7 @@ class LinearModel:
     and the methods take their (k, n_samples) weights W.
     """
 
-    def __init__(self, samples: Samples) -> None:
+    def __init__(self, samples: Pseudobulk) -> None:
         self.samples = samples
         design = samples.design
         n_levels = len(samples.members)
@@ -38,7 +38,7 @@ class LinearModel:
         self._slopes = estimates[n_levels:]
         self._annihilator = np.eye(design.shape[1]) - design.T @ estimates
         self.residuals = self._annihilator @ samples.means
-        self.freedom = design.shape[1] - len(design)
+        self.dof = design.shape[1] - len(design)
 
     @cached_property
     def variances(self) -> Array:
@@ -48,7 +48,7 @@ class LinearModel:
     @cached_property
     def residual_variance(self) -> Array:
         """s² of each gene, for a sample of unit weight."""
-        return np.asarray((1 / self.variances) @ np.square(self.residuals) / self.freedom)
+        return np.asarray((1 / self.variances) @ np.square(self.residuals) / self.dof)
 
     @property
     def independent(self) -> bool:
@@ -84,8 +84,8 @@ class LinearModel:
         expected = self.unscaled(weights).diagonal().mean()
         # A level with one replicate has no residual, so the other levels must speak for it.
         if products.trace() < _ROUNDING * expected:
-            freedom = min(self.freedom, len(weights) * (len(self._replicates) - 1))
-            return expected * self.residual_variance, freedom
+            dof = min(self.dof, len(weights) * (len(self._replicates) - 1))
+            return expected * self.residual_variance, dof
         variance = np.square(scores @ self.residuals).sum(axis=0) * expected / products.trace()
         return variance, products.trace() ** 2 / np.square(products).sum()
 
@@ -144,7 +144,7 @@ _LEAST_VARIANCE = 1e-5
 """Of the median variance. As in limma, smaller ones are raised to it before they are logged."""
 
 
-def moderate(variances: Array, freedom: float, means: Array | None) -> tuple[Array, float]:
+def moderate(variances: Array, dof: float, means: Array | None) -> tuple[Array, float]:
     """Return each gene's variance drawn towards a prior, and its degrees of freedom.
 
         s̃² = (d₀ s₀² + d s²) / (d₀ + d),    with d₀ + d degrees of freedom.
@@ -156,26 +156,26 @@ def moderate(variances: Array, freedom: float, means: Array | None) -> tuple[Arr
     """
     n_genes = len(variances)
     if n_genes < _KNOTS_FROM[0]:
-        return variances, freedom
+        return variances, dof
     least = _LEAST_VARIANCE * (np.median(variances) or 1)
-    logs = np.log(np.maximum(variances, least)) - _log_bias(freedom)
+    logs = np.log(np.maximum(variances, least)) - _log_bias(dof)
     basis = np.ones((n_genes, 1)) if means is None else _natural_splines(means)
     slopes, _, rank, _ = np.linalg.lstsq(basis, logs)
     trend = basis @ slopes
-    excess = np.square(logs - trend).sum() / (n_genes - rank) - polygamma(1, freedom / 2)
+    excess = np.square(logs - trend).sum() / (n_genes - rank) - polygamma(1, dof / 2)
     # No estimate can have more degrees of freedom than all genes together.
-    pooled = n_genes * freedom
+    pooled = n_genes * dof
     if excess <= 1e-7:
         return np.exp(trend), pooled
-    prior_freedom = 2 * brentq(lambda half: polygamma(1, half) - excess, 1e-6, 1e8)
-    prior = np.exp(trend + _log_bias(prior_freedom))
-    total = prior_freedom + freedom
-    return (prior_freedom * prior + freedom * variances) / total, min(total, pooled)
+    prior_dof = 2 * brentq(lambda half: polygamma(1, half) - excess, 1e-6, 1e8)
+    prior = np.exp(trend + _log_bias(prior_dof))
+    total = prior_dof + dof
+    return (prior_dof * prior + dof * variances) / total, min(total, pooled)
 
 
-def _log_bias(freedom: float) -> float:
+def _log_bias(dof: float) -> float:
     """Return E log(χ² / d) for d degrees of freedom."""
-    return float(digamma(freedom / 2) - np.log(freedom / 2))
+    return float(digamma(dof / 2) - np.log(dof / 2))
 
 
 def _natural_splines(x: Array) -> Array:

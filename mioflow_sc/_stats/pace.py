@@ -20,9 +20,9 @@ from .._store.fit import Fit
 from .._transport.design import SHARED
 from .._utils.arrays import Array, chunks, squared_distances
 from .contrasts import Contrasts
-from .design import Layout, Replication
+from .design import Replication, SampleDesign
 from .linear import LinearModel
-from .pseudobulk import Samples
+from .pseudobulk import Pseudobulk
 
 _STEPS = 50
 """Times that are tried in each interval."""
@@ -47,7 +47,7 @@ class Alignment:
     """Whether it is clearly past the last."""
 
 
-def align(samples: Samples, covariances: Array, knots: Array, *, replicated: bool) -> Alignment:
+def align(samples: Pseudobulk, covariances: Array, knots: Array, *, replicated: bool) -> Alignment:
     """Align the last levels to the first ones, which are the reference at the times `knots`.
 
     The reference is the cubic curve m(τ) = Σ w_j(τ) m_j through its means. The times τ_k minimise
@@ -84,7 +84,7 @@ def align(samples: Samples, covariances: Array, knots: Array, *, replicated: boo
         squares = along**2 + ((axes @ covariances[rows]) * axes).sum(axis=2)
         local = replace(local, means=along, squares=squares)
         linear = LinearModel(local)
-        tests = Contrasts(local, replicated=replicated and linear.freedom > 0)
+        tests = Contrasts(local, replicated=replicated and linear.dof > 0)
         sums = contrasts @ linear.weights
         found = [lengths[k] * tests.margins(w)[k] for k, w in enumerate(sums) if w @ w > 1e-18]
         return float(np.linalg.norm(found))
@@ -147,14 +147,14 @@ def pace(fit: Fit, sides: dict[str, Lineage]) -> pd.DataFrame:
             f"The cells of {other!r} are of one time only, so there is no course to align to. "
             "Pass the whole AnnData, or swap group and reference."
         )
-    layout = Layout.of(fit, [reference, group])
-    lumps, own = layout.lumps, layout.levels["strand"].to_numpy() == 1
+    layout = SampleDesign.from_subpopulations(fit, [reference, group])
+    cell_groups, own = layout.cell_groups, layout.levels["strand"].to_numpy() == 1
     # In the population, each sample is one lump. Shared cells are no replicate of either side.
-    firsts = lumps.firsts[layout.weights.indices]
+    firsts = cell_groups.first_cells[layout.weights.indices]
     parted = layout.samples.members @ (fit.conditions[firsts] != SHARED) > 0
-    replication = Replication.of(fit, layout, {name: own & parted, other: ~own & parted})
+    replication = Replication.from_design(fit, layout, {name: own & parted, other: ~own & parted})
     replication.announce()
-    moments = [_moments(fit, lumps.cells(lump)) for lump in layout.weights.indices[:, None]]
+    moments = [_moments(fit, cell_groups.cells(lump)) for lump in layout.weights.indices[:, None]]
     means, covariances = map(np.array, zip(*moments, strict=True))
     samples = replace(layout.samples, means=means, squares=means**2)
     found = align(samples, covariances, reference.times, replicated=replication.holds)

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 
 _SEPARABLE = 0.1
 """Samples that differ by less than this in a standardised covariate cannot show its effect."""
 
 
 @dataclass(frozen=True)
-class Samples:
+class Pseudobulk:
     """Weighted means of features, such as genes.
 
     A level is what has one true mean: a condition or a lineage at one time. Each replicate that has
@@ -51,7 +51,7 @@ class Samples:
     @cached_property
     def members(self) -> Array:
         """Levels × samples."""
-        return np.asarray(members(self.levels).toarray())
+        return np.asarray(indicator(self.levels).toarray())
 
     @cached_property
     def design(self) -> Array:
@@ -69,7 +69,7 @@ class Samples:
         return np.asarray(masses / masses.sum(axis=1, keepdims=True))
 
     @cached_property
-    def freedom(self) -> Array:
+    def dof(self) -> Array:
         """Each level's degrees of freedom among its cells."""
         return np.maximum(self.members @ (self.sizes - 1), 1)
 
@@ -77,19 +77,19 @@ class Samples:
     def cell_variances(self) -> Array:
         """Levels × features: among the cells of one replicate. A lone cell gets the usual one."""
         sums = (self.members * self.sizes) @ (self.squares - self.means**2).clip(0)
-        lacking = self.freedom - self.members @ (self.sizes - 1)
-        sums += np.outer(lacking, sums.sum(axis=0) / self.freedom.sum())
-        return np.asarray(sums / self.freedom[:, None])
+        lacking = self.dof - self.members @ (self.sizes - 1)
+        sums += np.outer(lacking, sums.sum(axis=0) / self.dof.sum())
+        return np.asarray(sums / self.dof[:, None])
 
     @cached_property
     def usual_variance(self) -> Array:
         """Each feature's variance among the cells of one replicate, over all levels."""
-        return np.asarray(self.freedom @ self.cell_variances / self.freedom.sum())
+        return np.asarray(self.dof @ self.cell_variances / self.dof.sum())
 
-    def at(self, levels: Array) -> tuple[Samples, Array]:
+    def at(self, levels: Array) -> tuple[Pseudobulk, Array]:
         """Return the samples of some levels, given in rising order, and where they stood."""
         rows = np.flatnonzero(np.isin(self.levels, levels))
-        kept = Samples(
+        kept = Pseudobulk(
             levels.searchsorted(self.levels[rows]),
             self.replicates[rows],
             self.masses[rows],
@@ -104,17 +104,17 @@ class Samples:
 
         It is a mean over the k sums, for each feature.
         """
-        by_level = members(self.levels)
+        by_level = indicator(self.levels)
         covariance = sparse.csr_array(weights.T @ weights * self.overlaps)
         products = by_level @ covariance @ by_level.T
         deviations = np.sqrt(self.cell_variances)
         variances = np.einsum("lg,lg->g", deviations, products @ deviations)
         return np.asarray(variances.clip(0) / len(weights))
 
-    def cell_freedom(self, weights: Array) -> float:
+    def cell_dof(self, weights: Array) -> float:
         """Return the degrees of freedom of that variance, after Welch and Satterthwaite."""
         parts = self.members @ (np.square(weights).sum(axis=0) / self.sizes)
-        return float(parts.sum() ** 2 / (parts**2 / self.freedom).sum())
+        return float(parts.sum() ** 2 / (parts**2 / self.dof).sum())
 
     def doubted(self, weights: Array) -> Array:
         """Return the mean variance of such sums that all replicates share, and so cannot show.
@@ -189,13 +189,13 @@ def library_sizes(counts: Array, depths: Array) -> Array:
     return totals * tmm_factors(common[:, spreads <= np.median(spreads)], totals)
 
 
-def summed(samples: Samples) -> Array:
+def summed(samples: Pseudobulk) -> Array:
     """Return the (n_samples, n_genes) sums over the cells, each of which counts by its weight."""
     # Rounding keeps sums of whole numbers whole.
     return np.asarray((samples.means * samples.masses[:, None]).round(9))
 
 
-def prior_count(counts: Samples, sizes: Array) -> float:
+def prior_count(counts: Pseudobulk, sizes: Array) -> float:
     """Return a prior count that suits a test of samples with these library sizes.
 
     The logarithm of a few counts is too low on average, unless about one is added (Law et al. 2014
@@ -206,7 +206,7 @@ def prior_count(counts: Samples, sizes: Array) -> float:
     return float(max(PRIOR_COUNT, _LEAST_PRIOR_COUNT * sizes.mean() / smallest))
 
 
-def log_cpm(counts: Samples, sizes: Array, prior: float = PRIOR_COUNT) -> Samples:
+def log_cpm(counts: Pseudobulk, sizes: Array, prior: float = PRIOR_COUNT) -> Pseudobulk:
     """Return the samples as log₂(10⁶ (y + c) / (N + 2 c)), which is edgeR's `cpm(log=TRUE)`.
 
     y are the summed counts, and N the (n_samples,) library `sizes`. c is `prior` at the mean size

@@ -16,16 +16,16 @@ from .._anndata.columns import groups_of
 from .._anndata.keys import UNLABELLED
 from .._lineage.lineages import Lineage
 from .._store.fit import Fit
-from .._utils.arrays import Array, members
+from .._utils.arrays import Array, indicator
 from .._utils.messages import warn
-from .comparison import Sides, labels_samples, matched
+from .comparison import Comparison, labels_samples, matched
 from .contrasts import LEVEL, Contrasts, Errors
-from .design import Layout
+from .design import SampleDesign
 from .linear import LinearModel
-from .pseudobulk import Samples
+from .pseudobulk import Pseudobulk
 
 
-def angles(samples: Samples) -> Samples:
+def angles(samples: Pseudobulk) -> Pseudobulk:
     """Return arcsin √p for each share p, as propeller does (Phipson et al. 2022).
 
     Among n cells its variance is about 1 / 4n, whatever p is.
@@ -34,7 +34,7 @@ def angles(samples: Samples) -> Samples:
     return replace(samples, means=values, squares=values**2 + 1 / 4)
 
 
-def log_shares(samples: Samples, half_a_cell: float) -> Samples:
+def log_shares(samples: Pseudobulk, half_a_cell: float) -> Pseudobulk:
     """Return log₂(p + half a cell) for each share p, with a variance by the delta method."""
     shares = samples.means.clip(0, 1)
     values = np.log2(shares + half_a_cell)
@@ -54,7 +54,7 @@ def wilson(shares: Array, margins: Array) -> tuple[Array, Array]:
 
 
 def changed_shares(
-    shares: Samples, times: Array, test: Callable[[Samples], Array]
+    shares: Pseudobulk, times: Array, test: Callable[[Pseudobulk], Array]
 ) -> tuple[Array, Array]:
     """Return each type's p-value, and the mask of the steady types, which may be empty.
 
@@ -74,10 +74,10 @@ def changed_shares(
     return np.where(steady, np.maximum(of_shares, pvalues), of_shares), steady
 
 
-def _scaled(shares: Samples, times: Array, steady: Array) -> Samples:
+def _scaled(shares: Pseudobulk, times: Array, steady: Array) -> Pseudobulk:
     """Scale each sample so that its `steady` types have the mean total of its time."""
     groups = times[shares.levels]
-    cells = members(groups, weights=shares.masses)
+    cells = indicator(groups, weights=shares.masses)
     totals = shares.means[:, steady].sum(axis=1)
     usual = (cells @ totals / cells.sum(axis=1))[groups]
     return replace(shares, means=shares.means * (usual / totals.clip(1e-100))[:, None])
@@ -86,8 +86,8 @@ def _scaled(shares: Samples, times: Array, steady: Array) -> Samples:
 def abundance(fit: Fit, cluster_key: str, groups: dict[str, Lineage]) -> pd.DataFrame:
     """Return each type's share of the cells of each group and time, with its interval."""
     (codes, names), parts, replicated = _types(fit, cluster_key), [], []
-    for group, strands in groups.items():
-        layout = Layout.of(fit, strands)
+    for group, subpops in groups.items():
+        layout = SampleDesign.from_subpopulations(fit, subpops)
         samples = replace(_counted(layout, codes, len(names)), covariates=None)
         model = Contrasts(angles(samples), replicated=layout.replicated)
         sizes = samples.members @ samples.masses
@@ -103,7 +103,7 @@ def abundance(fit: Fit, cluster_key: str, groups: dict[str, Lineage]) -> pd.Data
     return table
 
 
-def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFrame:
+def abundance_differences(fit: Fit, cluster_key: str, sides: Comparison) -> pd.DataFrame:
     """Test that some conditions have each type in the share that the reference has."""
     codes, names = _types(fit, cluster_key)
     shares = _counted(sides.layout, codes, len(names))
@@ -121,7 +121,7 @@ def abundance_differences(fit: Fit, cluster_key: str, sides: Sides) -> pd.DataFr
     times = pd.factorize(sides.layout.levels["time"])[0]
     half_a_cell = 0.5 / np.median(shares.members @ shares.masses)
 
-    def test(samples: Samples) -> Array:
+    def test(samples: Pseudobulk) -> Array:
         # Since a baseline, no change means a steady ratio, which only logarithms show.
         scaled = angles(samples) if sides.baseline is None else log_shares(samples, half_a_cell)
         return sides.test(sides.contrasts(scaled))
@@ -165,9 +165,9 @@ def _types(fit: Fit, cluster_key: str) -> tuple[Array, list[str]]:
     return pd.Index(present).get_indexer(codes), [names[code] for code in present]
 
 
-def _counted(layout: Layout, codes: Array, n_types: int) -> Samples:
+def _counted(layout: SampleDesign, codes: Array, n_types: int) -> Pseudobulk:
     """Return the samples with the share of each type as their means."""
-    counts = members(layout.lumps.of_cells) @ members(codes, n_types).T
+    counts = indicator(layout.cell_groups.codes) @ indicator(codes, n_types).T
     shares = (layout.weights.T @ counts).toarray()
     return replace(layout.samples, means=shares, squares=shares)
 
@@ -183,10 +183,12 @@ def share_differences(
     times = pair.times[(np.searchsorted(pair.times, last_seen, "right") - 1).clip(0)]
     rows, replications = [], []
     for time in np.unique(times):
-        compared = Sides.of(fit, [replace(pair, times=np.array([time]))], list(sides)[-1])
+        compared = Comparison.from_pairs(
+            fit, [replace(pair, times=np.array([time]))], list(sides)[-1]
+        )
         layout, replication = compared.layout, compared.replication
         values = np.nan_to_num(probabilities.loc[:, times == time].to_numpy())
-        means, squares = (layout.weights.T @ layout.lumps.sums(values**n) for n in (1, 2))
+        means, squares = (layout.weights.T @ layout.cell_groups.sums(values**n) for n in (1, 2))
         found = _shares(replace(layout.samples, means=means, squares=squares), replication.holds)
         rows.append(pd.DataFrame(found | {"time": time}, probabilities.columns[times == time]))
         replications.append(replication)
@@ -196,13 +198,13 @@ def share_differences(
     return replication.ranked(table.drop(columns="pvalue"), table["pvalue"].to_numpy())
 
 
-def _shares(samples: Samples, replicated: bool) -> dict[str, Array]:
+def _shares(samples: Pseudobulk, replicated: bool) -> dict[str, Array]:
     model = LinearModel(samples)
     weights = model.weights[0] - model.weights[1]
-    effect, errors = weights @ samples.means, Errors.of(model, weights)
-    tests = [(errors.cells, errors.cell_freedom)]
+    effect, errors = weights @ samples.means, Errors.from_model(model, weights)
+    tests = [(errors.cells, errors.cell_dof)]
     if replicated and errors.replicates is not None:
-        tests.append((errors.replicates, errors.freedom))
+        tests.append((errors.replicates, errors.dof))
     margin = np.max([stats.t.ppf(1 - LEVEL / 2, df) * error for error, df in tests], axis=0)
     pvalues = [2 * stats.t.sf(np.abs(effect) / (error + 1e-9), df) for error, df in tests]
     found = {
@@ -212,7 +214,7 @@ def _shares(samples: Samples, replicated: bool) -> dict[str, Array]:
         "pvalue": np.max(pvalues, axis=0),
     }
     for name, own in zip(("group", "reference"), model.weights, strict=True):
-        share, margin = own @ samples.means, Errors.of(model, own).margin
+        share, margin = own @ samples.means, Errors.from_model(model, own).margin
         found[name] = share.clip(0, 1)
         found[f"{name}_lower"], found[f"{name}_upper"] = (
             (share - margin).clip(0),

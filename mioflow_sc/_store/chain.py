@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from .._transport.chain import Chain, Descent, build_graph, course_shares, restricted
-from .._transport.design import Course, Rules
+from .._transport.design import Rules, TimeSeries
 from .._transport.graph import CellGraph
 from .._transport.kernel import Kernel
 from .._transport.metacells import Metacells
@@ -37,13 +37,13 @@ def dump_descent(descent: Descent, n_cells: int) -> tuple[dict[str, Any], Array]
             names.append(name)
             homes.append(home)
         arrays = {
-            "times": chain.course.times,
+            "times": chain.series.times,
             "n_metacells": np.array([len(sample.sizes) for sample in chain.metacells]),
             "n_states": np.array(list(map(len, names))),
             "states": np.concatenate(names),
             "metacells": np.concatenate(homes),
             "centres": np.concatenate([sample.centres for sample in chain.metacells]),
-            "kinds": np.concatenate([sample.kinds for sample in chain.metacells]),
+            "kinds": np.concatenate([sample.type_codes for sample in chain.metacells]),
             **{
                 name: np.concatenate([getattr(kernel, name) for kernel in chain.kernels])
                 for name in _OF_METACELLS
@@ -54,23 +54,28 @@ def dump_descent(descent: Descent, n_cells: int) -> tuple[dict[str, Any], Array]
             "cell_times": chain.graph.times,
             **_packed("mates", [kernel.mates for kernel in chain.kernels]),
         }
-        record[f"course_{chain.course.condition}"] = arrays | {"checksum": checksum("", arrays)}
+        record[f"course_{chain.series.condition}"] = arrays | {"checksum": checksum("", arrays)}
     return record, states
 
 
 def load_descent(
-    record: Any, states: Array, courses: list[Course], conditions: Array, rules: Rules, where: str
+    record: Any,
+    states: Array,
+    time_series: list[TimeSeries],
+    conditions: Array,
+    rules: Rules,
+    where: str,
 ) -> Descent | None:
     """Return the stored chains on these cells, or None if they do not make up the same samples."""
     descent = []
-    for course in courses:
+    for series in time_series:
         try:
-            stored = record[f"course_{course.condition}"]
+            stored = record[f"course_{series.condition}"]
             arrays = {name: np.asarray(stored[name]) for name in stored if name != "checksum"}
             if stored["checksum"] != checksum("", arrays):
                 raise ValueError("the arrays do not match their checksum")
-            shares = course_shares(course, conditions, len(courses))
-            chain = _chain(arrays, states, course, shares, rules)
+            shares = course_shares(series, conditions, len(time_series))
+            chain = _chain(arrays, states, series, shares, rules)
         except (IndexError, KeyError, TypeError, ValueError) as error:
             raise damaged(where, f"its descent cannot be read ({error})") from error
         if chain is None:
@@ -80,13 +85,17 @@ def load_descent(
 
 
 def _chain(
-    arrays: Mapping[str, Array], states: Array, course: Course, shares: list[Array], rules: Rules
+    arrays: Mapping[str, Array],
+    states: Array,
+    series: TimeSeries,
+    shares: list[Array],
+    rules: Rules,
 ) -> Chain | None:
-    if not np.array_equal(arrays["times"], course.times):
+    if not np.array_equal(arrays["times"], series.times):
         return None
     rows, places = (_blocks(arrays[name]) for name in ("n_metacells", "n_states"))
     samples, whole = [], True
-    for cells, metacells, own in zip(course.cells, rows, places, strict=True):
+    for cells, metacells, own in zip(series.cells, rows, places, strict=True):
         names = arrays["states"][own]
         lookup = np.full(names.max() + 2, -1)
         lookup[names] = np.arange(len(names))
@@ -112,7 +121,7 @@ def _chain(
     nodes = slice(0, rows[-1].stop)
     (weights,) = _unpacked(arrays, "graph", [(nodes, nodes)])
     graph = CellGraph(weights, arrays.get("cell_times", np.zeros(nodes.stop)))
-    chain = Chain(course, samples, kernels, graph, shares)
+    chain = Chain(series, samples, kernels, graph, shares)
     chain = chain if whole else restricted(chain)
     return chain if "cell_times" in arrays else _with_graph(chain, rules)
 
@@ -120,9 +129,9 @@ def _chain(
 def _with_graph(chain: Chain, rules: Rules) -> Chain:
     """Build the graph of cells, which format 3 lacks, from the stored metacells."""
     centres = [sample.centres for sample in chain.metacells]
-    metric = Metric.of(np.concatenate(centres))
+    metric = Metric.from_cells(np.concatenate(centres))
     points = list(map(metric, centres))
-    graph = build_graph(chain.metacells, points, chain.course.times, chain.kernels, rules)
+    graph = build_graph(chain.metacells, points, chain.series.times, chain.kernels, rules)
     return replace(chain, graph=graph)
 
 

@@ -23,12 +23,12 @@ from .._anndata.expression import Expression
 from .._anndata.keys import LOG, PCA, Keys, Slot
 from .._anndata.priors import TypeRules
 from .._anndata.representation import Points, fingerprints, opened, rows_of, whole_matrix
-from .._anndata.samples import Samples
+from .._anndata.samples import SampleTable
 from .._anndata.times import Timeline
 from .._flow.forecast import Forecast
 from .._options import Dynamics, Training
 from .._transport.chain import Descent, build_descent
-from .._transport.design import SHARED, Course, Rules, last_times, split_courses
+from .._transport.design import SHARED, Rules, TimeSeries, last_times, split_series
 from .._transport.transport import Growth, Transport, find_transport, n_steps
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, listing, progress, warn
@@ -38,15 +38,15 @@ from .format import check_format, damaged, has_changed, is_fit, load
 
 def coupled(
     points: Array,
-    courses: list[Course],
+    time_series: list[TimeSeries],
     conditions: Array,
     rules: Rules,
     growth: Growth | None,
     timeline: Timeline,
 ) -> list[Transport]:
     """Return the couplings of all courses."""
-    with progress(n_steps(courses), "coupling times") as advance:
-        transports = find_transport(points, courses, conditions, rules, growth, advance)
+    with progress(n_steps(time_series), "coupling times") as advance:
+        transports = find_transport(points, time_series, conditions, rules, growth, advance)
     if starts := sorted({time for own in transports for time in own.unconverged}):
         warn(
             f"The transport plan did not converge in the interval after "
@@ -200,11 +200,11 @@ class Fit:
             )
 
     @cached_property
-    def courses(self) -> list[Course]:
+    def time_series(self) -> list[TimeSeries]:
         """The cells of each condition and time."""
         if not (self.timed & (self.conditions != SHARED)).any():
             self.require_all_times()
-        return split_courses(self.times, self.conditions)
+        return split_series(self.times, self.conditions)
 
     @cached_property
     def last_times(self) -> Array:
@@ -213,7 +213,7 @@ class Fit:
             return np.asarray(self.record["last_times"])
         if self.n_gone:
             return np.full(self.flow.n_conditions, self.timeline.times[-1])
-        return last_times(self.courses)
+        return last_times(self.time_series)
 
     @cached_property
     def forecast(self) -> Forecast | None:
@@ -226,7 +226,7 @@ class Fit:
             )
         if self.n_gone:
             return Forecast.still(self.flow, self.points.shape[1])
-        return Forecast.of(self.flow, self.points, self.courses)
+        return Forecast.from_flow(self.flow, self.points, self.time_series)
 
     @cached_property
     def descent(self) -> Descent:
@@ -236,7 +236,7 @@ class Fit:
         if self.record["format"] >= 3:
             if states is not None and states.dtype.kind in "iuf":
                 codes = states.fillna(-1).to_numpy(int)
-                cells = (codes, self.courses, self.conditions, self.rules)
+                cells = (codes, self.time_series, self.conditions, self.rules)
                 if descent := load_descent(self.record.get("descent"), *cells, where):
                     return descent
             if not self.n_gone:
@@ -253,7 +253,7 @@ class Fit:
             there = isinstance(asked, str) and find_column(self.adata, asked)
             penalty = self.params.get("training", {}).get("growth_penalty", Training.growth_penalty)
             growth = Growth(read_prior(self.adata, asked, self.times) if there else None, penalty)
-        cells = (self.points, self.courses, self.conditions)
+        cells = (self.points, self.time_series, self.conditions)
         return coupled(*cells, self.rules, growth, self.timeline)
 
     def redone(self, clones: Array | None, chance: float) -> Descent:
@@ -344,7 +344,9 @@ class Fit:
         layer, normalize = self.params.get("layer"), self.normalize
         if use_raw is None:
             use_raw = layer is None and self.adata.raw is not None
-        expression = Expression.of(self.adata, layer=layer, use_raw=use_raw, normalize=normalize)
+        expression = Expression.from_adata(
+            self.adata, layer=layer, use_raw=use_raw, normalize=normalize
+        )
         factors = slots.read(self.adata, self.keys.size_factor)
         if factors is not None and not use_raw:
             expression.known_factors = known = factors.to_numpy(float)
@@ -364,11 +366,11 @@ class Fit:
         return list(json.loads(self.record.get("unmeasured", "[]")))
 
     @cached_property
-    def samples(self) -> Samples:
+    def samples(self) -> SampleTable:
         """The cells of each time, condition and replicate."""
         replicates = None if self.replicates is None else self._labels(self.keys.replicates)
         conditions = (self.conditions, self.model.condition_names)
-        return Samples.of(self.times, self.timeline, *conditions, replicates)
+        return SampleTable.from_labels(self.times, self.timeline, *conditions, replicates)
 
     def write(self, values: dict[Slot, Any], **entries: Any) -> None:
         """Store results and entries of `uns[key]`, so that a refit knows to remove them."""

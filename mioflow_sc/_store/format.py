@@ -22,7 +22,7 @@ from .._anndata.design import Design, read_design
 from .._anndata.expression import Expression
 from .._anndata.priors import Transitions
 from .._anndata.times import Timeline, read_times
-from .._flow.model import Clock, Flow, Space
+from .._flow.model import Flow, Space, TimeWarp
 from .._options import Dynamics, Geometry, Training
 from .._utils.arrays import Array, Seed
 from .._utils.tensors import array, tensor
@@ -55,8 +55,8 @@ def dump(model: Model) -> dict[str, Any]:
             "geometry": geometry and asdict(geometry),
             "dynamics": asdict(flow.field.dynamics),
             "growth": flow.growth is not None,
-            "times": flow.clock.times.tolist(),
-            "ticks": flow.clock.ticks.tolist(),
+            "times": flow.warp.times.tolist(),
+            "ticks": flow.warp.ticks.tolist(),
             "labels": model.timeline.labels,
             "label_times": model.timeline.values.tolist(),
             "conditions": model.condition_names,
@@ -106,7 +106,7 @@ def load(stored: Any, where: str) -> Model:
         geometry = config["geometry"] and Geometry(**config["geometry"])
         flow = Flow(
             Space(config["n_dims"], geometry, rng),
-            Clock(np.array(config["times"]), np.array(config["ticks"])),
+            TimeWarp(np.array(config["times"]), np.array(config["ticks"])),
             len(config["conditions"]) or 1,
             Dynamics(**{"layer_norm": False} | config["dynamics"]),
             config["growth"],
@@ -211,7 +211,7 @@ class Request:
         return _plain(values | labels | {"rng": self.rng if is_seed else None})
 
     @classmethod
-    def of(cls, params: Mapping[str, Any]) -> Request:
+    def from_params(cls, params: Mapping[str, Any]) -> Request:
         """Read `params` back."""
         values = _plain({field.name: params.get(field.name) for field in fields(cls)})
         options = {n: kind(**_plain(values[n])) for n, kind in _OPTIONS.items() if n in values}

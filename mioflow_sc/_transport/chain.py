@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from .._utils.arrays import Array, members, squared_distances
+from .._utils.arrays import Array, indicator, squared_distances
 from .._utils.threads import in_threads
 from .clones import split_by_clone
-from .design import SHARED, Course, Rules
+from .design import SHARED, Rules, TimeSeries
 from .graph import CellGraph, Tracks, blocks, diffused, padded, shared_neighbours
 from .kernel import Factors, Kernel, build_kernel
 from .metacells import Metacells
@@ -27,7 +27,7 @@ from .transport import Transport
 class Chain:
     """One course. Lists hold an entry for each of its times, or for each interval."""
 
-    course: Course
+    series: TimeSeries
     metacells: list[Metacells]
     kernels: list[Kernel]
     graph: CellGraph
@@ -55,15 +55,15 @@ def build_descent(
     """Turn couplings into chains. `clones` holds each cell's clone or −1."""
     descent = []
     for transport in transports:
-        course = transport.course
+        series = transport.series
         kernels = link(transport, clones, chance, on_step)
         points = [sample.centres for sample in transport.samples]
-        graph = build_graph(transport.metacells, points, course.times, kernels, rules)
+        graph = build_graph(transport.metacells, points, series.times, kernels, rules)
         samples = transport.metacells
         if kernels:  # Clones may have split their metacells into states.
             samples = [kernels[0].earlier, *(kernel.later for kernel in kernels)]
-        shares = course_shares(course, conditions, len(transports))
-        descent.append(Chain(course, samples, kernels, graph, shares))
+        shares = course_shares(series, conditions, len(transports))
+        descent.append(Chain(series, samples, kernels, graph, shares))
     return descent
 
 
@@ -93,7 +93,7 @@ def build_graph(
     """Link the metacells of all `times`, which lie at `points` in the metric, and time them."""
 
     def own_times(k: int) -> Array:
-        tracks = Tracks.of(samples[k], times, kernels, k)
+        tracks = Tracks.from_sample(samples[k], times, kernels, k)
         return tracks.passing(samples[k].centres, tracks.variance).times
 
     weights = shared_neighbours(points)
@@ -106,7 +106,7 @@ def build_graph(
         sampled = np.repeat(range(len(samples)), list(map(len, points)))
         leads = np.interp(own, padded(times), numbers) - sampled
         cell_times = np.interp(diffused(weights, sizes, sampled, leads), numbers, padded(times))
-    kinds = np.concatenate([sample.kinds for sample in samples])
+    kinds = np.concatenate([sample.type_codes for sample in samples])
     rows, columns = weights.nonzero()
     allowed = (rules.steps | rules.chains)[kinds[rows], kinds[columns]]
     kept = (weights.data[allowed], (rows[allowed], columns[allowed]))
@@ -125,14 +125,14 @@ def cell_times(descent: Descent, n_cells: int) -> Array:
         return np.asarray(sums / totals)
 
 
-def course_shares(course: Course, conditions: Array, n_courses: int) -> list[Array]:
+def course_shares(series: TimeSeries, conditions: Array, n_courses: int) -> list[Array]:
     """Return the probability that each cell follows a course.
 
     A cell that all conditions share takes each alike, and one that a course only borrows has 0.
     """
     return [
-        np.where(conditions[cells] == SHARED, 1 / n_courses, conditions[cells] == course.condition)
-        for cells in course.cells
+        np.where(conditions[cells] == SHARED, 1 / n_courses, conditions[cells] == series.condition)
+        for cells in series.cells
     ]
 
 
@@ -143,11 +143,11 @@ def relatives(descent: Descent, chosen: Array) -> tuple[Array, Array]:
     """
     after, before = chosen.astype(float), np.zeros(len(chosen))
     for chain in descent:
-        weights = chosen[chain.course.cells[0]] * chain.shares[0]
+        weights = chosen[chain.series.cells[0]] * chain.shares[0]
         for kernel in chain.kernels:
             weights = kernel.push(weights * kernel.offspring) + chosen[kernel.later.cells]
             after[kernel.later.cells] = weights
-        weights = np.zeros(len(chain.course.cells[-1]))
+        weights = np.zeros(len(chain.series.cells[-1]))
         for kernel in chain.kernels[::-1]:
             weights = kernel.pull(weights + chosen[kernel.later.cells]) * kernel.offspring
             before[kernel.earlier.cells] += weights
@@ -195,7 +195,7 @@ def _nearby(chain: Chain, k: int) -> Factors:
     """Return the steps of the forward walk that stay within the sample of time `k`."""
     sample, nodes = chain.metacells[k], blocks(chain.metacells)[k]
     within = CellGraph(chain.graph.weights[nodes, nodes], chain.graph.times[nodes])
-    cells = members(sample.labels)
+    cells = indicator(sample.labels)
     return cells.T, within.forward_walk(sample.sizes), cells.tocsr()
 
 
@@ -227,14 +227,19 @@ def restricted(chain: Chain) -> Chain:
     kept = [sample.sizes > 0 for sample in chain.metacells]
     samples = [
         Metacells(
-            own.cells, heir[own.labels], codes, own.centres[left], own.sizes[left], own.kinds[left]
+            own.cells,
+            heir[own.labels],
+            codes,
+            own.centres[left],
+            own.sizes[left],
+            own.type_codes[left],
         )
         for own, heir, (_, codes), left in zip(chain.metacells, heirs, states, kept, strict=True)
     ]
 
     def merged(links: sparse.csr_array, start: int, end: int) -> sparse.csr_array:
-        rows = members(heirs[start], weights=np.where(kept[start], 1, _TRACE))
-        links = rows @ links @ members(heirs[end]).T
+        rows = indicator(heirs[start], weights=np.where(kept[start], 1, _TRACE))
+        links = rows @ links @ indicator(heirs[end]).T
         return sparse.csr_array(links / links.sum(axis=1)[:, None])
 
     kernels = [
@@ -250,7 +255,7 @@ def restricted(chain: Chain) -> Chain:
         )
         for k, own in enumerate(chain.kernels)
     ]
-    nodes = sparse.block_diag([members(heir) for heir in heirs], "csr")
+    nodes = sparse.block_diag([indicator(heir) for heir in heirs], "csr")
     graph = CellGraph(
         sparse.csr_array(nodes @ chain.graph.weights @ nodes.T),
         chain.graph.times[np.concatenate(kept)],
@@ -262,7 +267,7 @@ def _heirs(sample: Metacells) -> Array:
     """Return for each metacell the one that stands for it, as a place among those with cells."""
     left = sample.sizes > 0
     cost = squared_distances(sample.centres[~left], sample.centres[left]).astype(float)
-    cost += (cost.max(initial=0) + 1) * (sample.kinds[~left, None] != sample.kinds[left])
+    cost += (cost.max(initial=0) + 1) * (sample.type_codes[~left, None] != sample.type_codes[left])
     heirs = left.cumsum() - 1
     heirs[~left] = cost.argmin(axis=1)
     return np.asarray(heirs)

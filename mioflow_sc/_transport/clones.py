@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from .._utils.arrays import Array, by_weight, members
+from .._utils.arrays import Array, by_weight, indicator
 from . import settings
 from .components import noise_level, signal
 from .coupling import Basis, Problem, gaussian
@@ -55,10 +55,10 @@ def with_clones(
 
     # Rows are compared by the mean of smooth features, so a near miss counts as nearly right.
     denoised = signal(problem.later.points, noise_level(problem.later.points))
-    features = Basis.of(denoised).orthogonal(denoised)
+    features = Basis.from_points(denoised).orthogonal(denoised)
     seen, expected = shares @ features[target.metacells], rows @ features
     width, prior, guess = _cross_validated(source, weights, seen, expected, distances)
-    arrivals = members(source.metacells, weights=weights) @ shares @ members(target.metacells).T
+    arrivals = indicator(source.metacells, weights=weights) @ shares @ indicator(target.metacells).T
     pooled = gaussian(distances, width) @ arrivals.astype(np.float32).toarray()
     evidence = pooled.sum(axis=1)
     rows = (np.float32(prior) * rows + pooled) / (np.float32(prior) + evidence[:, None])
@@ -72,9 +72,9 @@ class _States:
 
     def __init__(self, sample: Metacells, clones: Array) -> None:
         firsts = np.unique(sample.states, return_index=True)[1]
-        self.sizes = members(sample.states, weights=sample.counts).sum(axis=1)
+        self.sizes = indicator(sample.states, weights=sample.counts).sum(axis=1)
         self.metacells, self.clones = sample.labels[firsts], clones[sample.cells[firsts]]
-        self.kinds = sample.kinds[self.metacells]
+        self.type_codes = sample.type_codes[self.metacells]
 
 
 def _mates(
@@ -93,8 +93,8 @@ def _mates(
     order = np.lexsort([np.random.default_rng(0).random(len(target.clones)), target.clones])
     ranks = np.arange(len(order)) - target.clones[order].searchsorted(target.clones[order])
     followed = np.where(ranks[order.argsort()] < settings.MATES, target.clones, -1)
-    pairs = (members(source.clones, n_clones).T @ members(followed, n_clones)).tocoo()
-    allowed = problem.mask.allowed[source.kinds[pairs.row], target.kinds[pairs.col]]
+    pairs = (indicator(source.clones, n_clones).T @ indicator(followed, n_clones)).tocoo()
+    allowed = problem.mask.allowed[source.type_codes[pairs.row], target.type_codes[pairs.col]]
     i, j = pairs.row[allowed], pairs.col[allowed]
     usual = problem.earlier.shares @ rows + 1e-300
     odds = rows[source.metacells[i], target.metacells[j]] / usual[target.metacells[j]]
@@ -116,7 +116,7 @@ def _cross_validated(
     same = source.clones[judges, None] == source.clones[related]
     families = np.unique(source.clones[judges], return_inverse=True)[1]
     counted = weights[:, None] * np.c_[seen, np.ones(len(seen))]
-    by_metacell, homes = members(source.metacells) @ counted, source.metacells[judges]
+    by_metacell, homes = indicator(source.metacells) @ counted, source.metacells[judges]
     others = {}
     for width in settings.CLONE_WIDTHS:
         kernel = gaussian(distances[homes], width).astype(float)
@@ -149,7 +149,7 @@ def _own_prior(counts: sparse.csr_array, sizes: Array, features: Array, guess: A
     links = counts[judged].tocoo()
     misses = features[links.col] - guess[judged][links.row]
     parts, squares = links.data, np.square(misses).sum(axis=1)
-    selves, by_cell = parts**2 / sizes[links.col], members(links.row, weights=parts)
+    selves, by_cell = parts**2 / sizes[links.col], indicator(links.row, weights=parts)
     variance = parts @ squares / parts.sum() + 1e-30
     products = np.square(by_cell @ misses).sum() - selves @ squares
     n_pairs = np.square(by_cell.sum(axis=1)).sum() - selves.sum()

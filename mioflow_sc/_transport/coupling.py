@@ -17,7 +17,7 @@ import numpy as np
 from .._utils.arrays import Array, exact_plan, nearest, squared_distances
 from . import settings
 from .design import TRACE, Mask
-from .metric import Sample
+from .metric import Snapshot
 from .routes import find_routes
 from .sinkhorn import Plan, solve
 
@@ -33,7 +33,7 @@ class Basis:
     width: float
 
     @classmethod
-    def of(cls, points: Array) -> Basis:
+    def from_points(cls, points: Array) -> Basis:
         landmarks = points[:: len(points) // settings.LANDMARKS + 1]
         return cls(landmarks, float(np.median(squared_distances(landmarks, landmarks))) + 1e-6)
 
@@ -59,8 +59,8 @@ class Basis:
 class Problem:
     """The terms of the objective in `sinkhorn.solve`, with Cᵢⱼ = ‖xᵢ + v(xᵢ) − yⱼ‖²."""
 
-    earlier: Sample
-    later: Sample
+    earlier: Snapshot
+    later: Snapshot
     mask: Mask
     growth: Array
     """The factor by which each earlier metacell multiplies."""
@@ -86,14 +86,14 @@ class Problem:
         """Return C / ε."""
         cost = squared_distances(self.earlier.points + self.drift, self.later.points)
         cost /= self.tuning.epsilon * self.scale
-        cost += self.mask.cost(self.earlier.metacells.kinds, self.later.metacells.kinds)
+        cost += self.mask.cost(self.earlier.metacells.type_codes, self.later.metacells.type_codes)
         return cost
 
     @property
     def masses(self) -> tuple[Array, Array]:
         """a, the earlier shares after growth, and b, the later shares."""
-        a = self.earlier.shares * self.growth * self.mask.sends(self.earlier.metacells.kinds)
-        b = self.later.shares * self.mask.receives(self.later.metacells.kinds)
+        a = self.earlier.shares * self.growth * self.mask.sends(self.earlier.metacells.type_codes)
+        b = self.later.shares * self.mask.receives(self.later.metacells.type_codes)
         b *= np.where(self.returning, TRACE, 1)
         return a / a.sum(), b / b.sum()
 
@@ -143,7 +143,7 @@ def couple(problem: Problem) -> Coupling:
     marginals can then leave what is uneven sampling.
     """
     earlier, growth, tuning = problem.earlier, problem.growth, problem.tuning
-    x, y, basis = earlier.points, problem.later.points, Basis.of(earlier.points)
+    x, y, basis = earlier.points, problem.later.points, Basis.from_points(earlier.points)
     (plan, rows), features = problem.solved(), basis(x)
     # The first plan judges this, as the drift can carry a whole type onto its neighbour.
     components = earlier.metacells.components
@@ -159,12 +159,12 @@ def couple(problem: Problem) -> Coupling:
 def initial_drift(problem: Problem) -> Array:
     """Return a translation or, if the cells lead round a bend, the drift along them."""
     earlier, later, masses = problem.earlier, problem.later, problem.masses[1]
-    curved = _along_geodesics(earlier, later, masses, Basis.of(earlier.points))
+    curved = _along_geodesics(earlier, later, masses, Basis.from_points(earlier.points))
     drift = _translation(earlier, later, masses) if curved is None else curved
     return np.broadcast_to(drift, earlier.points.shape).astype(np.float32)
 
 
-def _translation(earlier: Sample, later: Sample, masses: Array) -> Array:
+def _translation(earlier: Snapshot, later: Snapshot, masses: Array) -> Array:
     """Return the mean step to the later cells from their nearest earlier ones.
 
     This is the iterative closest point method (Besl and McKay 1992). The difference of the means
@@ -180,7 +180,9 @@ def _translation(earlier: Sample, later: Sample, masses: Array) -> Array:
     return shift
 
 
-def _along_geodesics(earlier: Sample, later: Sample, asked: Array, basis: Basis) -> Array | None:
+def _along_geodesics(
+    earlier: Snapshot, later: Snapshot, asked: Array, basis: Basis
+) -> Array | None:
     """Return the drift of the exact plan for geodesic costs, if most of that plan takes detours."""
     (x, a), (y, b) = (
         (points[::step], weights[::step])

@@ -16,19 +16,19 @@ SHARED = -1
 
 
 @dataclass(frozen=True)
-class Course:
+class TimeSeries:
     """The time course of one condition: the cells at each of its times."""
 
     condition: int
     times: Array
     cells: list[Array]
 
-    def without(self, time: float) -> Course:
+    def without(self, time: float) -> TimeSeries:
         kept = np.flatnonzero(self.times != time)
-        return Course(self.condition, self.times[kept], [self.cells[k] for k in kept])
+        return TimeSeries(self.condition, self.times[kept], [self.cells[k] for k in kept])
 
 
-def split_courses(times: Array, conditions: Array) -> list[Course]:
+def split_series(times: Array, conditions: Array) -> list[TimeSeries]:
     """Group cells by condition and time. Cells whose time is NaN belong to no course.
 
     A condition without cells of its own at the first time starts from the shared ones, or from
@@ -37,7 +37,7 @@ def split_courses(times: Array, conditions: Array) -> list[Course]:
     timed = np.flatnonzero(~np.isnan(times))
     first = timed[times[timed] == times[timed].min()]
     shared = first[conditions[first] == SHARED]
-    courses = []
+    time_series = []
     for condition in np.unique(conditions[timed]):
         if condition == SHARED:
             continue
@@ -46,13 +46,15 @@ def split_courses(times: Array, conditions: Array) -> list[Course]:
         own = np.concatenate([start, own])
         own = own[np.argsort(times[own], kind="stable")]
         starts = np.flatnonzero(np.diff(times[own], prepend=-np.inf))
-        courses.append(Course(int(condition), times[own[starts]], np.split(own, starts[1:])))
-    return courses
+        time_series.append(
+            TimeSeries(int(condition), times[own[starts]], np.split(own, starts[1:]))
+        )
+    return time_series
 
 
-def last_times(courses: list[Course]) -> Array:
+def last_times(time_series: list[TimeSeries]) -> Array:
     """Return the time at which each course ends."""
-    return np.array([course.times[-1] for course in courses])
+    return np.array([series.times[-1] for series in time_series])
 
 
 BARRED = 1e4
@@ -100,7 +102,7 @@ class Mask:
 class Rules:
     """Cells are of one kind if the rules treat them alike."""
 
-    kinds: Array
+    type_codes: Array
     """The kind of each cell. The last kind is that of cells without a label."""
     steps: Array
     """Kinds × kinds: what a cell may become from one sample to the next."""

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from .._utils.arrays import Array, chunks, members, squared_distances
+from .._utils.arrays import Array, chunks, indicator, squared_distances
 from .._utils.threads import in_threads
 from . import settings
 from .kernel import Kernel
@@ -152,11 +152,11 @@ class Tracks:
     variance: float
 
     @classmethod
-    def of(cls, sample: Metacells, times: Array, kernels: list[Kernel], k: int) -> Tracks:
+    def from_sample(cls, sample: Metacells, times: Array, kernels: list[Kernel], k: int) -> Tracks:
         """Follow the `sample` at time `k`. The first and the last go on beyond the course."""
         count = max(_SUBCLUSTERS, _PER_COMPONENT * sample.n_components)
         subclusters = sample.subclusters(min(count, len(sample.cells) // _FEWEST_CELLS + 1))
-        cells = members(subclusters, weights=sample.sizes)
+        cells = indicator(subclusters, weights=sample.sizes)
         sizes = cells.sum(axis=1)
         means = cells / sizes[:, None]
         centres = means @ sample.centres

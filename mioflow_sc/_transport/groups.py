@@ -14,18 +14,20 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._utils.arrays import Array, chunks, members
+from .._utils.arrays import Array, chunks, indicator
 from .chain import Chain, Descent
 
 
 @dataclass(frozen=True, eq=False)
-class Lumps:
+class CellGroups:
     """A partition of all cells, numbered in the order of their first cells."""
 
-    of_cells: Array
+    codes: Array
 
     @classmethod
-    def by(cls, labels: Iterable[Array | None], descent: Descent | None = None) -> Lumps:
+    def from_labels(
+        cls, labels: Iterable[Array | None], descent: Descent | None = None
+    ) -> CellGroups:
         """Gather the cells that agree in all labels, and in their place in a model of descent."""
         given = [label for label in labels if label is not None]
         codes = _codes(given)
@@ -37,16 +39,16 @@ class Lumps:
 
     @cached_property
     def sizes(self) -> Array:
-        return np.bincount(self.of_cells)
+        return np.bincount(self.codes)
 
     @cached_property
-    def firsts(self) -> Array:
+    def first_cells(self) -> Array:
         """A cell of each lump, to look up what they all have in common."""
         return np.asarray(self._order[self._starts])
 
     @cached_property
     def _order(self) -> Array:
-        return self.of_cells.argsort(kind="stable")
+        return self.codes.argsort(kind="stable")
 
     @cached_property
     def _starts(self) -> Array:
@@ -54,30 +56,28 @@ class Lumps:
 
     def among(self, cells: Array) -> Array:
         """Return the lumps that some cells fill."""
-        return np.flatnonzero(np.bincount(self.of_cells[cells]))
+        return np.flatnonzero(np.bincount(self.codes[cells]))
 
     def sums(self, values: Array) -> Array:
         """Add up rows of the cells, lump by lump."""
         parts = chunks(len(values), 2**17)
-        return np.asarray(
-            sum(members(self.of_cells[p], len(self.sizes)) @ values[p] for p in parts)
-        )
+        return np.asarray(sum(indicator(self.codes[p], len(self.sizes)) @ values[p] for p in parts))
 
-    def cells(self, lumps: Array) -> Array:
+    def cells(self, cell_groups: Array) -> Array:
         """Return the cells of some lumps, lump after lump."""
-        sizes = self.sizes[lumps]
-        offsets = (self._starts[lumps] - (sizes.cumsum() - sizes)).repeat(sizes)
+        sizes = self.sizes[cell_groups]
+        offsets = (self._starts[cell_groups] - (sizes.cumsum() - sizes)).repeat(sizes)
         return np.asarray(self._order[offsets + np.arange(sizes.sum())])
 
-    def typical(self, lumps: Array, weights: Array, size: int) -> Array:
+    def typical(self, cell_groups: Array, weights: Array, size: int) -> Array:
         """Return `size` of their cells, each as often as its lump's weight asks. None is random."""
-        sizes = self.sizes[lumps]
+        sizes = self.sizes[cell_groups]
         totals = np.cumsum(weights * sizes, dtype=float)
         marks = (np.arange(size) + 0.5) / size * totals[-1]
         found = totals.searchsorted(marks)
         behind = ((totals[found] - marks) / weights[found]).astype(int)
         return np.asarray(
-            self._order[self._starts[lumps[found]] + behind.clip(0, sizes[found] - 1)]
+            self._order[self._starts[cell_groups[found]] + behind.clip(0, sizes[found] - 1)]
         )
 
     def lump(self, descent: Descent) -> Descent:
@@ -87,16 +87,18 @@ class Lumps:
     def _lumped(self, chain: Chain) -> Chain:
         samples, shares = [], []
         for sample, own in zip(chain.metacells, chain.shares, strict=True):
-            lumps, places = np.unique(self.of_cells[sample.cells].astype(int), return_index=True)
+            cell_groups, places = np.unique(self.codes[sample.cells].astype(int), return_index=True)
             kept = {"labels": sample.labels[places], "states": sample.states[places]}
-            samples.append(replace(sample, cells=lumps, counts=self.sizes[lumps], **kept))
+            samples.append(
+                replace(sample, cells=cell_groups, counts=self.sizes[cell_groups], **kept)
+            )
             shares.append(own[places])
         kernels = [
             replace(kernel, earlier=samples[k], later=samples[k + 1])
             for k, kernel in enumerate(chain.kernels)
         ]
-        course = replace(chain.course, cells=[sample.cells for sample in samples])
-        return Chain(course, samples, kernels, chain.graph, shares)
+        series = replace(chain.series, cells=[sample.cells for sample in samples])
+        return Chain(series, samples, kernels, chain.graph, shares)
 
 
 def _codes(labels: list[Array]) -> Array:

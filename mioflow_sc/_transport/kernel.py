@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._utils.arrays import Array, members, squared_distances
+from .._utils.arrays import Array, indicator, squared_distances
 from . import settings
 from .clones import with_clones
 from .components import noise_level, signal
@@ -55,13 +55,13 @@ class Kernel:
         They lead from cells to their metacells and states, across the interval, and back to cells.
         """
         earlier, later = self.earlier, self.later
-        leave, cross, arrive = members(earlier.labels).T, self.links, members(later.labels)
+        leave, cross, arrive = indicator(earlier.labels).T, self.links, indicator(later.labels)
         if self.mates.nnz:
             totals = self.mates.sum(axis=1)
             own = totals[earlier.states, None]
-            leave = sparse.hstack([leave * (1 - own), members(earlier.states).T * own])
+            leave = sparse.hstack([leave * (1 - own), indicator(earlier.states).T * own])
             cross = sparse.block_diag([cross, self.mates / (totals[:, None] + 1e-300)])
-            arrive = sparse.vstack([arrive, members(later.states)])
+            arrive = sparse.vstack([arrive, indicator(later.states)])
         arrive = arrive * later.counts
         leave = leave.tocsr()
         leave.eliminate_zeros()
@@ -84,8 +84,8 @@ class Kernel:
     def between(self, codes: Array, n_codes: int, weights: Array) -> Array:
         """Sum it by the `codes` that all cells have, with `weights` on the earlier ones."""
         leave, cross, arrive = self.factors
-        earlier = members(codes[self.earlier.cells], n_codes, weights * self.earlier.counts)
-        later = members(codes[self.later.cells], n_codes)
+        earlier = indicator(codes[self.earlier.cells], n_codes, weights * self.earlier.counts)
+        later = indicator(codes[self.later.cells], n_codes)
         return np.asarray((earlier @ leave @ cross @ (arrive @ later.T)).toarray())
 
     def push(self, weights: Array) -> Array:
@@ -108,7 +108,7 @@ def build_kernel(
     points, scale = problem.earlier.points, problem.scale
     points = signal(points, noise_level(points)).astype(np.float32)
     distances = squared_distances(points, points)
-    distances[earlier.kinds[:, None] != earlier.kinds] = np.inf
+    distances[earlier.type_codes[:, None] != earlier.type_codes] = np.inf
     spread = diffusion(distances, problem.earlier.shares, chance**2 * settings.DIFFUSION * scale)
     rows, mass = spread @ rows, spread @ coupling.offspring
     sinks, orphans = coupling.sinks, coupling.orphans
@@ -120,8 +120,8 @@ def build_kernel(
         mass, sinks = np.maximum(mass, proven * problem.growth), sinks & (proven < settings.LOST)
         orphans[later.labels[np.isin(later.states, mates.indices)]] = False
     # Cells that the rules leave without an ancestor get the nearest, with next to no probability.
-    rows *= ~problem.mask.barred(earlier.kinds, later.kinds)
-    rows[problem.mask.orphans(earlier.kinds, later.kinds)] *= np.float32(1e-10)
+    rows *= ~problem.mask.barred(earlier.type_codes, later.type_codes)
+    rows[problem.mask.orphans(earlier.type_codes, later.type_codes)] *= np.float32(1e-10)
     order = problem.later.metacells.order
     links = sparsified(rows[:, order], mass * earlier.sizes)[:, order.argsort()]
     return Kernel(earlier, later, links, mates, problem.growth, mass.clip(1e-30), sinks, orphans)

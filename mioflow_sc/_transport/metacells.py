@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.cluster import hierarchy
 
-from .._utils.arrays import Array, chunks, members, nearest, squared_distances
+from .._utils.arrays import Array, chunks, indicator, nearest, squared_distances
 from .._utils.threads import in_threads
 from .components import find_components, noise_level, signal
 
@@ -34,7 +34,7 @@ class Metacells:
     centres: Array
     """The mean position of each metacell's cells."""
     sizes: Array
-    kinds: Array
+    type_codes: Array
     """The kind of each metacell's cells, under the rules of transition."""
     counts: Array | int = 1
     """How many cells each of `cells` stands for: more than one once they are lumped."""
@@ -65,7 +65,9 @@ class Metacells:
     def subclusters(self, count: int) -> Array:
         """Return each metacell's subcluster, of about `count`. None mixes components or kinds."""
         cuts = hierarchy.fcluster(self._tree, count, "maxclust") if len(self.sizes) > 1 else 0
-        keys = (cuts * self.n_components + self.components) * (self.kinds.max() + 1) + self.kinds
+        keys = (cuts * self.n_components + self.components) * (
+            self.type_codes.max() + 1
+        ) + self.type_codes
         return np.asarray(np.unique(keys, return_inverse=True)[1])
 
     def reweighted(self, counts: Array) -> tuple[Metacells, Array]:
@@ -76,7 +78,7 @@ class Metacells:
         own = counts > 0
         left, labels = np.unique(self.labels[own], return_inverse=True)
         sizes, known = np.bincount(labels, counts[own]), self.components[left]
-        parts = (self.centres[left], sizes, self.kinds[left], counts[own])
+        parts = (self.centres[left], sizes, self.type_codes[left], counts[own])
         found = Metacells(self.cells[own], labels, labels, *parts)
         found.__dict__["components"] = np.unique(known, return_inverse=True)[1]
         return found, left
@@ -89,7 +91,7 @@ class Metacells:
 
     def sums(self, values: Array) -> Array:
         """Add up rows of the cells, metacell by metacell."""
-        return np.asarray(members(self.labels, len(self.sizes), self.counts) @ values)
+        return np.asarray(indicator(self.labels, len(self.sizes), self.counts) @ values)
 
     def means(self, values: Array) -> Array:
         """Average rows of the cells, metacell by metacell."""
@@ -112,7 +114,7 @@ class Metacells:
         def weigh(rows: slice) -> sparse.csr_array:
             cost = squared_distances(points[rows].astype(np.float32) @ stretch, marks)
             if homes is not None:
-                cost[self.kinds[homes[rows], None] != self.kinds] = np.inf
+                cost[self.type_codes[homes[rows], None] != self.type_codes] = np.inf
                 cost[np.arange(len(cost)), homes[rows]] = 1e30
             near = cost.argpartition(k - 1, axis=1)[:, :k]
             cost = np.take_along_axis(cost, near, axis=1).astype(float)
@@ -144,7 +146,7 @@ _RARE = 1 / 16
 
 
 @dataclass(frozen=True)
-class Seeded:
+class Seeds:
     """Some cells of the data, and those among them that found the metacells."""
 
     cells: Array
@@ -152,7 +154,7 @@ class Seeded:
     seeds: Array
 
     @classmethod
-    def of(cls, points: Array, cells: Array, kinds: Array) -> Seeded:
+    def from_cells(cls, points: Array, cells: Array, kinds: Array) -> Seeds:
         """Choose the seeds. Every kind has one, and in a small sample all cells are seeds.
 
         Identical cells share a seed, as nothing but their order could tell them apart.
@@ -184,14 +186,14 @@ class Seeded:
 
         stretch = stretching(marks := metric(points[seeds]))
         marks, seen = marks @ stretch, metric(points[self.drawn]) @ stretch
-        joined = members(_nearest_alike(seen, kinds[self.drawn], marks, own), len(seeds))
+        joined = indicator(_nearest_alike(seen, kinds[self.drawn], marks, own), len(seeds))
         counts = joined.sum(axis=1)[:, None]
         marks = np.where(counts, joined @ seen / counts.clip(1), marks).astype(np.float32)
         sums = np.zeros((len(seeds), points.shape[1]))
         for rows in chunks(len(cells)):
             part = points[cells[rows]]
             labels[rows] = _nearest_alike(metric(part) @ stretch, kinds[cells[rows]], marks, own)
-            sums += members(labels[rows], len(seeds)) @ part.astype(float)
+            sums += indicator(labels[rows], len(seeds)) @ part.astype(float)
         sizes = np.bincount(labels, minlength=len(seeds)).astype(float)
         used = sizes > 0
         centres = (sums[used] / sizes[used, None]).astype(np.float32)
@@ -229,6 +231,6 @@ def join(parts: Sequence[Metacells], cells: Array) -> Metacells:
         places = part.find(cells)
         labels[places >= 0] = offset + part.labels[places[places >= 0]]
         offset += len(part.sizes)
-    columns = zip(*((part.centres, part.sizes, part.kinds) for part in parts), strict=True)
+    columns = zip(*((part.centres, part.sizes, part.type_codes) for part in parts), strict=True)
     centres, sizes, kinds = map(np.concatenate, columns)
     return Metacells(cells, labels, labels, centres, sizes, kinds)

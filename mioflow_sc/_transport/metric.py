@@ -25,7 +25,7 @@ class Metric:
     height: float
 
     @classmethod
-    def of(cls, points: Array) -> Metric:
+    def from_cells(cls, points: Array) -> Metric:
         """Estimate it from single cells of all times, in any order."""
         points = np.unique(points, axis=0).astype(float)
         points = points[np.random.default_rng(0).permutation(len(points))[: settings.METRIC_CELLS]]
@@ -45,7 +45,7 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class Sample:
+class Snapshot:
     """The metacells of one time, in the space of the metric."""
 
     metacells: Metacells
@@ -57,7 +57,7 @@ class Sample:
     """Not smoothed, as that would draw the cells of one time away from those of the others."""
 
     @classmethod
-    def of(cls, metacells: Metacells, cells: Array, metric: Metric) -> Sample:
+    def from_metacells(cls, metacells: Metacells, cells: Array, metric: Metric) -> Snapshot:
         centres = metric(metacells.centres)
         return cls(metacells, _smoothed(centres), metric(cells), centres)
 

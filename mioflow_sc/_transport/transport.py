@@ -15,9 +15,9 @@ from .._utils.arrays import Array, nearest
 from .._utils.threads import in_threads, single_threaded_blas
 from . import settings
 from .coupling import Basis, Coupling, Problem, couple, initial_drift
-from .design import Course, Rules
-from .metacells import Metacells, Seeded, join
-from .metric import Metric, Sample
+from .design import Rules, TimeSeries
+from .metacells import Metacells, Seeds, join
+from .metric import Metric, Snapshot
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def fit_growth(
     (Schiebinger et al. 2019), the plans are then solved again with the new growth.
     """
     samples = [couplings[0].problem.earlier, *(own.problem.later for own in couplings)]
-    basis = Basis.of(np.concatenate([sample.points for sample in samples]))
+    basis = Basis.from_points(np.concatenate([sample.points for sample in samples]))
     # Column 0 carries the prior, and the others the features, in units of a mean interval.
     columns = [
         np.c_[rates, basis(sample.points) / durations.mean()]
@@ -84,8 +84,8 @@ def fit_growth(
 class Transport:
     """One course: a sample for each time, and a coupling for each interval."""
 
-    course: Course
-    samples: list[Sample]
+    series: TimeSeries
+    samples: list[Snapshot]
     couplings: list[Coupling]
     rates: list[Array]
     """The growth rate of each time's metacells."""
@@ -97,18 +97,18 @@ class Transport:
     @property
     def unconverged(self) -> list[float]:
         """The first times of the intervals whose plan did not converge."""
-        pairs = zip(self.course.times, self.couplings, strict=False)
+        pairs = zip(self.series.times, self.couplings, strict=False)
         return [float(time) for time, coupling in pairs if not coupling.plan.converged]
 
 
-def n_steps(courses: list[Course]) -> int:
+def n_steps(time_series: list[TimeSeries]) -> int:
     """Return how often `find_transport` calls `on_step`."""
-    return sum(2 * len(course.times) - 1 for course in courses)
+    return sum(2 * len(series.times) - 1 for series in time_series)
 
 
 def find_transport(
     points: Array,
-    courses: list[Course],
+    time_series: list[TimeSeries],
     conditions: Array,
     rules: Rules,
     growth: Growth | None,
@@ -119,34 +119,39 @@ def find_transport(
     No metacell mixes `conditions`, so a cell that courses share is in the same one for all.
     """
 
-    def strata(cells: Array) -> list[Seeded]:
+    def strata(cells: Array) -> list[Seeds]:
         own = conditions[cells]
-        return [Seeded.of(points, cells[own == code], rules.kinds) for code in np.unique(own)]
+        return [
+            Seeds.from_cells(points, cells[own == code], rules.type_codes)
+            for code in np.unique(own)
+        ]
 
-    def gather(cells: Array, parts: list[Seeded]) -> Sample:
-        found = [part.aggregate(points, rules.kinds, metric) for part in parts]
+    def gather(cells: Array, parts: list[Seeds]) -> Snapshot:
+        found = [part.aggregate(points, rules.type_codes, metric) for part in parts]
         on_step()
         metacells, seeds = zip(*found, strict=True)
-        return Sample.of(join(metacells, cells), points[np.concatenate(seeds)], metric)
+        return Snapshot.from_metacells(
+            join(metacells, cells), points[np.concatenate(seeds)], metric
+        )
 
     with single_threaded_blas():
-        chosen = [in_threads(strata, course.cells) for course in courses]
-        seeds = [part.seeds for course in chosen for parts in course for part in parts]
-        metric, transports = Metric.of(points[np.concatenate(seeds)]), []
-        for course, parts in zip(courses, chosen, strict=True):
-            samples = in_threads(lambda pair: gather(*pair), zip(course.cells, parts, strict=True))
-            transports.append(_transport(course, samples, rules, growth, on_step))
+        chosen = [in_threads(strata, series.cells) for series in time_series]
+        seeds = [part.seeds for series in chosen for parts in series for part in parts]
+        metric, transports = Metric.from_cells(points[np.concatenate(seeds)]), []
+        for series, parts in zip(time_series, chosen, strict=True):
+            samples = in_threads(lambda pair: gather(*pair), zip(series.cells, parts, strict=True))
+            transports.append(_transport(series, samples, rules, growth, on_step))
     return transports
 
 
 def _transport(
-    course: Course,
-    samples: list[Sample],
+    series: TimeSeries,
+    samples: list[Snapshot],
     rules: Rules,
     growth: Growth | None,
     on_step: Callable[[], object],
 ) -> Transport:
-    durations, rates = np.diff(course.times), [np.zeros(len(own.points)) for own in samples]
+    durations, rates = np.diff(series.times), [np.zeros(len(own.points)) for own in samples]
     if growth is not None and growth.prior is not None and len(durations):
         limit = settings.GROWTH_LIMIT / durations.mean()
         given = [own.metacells.means(growth.prior[own.metacells.cells]) for own in samples]
@@ -156,11 +161,11 @@ def _transport(
     couplings = couple_samples(samples, rules, grown, settings.Tuning(), on_step=on_step)
     if growth is not None and couplings:
         couplings, rates = fit_growth(couplings, durations, rates, growth.penalty)
-    return Transport(course, samples, couplings, rates)
+    return Transport(series, samples, couplings, rates)
 
 
 def couple_samples(
-    samples: list[Sample],
+    samples: list[Snapshot],
     rules: Rules,
     growth: list[Array],
     tuning: settings.Tuning,
@@ -174,7 +179,7 @@ def couple_samples(
 
     def first_pass(k: int) -> Coupling:
         earlier, later = samples[k : k + 2]
-        mask = rules.mask(earlier.metacells.kinds, later.metacells.kinds)
+        mask = rules.mask(earlier.metacells.type_codes, later.metacells.type_codes)
         none, still = np.zeros(len(later.points), bool), 0 * earlier.points
         coupling = link(k, Problem(earlier, later, mask, growth[k], none, still, tuning))
         on_step()
@@ -188,7 +193,7 @@ def couple_samples(
     return couplings
 
 
-def _returning(lost: Array, earlier: Sample, later: Sample) -> Array:
+def _returning(lost: Array, earlier: Snapshot, later: Snapshot) -> Array:
     """Return the mask of the later components that lie nearer to `lost` cells than to earlier ones.
 
     The earlier sample missed that type, and none of its cells must be made to found it anew.

@@ -44,7 +44,9 @@ def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
-def members(codes: Array, size: int | None = None, weights: Array | float = 1) -> sparse.csc_array:
+def indicator(
+    codes: Array, size: int | None = None, weights: Array | float = 1
+) -> sparse.csc_array:
     """Return codes × items, with its weight where an item has a code. Negative codes are none."""
     coded = codes >= 0
     values = np.broadcast_to(np.asarray(weights, dtype=float), len(codes))[coded]

@@ -19,7 +19,7 @@ from .._anndata.columns import groups_of
 from .._anndata.priors import read_clones
 from .._lineage.fates import answer, as_shares, later_mates, miscalibration, skill
 from .._lineage.lineages import labelled
-from .._lineage.types import Types, transition_tables
+from .._lineage.types import CellTypes, transition_tables
 from .._stats import shares
 from .._store.fates import FateQuery, stored_fates
 from .._store.fit import Fit
@@ -134,7 +134,7 @@ def fate_fit(
     if clones is None:
         raise ValueError("This fit has no clones. Name their column of adata.obs in clone_key=.")
     clones = clones.astype(int)
-    counts = later_mates(fit.courses, clones, query.ends(fit), np.array(query.absorbing))
+    counts = later_mates(fit.time_series, clones, query.ends(fit), np.array(query.absorbing))
     judged = counts.any(axis=1) & query.undecided(fit)
     if not judged.any():
         raise ValueError(
@@ -210,21 +210,21 @@ def group_flows(
     """
     fit = Fit(adata, key)
     fit.require_all_times()
-    types, chains = Types(fit, cluster_key), fit.descent
+    types, chains = CellTypes(fit, cluster_key), fit.descent
     if condition is not None:
-        chains = [chain for chain in chains if chain.course.condition == fit.condition(condition)]
-    elif any(len(chain.course.times) < len(fit.timeline.times) for chain in chains):
+        chains = [chain for chain in chains if chain.series.condition == fit.condition(condition)]
+    elif any(len(chain.series.times) < len(fit.timeline.times) for chain in chains):
         raise ValueError(
             "The conditions were sampled at different times. Choose one with condition=: "
             f"{listing(fit.model.condition_names)}."
         )
     types.warn_of_forcing()
-    courses = [
+    time_series = [
         transition_tables(chain, types.codes, types.size, types.stopped, pooled=condition is None)
         for chain in chains
     ]
     names, parts = np.array([*types.names, keys.UNLABELLED], dtype=object), []
-    for step in zip(*courses, strict=True):
+    for step in zip(*time_series, strict=True):
         tables = np.sum([(p.sent, p.grown, p.sampled) for p in step], axis=0)
         tables /= tables.sum(axis=(1, 2), keepdims=True) + 1e-300
         i, j = np.nonzero(tables.max(axis=0) > 1e-12)

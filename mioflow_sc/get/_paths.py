@@ -11,7 +11,7 @@ from .._anndata.cells import as_list
 from .._anndata.genes import Names
 from .._genes.trends import Genes
 from .._lineage.lineages import find_lineages
-from .._lineage.paths import Bundle, Embedding, lineage_paths
+from .._lineage.paths import Embedding, Trajectories, lineage_paths
 from .._store.fates import Groupby
 from .._store.fit import Fit
 from .._utils.arrays import Array, Seed
@@ -72,7 +72,7 @@ def trajectories(
     if n_paths is not None and n_paths < 1:
         raise ValueError(f"n_paths must be at least 1, not {n_paths}.")
     if groupby is None and groups is None:
-        stored = Bundle.stored(fit)
+        stored = Trajectories.stored(fit)
         bundles = {"all": stored.at_most(n_paths or len(stored.paths), generator)}
     else:
         bundles = {

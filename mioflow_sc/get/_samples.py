@@ -24,7 +24,7 @@ from .._anndata.samples import check_samples
 from .._anndata.times import earlier_reading
 from .._genes.features import Features
 from .._lineage.lineages import Lineage, as_sampled, find_lineages
-from .._stats.design import Layout, measure
+from .._stats.design import SampleDesign, measure
 from .._stats.genes import counts_behind, without_covariates
 from .._stats.pseudobulk import summed
 from .._store.fates import lineage_column, stored_query
@@ -86,7 +86,7 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
 
 
 def _options(fit: Fit) -> dict[str, Any]:
-    request, timeline = Request.of(fit.params), fit.timeline
+    request, timeline = Request.from_params(fit.params), fit.timeline
     options = {field.name: getattr(request, field.name) for field in fields(request)}
     times = earlier_reading(fit.adata, fit.time_key, timeline, fit.timed)
     return options | {"times": times, "normalize": fit.normalize}
@@ -181,7 +181,7 @@ def pseudobulk(
         named = find_lineages(fit, groupby, groups).values()
         codes = {SHARED, *(series.condition for lineage in named for series in lineage)}
         lineages = {"all": [series for series in as_sampled(fit) if series.condition in codes]}
-    layouts = [Layout.of(fit, strands) for strands in lineages.values()]
+    layouts = [SampleDesign.from_subpopulations(fit, subpops) for subpops in lineages.values()]
 
     layers = {}
     if counts := counts_behind(fit, use_raw, obsm):
@@ -191,7 +191,7 @@ def pseudobulk(
             adjusted = measure(without_covariates(fit, counts), None, layouts)
             layers["adjusted"] = np.concatenate([summed(own) for own in adjusted])
     else:
-        genes = Features.of(fit, None, None, use_raw, obsm)
+        genes = Features.from_fit(fit, None, None, use_raw, obsm)
         var = genes.expression.var
         values = np.concatenate([own.means for own in measure(genes.expression, None, layouts)])
 
@@ -201,7 +201,7 @@ def pseudobulk(
 
 
 def _design(
-    fit: Fit, lineages: dict[str, Lineage], layouts: list[Layout], *, of_types: bool
+    fit: Fit, lineages: dict[str, Lineage], layouts: list[SampleDesign], *, of_types: bool
 ) -> pd.DataFrame:
     """Return a row for each sample of the layouts."""
     parts = []
@@ -211,7 +211,7 @@ def _design(
         columns = {"time": levels["time"].to_numpy()}
         columns["label"] = [fit.timeline.label(time) for time in levels["time"]]
         if fit.condition_key is not None:
-            codes = [layout.strands[place].condition for place in levels["strand"]]
+            codes = [layout.subpops[place].condition for place in levels["strand"]]
             names = fit.model.condition_names
             columns["condition"] = [None if code == SHARED else names[code] for code in codes]
         if fit.replicates is not None:
@@ -229,11 +229,13 @@ def _design(
     )
 
 
-def _by_sample(values: pd.Series, layout: Layout) -> np.ndarray:
+def _by_sample(values: pd.Series, layout: SampleDesign) -> np.ndarray:
     """Return each sample's mean of a number, or the label that all its cells have."""
     if pd.api.types.is_numeric_dtype(values):
-        return np.asarray(layout.weights.T @ layout.lumps.sums(np.nan_to_num(numbers(values))))
+        return np.asarray(
+            layout.weights.T @ layout.cell_groups.sums(np.nan_to_num(numbers(values)))
+        )
     labels = pd.get_dummies(values, dtype=float)
-    shares = layout.weights.T @ layout.lumps.sums(labels.to_numpy())
+    shares = layout.weights.T @ layout.cell_groups.sums(labels.to_numpy())
     commonest = labels.columns[shares.argmax(axis=1)].astype(object)
     return commonest.where(shares.max(axis=1) > 1 - 1e-9).to_numpy()

@@ -14,7 +14,7 @@ from .._lineage.lineages import find_lineages
 from .._stats.genes import margins
 from .._store.fates import Groupby, labels_of
 from .._store.fit import Fit
-from .._transport.groups import Lumps
+from .._transport.groups import CellGroups
 from .._utils.arrays import Array
 
 
@@ -142,15 +142,15 @@ def gene_means(
     fit = Fit(adata, key)
     chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
     codes, names = labels_of(fit, groupby)
-    lumps = Lumps.by([codes, fit.times])
-    codes, times = codes[lumps.firsts], fit.times[lumps.firsts]
+    cell_groups = CellGroups.from_labels([codes, fit.times])
+    codes, times = codes[cell_groups.first_cells], fit.times[cell_groups.first_cells]
     order = np.lexsort((times, codes))
-    if not len(kept := order[((codes >= 0) & fit.timed[lumps.firsts])[order]]):
+    if not len(kept := order[((codes >= 0) & fit.timed[cell_groups.first_cells])[order]]):
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
-    means = chosen.means(lumps, list(kept[:, None]))[0]
+    means = chosen.means(cell_groups, list(kept[:, None]))[0]
     parts = [
         _tidy(chosen.names, names[codes[lump]], times[[lump]], mean=mean[None]).assign(
-            n_cells=lumps.sizes[lump]
+            n_cells=cell_groups.sizes[lump]
         )
         for lump, mean in zip(kept, means, strict=True)
     ]

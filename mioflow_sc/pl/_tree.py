@@ -268,7 +268,9 @@ def _means(
     _, codes, names = cell_types(fit, stored.get("cluster_key"))
     own = fit.timed & (codes >= 0)
     if "condition" in stored:
-        (course,) = (c for c in fit.courses if c.condition == fit.condition(stored["condition"]))
+        (course,) = (
+            c for c in fit.time_series if c.condition == fit.condition(stored["condition"])
+        )
         own &= np.isin(np.arange(len(own)), np.concatenate(course.cells))
     values = pd.Series(cell_values(fit, color, gene_symbols)[own])
     means = values.groupby([codes[own], fit.times[own]]).mean().unstack()

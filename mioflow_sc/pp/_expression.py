@@ -61,7 +61,7 @@ def preprocess(
     with timed("preprocessing"):
         work = _working_copy(adata, copy)
         batches = None if batch_key is None else groups_of(work, batch_key)[0]
-        expression = read_expression(work, None, normalize) or Expression.of(work)
+        expression = read_expression(work, None, normalize) or Expression.from_adata(work)
         if (factors := expression.size_factors) is not None:
             work.layers.setdefault(keys.COUNTS, work.X.copy())
             work.X = _divided(work.X, factors)
@@ -108,7 +108,7 @@ def _mark_variable_genes(
 def _unscaled(work: AnnData, genes: pd.Index) -> tuple[sparse.csr_matrix, Expression]:
     """Return the logged values of some genes in `raw`, and `raw`. Scaling erased their variance."""
     if work.raw is not None:
-        raw = Expression.of(work, use_raw=True)
+        raw = Expression.from_adata(work, use_raw=True)
         if raw.var.index.is_unique and genes.isin(raw.var.index).all() and not raw.sample.negative:
             info("    adata.X is scaled, so variable genes are chosen from adata.raw")
             values = raw.sparse_values(np.arange(work.n_obs))[:, raw.var.index.get_indexer(genes)]
@@ -150,7 +150,7 @@ def recipe_moon19(
     with timed("preprocessing as in Moon et al. 2019"):
         work = _working_copy(adata, copy, load=True)
         samples = groups_of(work, sample_key)[0]
-        if not Expression.of(work).is_unlogged:
+        if not Expression.from_adata(work).is_unlogged:
             raise ValueError("recipe_moon19 needs raw counts in adata.X.")
         totals, kept = _totals(work.X), np.ones(work.n_obs, dtype=bool)
         for sample in (samples == code for code in np.unique(samples)):

@@ -81,7 +81,7 @@ def growth_prior(
     if use_raw is None:
         use_raw = layer is None and adata.raw is not None
     with timed("scoring proliferation and death"):
-        expression = Expression.of(adata, layer=layer, use_raw=use_raw, normalize=normalize)
+        expression = Expression.from_adata(adata, layer=layer, use_raw=use_raw, normalize=normalize)
         expression.announce()
         lists = {1: _cell_cycle(expression, gene_symbols)} if proliferation is None else {}
         for sign, genes, name in ((1, proliferation, "proliferation"), (-1, death, "death")):

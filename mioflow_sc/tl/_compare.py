@@ -19,7 +19,7 @@ from .._genes.features import Features
 from .._lineage.lineages import Lineage, find_lineages
 from .._stats import genes as comparisons
 from .._stats import shares
-from .._stats.comparison import Sides, find_sides, named
+from .._stats.comparison import Comparison, find_sides, named
 from .._stats.genes import counts_behind
 from .._stats.pace import pace
 from .._store.fates import stored_fates
@@ -69,7 +69,7 @@ def dynamic_genes(
     """
     fit, pooled = Fit(adata, key), groupby is None and groups is None
     with timed("testing which genes change over time"):
-        genes = Features.of(fit, None, gene_symbols, use_raw, obsm)
+        genes = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
         counts = counts_behind(fit, use_raw, obsm)
         lineages = comparisons.over_time(fit, groupby, groups)
         tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
@@ -138,13 +138,13 @@ def compare(
     """
     fit = Fit(adata, key)
     with timed(f"comparing {group!r} with {reference!r}"):
-        genes = Features.of(fit, None, gene_symbols, use_raw, obsm)
+        genes = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
         counts = counts_behind(fit, use_raw, obsm)
         lineages = find_sides(fit, groupby, group, reference, several=True)
         if within is not None:
             lineages = _inside(fit, groupby, lineages, within)
         across = groupby == fit.condition_key
-        sides = Sides.announced(fit, lineages, across=across, baseline=baseline)
+        sides = Comparison.announced(fit, lineages, across=across, baseline=baseline)
         return named(comparisons.differences(fit, genes, counts, sides, across=across), lineages)
 
 
@@ -159,10 +159,10 @@ def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> d
         )
     (lineage,) = find_lineages(fit, *within).values()
     inside = {
-        name: [strand for strand in lineage if strand.condition == whole.condition]
+        name: [subpop for subpop in lineage if subpop.condition == whole.condition]
         for name, (whole,) in sides.items()
     }
-    if absent := [name for name, strands in inside.items() if not strands]:
+    if absent := [name for name, subpops in inside.items() if not subpops]:
         raise ValueError(
             f"No cell of {listing(absent)} ends in {within[1]!r}, so its genes cannot be compared. "
             "mf.tl.compare_fates tests that difference."
@@ -248,7 +248,7 @@ def compare_abundance(
     fit = Fit(adata, key)
     with timed(f"comparing the cell types of {group!r} with those of {reference!r}"):
         conditions = _conditions(fit, group, reference, several=True)
-        sides = Sides.announced(fit, conditions, across=True, baseline=baseline)
+        sides = Comparison.announced(fit, conditions, across=True, baseline=baseline)
         return named(shares.abundance_differences(fit, cluster_key, sides), conditions)
 
 

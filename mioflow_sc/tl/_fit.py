@@ -18,7 +18,7 @@ from .._anndata.expression import Expression, read_matrices
 from .._anndata.keys import Keys, Slot
 from .._anndata.priors import Transitions, warn_of_renumbering
 from .._anndata.representation import fingerprints, representation
-from .._anndata.samples import Samples, check_samples
+from .._anndata.samples import SampleTable, check_samples
 from .._flow.forecast import Forecast
 from .._flow.model import Flow
 from .._flow.recipe import Recipe
@@ -181,10 +181,10 @@ def fit(
         )
         if design.clones is not None:
             dishes = None if design.replicates is None else design.replicates.codes
-            warn_of_renumbering(design.clones, str(clone_key), points, design.courses, dishes)
+            warn_of_renumbering(design.clones, str(clone_key), points, design.time_series, dishes)
         rules = design.rules
         growing = Growth(design.prior, training.growth_penalty) if growth else None
-        cells = (design.courses, design.conditions)
+        cells = (design.time_series, design.conditions)
         transports = coupled(points, *cells, rules, growing, design.timeline)
         sized = _sized(recipe, transports)
         with progress(sized.n_steps, "fitting") as advance:
@@ -210,11 +210,11 @@ def fit(
         descent = None
         if is_anchored(dynamics, params):
             descent = load_descent(stored, results[names.states], *cells, rules, key_added)
-        ends = last_times(design.courses)
+        ends = last_times(design.time_series)
         tracer = bundles.Tracer(
             flow, descent, points, design.times, ends, adata.obs_names, design.condition_names
         )
-        chosen = bundles.spread_over(design.courses, bundles.N_PATHS, generator)
+        chosen = bundles.spread_over(design.time_series, bundles.N_PATHS, generator)
         bundle = tracer(*chosen, bundles.time_grid(design.timeline.times), generator)
         results[names.fit] = {
             "format": FORMAT,
@@ -223,7 +223,7 @@ def fit(
             "model": model,
             "descent": stored,
             "last_times": ends,
-            "forecast": asdict(Forecast.of(flow, points, design.courses)),
+            "forecast": asdict(Forecast.from_flow(flow, points, design.time_series)),
             "had_log1p": keys.LOG in adata.uns,
             "unmeasured": json.dumps(unmeasured),
             "library": dump_library(expression),
@@ -240,7 +240,7 @@ def fit(
     return adata if copy else None
 
 
-def _check_samples(read: list[Expression], samples: Samples) -> list[str]:
+def _check_samples(read: list[Expression], samples: SampleTable) -> list[str]:
     """Warn of the samples' faults, and return the genes that some did not measure."""
     found = [check_samples(own, samples) for own in read]
     for fault in (fault for own in found for fault in own.faults):

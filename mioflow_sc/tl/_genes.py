@@ -101,7 +101,7 @@ def drivers(
         )
     questions = _questions(fit, fates, query.undecided(fit), time, ordered=ordered)
 
-    features = Features.of(fit, None, gene_symbols, use_raw, obsm)
+    features = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
     genes, tables = pd.Index(features.names, name="gene"), {}
     found = correlate(features.expression, list(questions.values()))
     for name, columns in zip(questions, found, strict=True):
@@ -123,7 +123,7 @@ def _questions(
     questions, powerless = {}, []
     for name, fate in fates.items():
         times = fate.telling_times(fit, undecided) if time is None else [fit.timeline.sampled(time)]
-        asked = [question for when in times if (question := Question.of(fit, when, fate))]
+        asked = [question for when in times if (question := Question.from_fate(fit, when, fate))]
         if not asked:
             continue
         question = asked[0]
@@ -270,6 +270,6 @@ def _weights(fit: Fit, trend: Trend) -> Array:
     weights = np.gradient(places) if len(places) > 1 else np.ones(1)
     if not isinstance(trend.source, list):
         return np.asarray(weights)
-    strands = [part.strand for part in trend.source]
-    cells = sum(np.interp(trend.times, own.times, own.sizes, left=0, right=0) for own in strands)
+    subpops = [part.subpop for part in trend.source]
+    cells = sum(np.interp(trend.times, own.times, own.sizes, left=0, right=0) for own in subpops)
     return np.asarray(weights * cells / (cells + _STEADY))

@@ -18,7 +18,7 @@ from .._anndata import keys, slots
 from .._anndata.cells import Cells
 from .._lineage.fates import answer_by_lump, ask, discover, is_kept, named_types
 from .._lineage.support import graph_tables
-from .._lineage.types import Types, warn_of_short_conditions
+from .._lineage.types import CellTypes, warn_of_short_conditions
 from .._store.fates import store_fates
 from .._store.fit import Fit
 from .._transport.chain import relatives
@@ -97,11 +97,11 @@ def fates(
         if cluster_key is None:
             query, found = discover(fit, weighted, gene_symbols, np.random.default_rng(rng))
         else:
-            types = Types(fit, cluster_key, keep=named_types(terminal))
+            types = CellTypes(fit, cluster_key, keep=named_types(terminal))
             query = ask(types, terminal, weighted)
         ends = query.ends(fit) if found is None else found
-        lumps, probabilities, sink = answer_by_lump(fit, query, ends, types)
-        store_fates(fit, query, probabilities, sink, lumps.of_cells, found)
+        cell_groups, probabilities, sink = answer_by_lump(fit, query, ends, types)
+        store_fates(fit, query, probabilities, sink, cell_groups.codes, found)
 
 
 def lineage_graph(
@@ -166,10 +166,10 @@ def lineage_graph(
     fit = Fit(slots.writable(adata), key)
     fit.require_all_times()
     code = None if condition is None else fit.condition(condition)
-    if code is not None and code not in [course.condition for course in fit.courses]:
+    if code is not None and code not in [series.condition for series in fit.time_series]:
         raise ValueError(f"The cells of {condition!r} are gone. Call this on the whole AnnData.")
     with timed("finding the lineage graph"):
-        types = Types(fit, cluster_key)
+        types = CellTypes(fit, cluster_key)
         if not np.isfinite(types.last_seen).any():
             raise ValueError(f"No cell has a label in adata.obs[{types.column!r}]. Name another.")
         tables = graph_tables(types, code, n_resamples, np.random.default_rng(rng))

@@ -22,7 +22,7 @@ from .._genes.decoder import learn_decoder
 from .._lineage import paths as bundles
 from .._lineage import types as reach
 from .._lineage.paths import Embedding
-from .._lineage.types import Types
+from .._lineage.types import CellTypes
 from .._store.fates import stored_query
 from .._store.fit import Fit
 from .._transport.chain import transitions
@@ -176,7 +176,7 @@ def trajectories(
     fit, generator = Fit(adata, key), np.random.default_rng(rng)
     whole = cells is None and fit.n_gone <= 0
     if whole:
-        chosen = bundles.spread_over(fit.courses, n_cells, generator)
+        chosen = bundles.spread_over(fit.time_series, n_cells, generator)
     else:
         picked = at_most(fit.select(cells), n_cells, generator)
         chosen = bundles.under_each_condition(picked, fit.conditions[picked], fit.flow.n_conditions)
@@ -188,7 +188,7 @@ def trajectories(
     )
     grid = bundles.time_grid(fit.timeline.times, n_times)
     anchored = fit.anchored and fit.n_gone <= 0
-    bundle = bundles.Tracer.of(fit, anchored=anchored)(*chosen, grid, generator)
+    bundle = bundles.Tracer.from_fit(fit, anchored=anchored)(*chosen, grid, generator)
     if cells is not None and (ended := int((bundle.weights[:, -1] == 0).sum())):
         warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
         reach.warn_of_short_conditions(fit, chosen[1], grid[-1], "Its paths end there.")
@@ -257,5 +257,5 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
     with timed("computing transitions"):
         stopped = np.zeros(adata.n_obs, dtype=bool)
         if (query := stored_query(fit)) and find_column(adata, query.cluster_key):
-            stopped = Types(fit, query.cluster_key, keep=query.all_types).stopped
+            stopped = CellTypes(fit, query.cluster_key, keep=query.all_types).stopped
         fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})

@@ -207,7 +207,7 @@ def validate(
             adata, request.use_rep, expression, used, design.covariates, own_components(adata, name)
         )
         seed = int(np.random.default_rng(request.rng).integers(2**63))
-        cells = (design.courses, design.conditions, design.rules)
+        cells = (design.time_series, design.conditions, design.rules)
         tasks = [
             Holdout(own, *cells, recipe, max_cells, scales, seed)
             for own in _together(design, hidden, max_refits)
@@ -245,7 +245,7 @@ def _settle(
     request = Request(str(time_key))
     if fit is not None:
         info(f"    options that were not given are those of the fit {fit.keys.key!r}")
-        request = replace(Request.of(fit.params), normalize=fit.normalize)
+        request = replace(Request.from_params(fit.params), normalize=fit.normalize)
         if time_key in (None, fit.time_key) and times is None:
             times = earlier_reading(adata, fit.time_key, fit.timeline, fit.timed)
     given = {name: value for name, value in given.items() if value is not _FITTED}
@@ -263,10 +263,10 @@ def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
     possible = [
         float(time)
         for time in timeline.times[1:]
-        if all(len(course.without(time).times) >= 2 for course in design.courses)
+        if all(len(series.without(time).times) >= 2 for series in design.time_series)
     ]
     if hide is None:
-        interior = np.concatenate([course.times[1:-1] for course in design.courses])
+        interior = np.concatenate([series.times[1:-1] for series in design.time_series])
         hidden = [time for time in possible if extrapolate or time in interior]
     else:
         hidden = sorted({timeline.sampled(time) for time in as_list(hide)})
@@ -280,8 +280,8 @@ def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
 
 def _together(design: Design, hidden: list[float], most: int | None) -> list[list[float]]:
     """Deal the hidden times out to the refits. Each keeps its neighbours in every course."""
-    pairs = {pair for course in design.courses for pair in pairwise(course.times)}
-    lasts = {course.times[-1] for course in design.courses}
+    pairs = {pair for series in design.time_series for pair in pairwise(series.times)}
+    lasts = {series.times[-1] for series in design.time_series}
     groups: list[list[float]] = [[] for _ in range(most or len(hidden))]
     for time in hidden:
         free = [own for own in groups if not any((t, time) in pairs or t in lasts for t in own)]

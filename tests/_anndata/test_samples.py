@@ -60,7 +60,7 @@ def same(values):
 
 def found(adata, time_key="day", **options):
     samples = Request(time_key, **options).design(adata, None).samples
-    return check_samples(Expression.of(adata), samples).faults
+    return check_samples(Expression.from_adata(adata), samples).faults
 
 
 LATE = "the samples of time '5', '7'"
@@ -113,7 +113,7 @@ def test_clean_studies_have_none_as_counts_logs_or_scaled(name):
     adata = {"sim": counts, "tree": mf.datasets.tree}.get(name, lambda: real(name))()
     time_key = "day" if name in ("sim", "tree") else "time"
     assert not found(adata, time_key)
-    if Expression.of(adata).is_unlogged:
+    if Expression.from_adata(adata).is_unlogged:
         adata.X = sparse.csr_matrix(adata.X, dtype="f4")
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._flow.model import Clock, learn_clock
+from mioflow_sc._flow.model import TimeWarp, learn_warp
 from mioflow_sc._mioflow.ode import Field, solve
 
 
@@ -154,12 +154,12 @@ def test_time_features_let_a_narrow_field_turn_at_each_time():
 @given(st.lists(st.tuples(*2 * [st.floats(0.01, 100)]), min_size=1, max_size=8))
 def test_the_clock_never_runs_backwards_and_meets_its_ticks(steps):
     times, ticks = np.cumsum([(0, 0), *steps], axis=0).T
-    clock = Clock(times, ticks)
+    clock = TimeWarp(times, ticks)
     assert (np.diff(clock(np.linspace(-1, times[-1] + 1, 500))) >= -1e-9).all()
     np.testing.assert_allclose(clock(times), ticks, atol=1e-9)
 
 
 def test_steady_motion_keeps_a_steady_clock():
     rng, times = np.random.default_rng(0), np.array([0.0, 1, 4, 6])
-    clock = learn_clock([(times, rng.normal(size=(300, 2)) + 3 * times[:, None, None])], rng)
+    clock = learn_warp([(times, rng.normal(size=(300, 2)) + 3 * times[:, None, None])], rng)
     np.testing.assert_allclose(clock.ticks, times / 2, atol=0.01)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from mioflow_sc._stats.contrasts import Contrasts
 from mioflow_sc._stats.linear import LinearModel, moderate
-from mioflow_sc._stats.pseudobulk import Samples, library_sizes, log_cpm
+from mioflow_sc._stats.pseudobulk import Pseudobulk, library_sizes, log_cpm
 
 TABLES = Path(__file__).parent / "tables"
 DESIGN = pd.read_csv(TABLES / "samples.csv")
@@ -20,7 +20,7 @@ def logged():
     n_cells = DESIGN["n_cells"].to_numpy(float)
     means = COUNTS / n_cells[:, None]
     levels, overlaps = DESIGN["level"].to_numpy(), np.diag(1 / n_cells)
-    counts = Samples(levels, np.arange(len(levels)), n_cells, overlaps, means, means**2)
+    counts = Pseudobulk(levels, np.arange(len(levels)), n_cells, overlaps, means, means**2)
     return log_cpm(counts, library_sizes(COUNTS, n_cells))
 
 
@@ -35,10 +35,10 @@ def test_variances_are_moderated_as_by_limma():
     model = LinearModel(logged())
     np.testing.assert_allclose(model.residual_variance, GENES["variance"])
     means = GENES["mean_log_cpm"].to_numpy()
-    variances, freedom = moderate(model.residual_variance, model.freedom, means)
+    variances, freedom = moderate(model.residual_variance, model.dof, means)
     np.testing.assert_allclose(variances, GENES["moderated"], 1e-6)
     np.testing.assert_allclose(freedom, GENES["freedom"], 1e-6)
-    without_trend = moderate(model.residual_variance, model.freedom, None)[0]
+    without_trend = moderate(model.residual_variance, model.dof, None)[0]
     np.testing.assert_allclose(without_trend, GENES["without_trend"], 1e-6)
 
 

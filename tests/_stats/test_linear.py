@@ -13,13 +13,13 @@ import conditions
 from mioflow_sc._stats.contrasts import Contrasts
 from mioflow_sc._stats.drivers import skewed
 from mioflow_sc._stats.linear import LinearModel, moderate
-from mioflow_sc._stats.pseudobulk import Samples
+from mioflow_sc._stats.pseudobulk import Pseudobulk
 
 
 def samples(levels, replicates, means, n_cells=100, variance=1e-3):
     size = len(levels)
     own = (np.full(size, float(n_cells)), np.eye(size) / n_cells, means, means**2 + variance)
-    return Samples(np.asarray(levels), np.asarray(replicates), *own)
+    return Pseudobulk(np.asarray(levels), np.asarray(replicates), *own)
 
 
 def differences(samples, n_times):
@@ -46,11 +46,11 @@ def test_the_variance_is_unbiased_whichever_samples_are_missing(present):
     levels = np.unique(levels, return_inverse=True)[1]
     # With these as features, a sum over features is an expectation under the model.
     model = LinearModel(samples(levels, replicates, np.sqrt(2) * np.eye(len(levels))))
-    assume(model.freedom)
+    assume(model.dof)
     weights = np.cumsum(model.weights, axis=0)
     variance, freedom = model.cluster_robust(weights)
     assert variance.sum() == pytest.approx(2 * np.square(weights).sum(axis=1).mean())
-    assert 1 - 1e-9 <= freedom <= model.freedom + 1e-9
+    assert 1 - 1e-9 <= freedom <= model.dof + 1e-9
 
 
 @pytest.mark.parametrize(("prior", "least", "most"), [(4, 5, 7), (1000, 25, 8001)])
@@ -94,7 +94,7 @@ def test_a_covariate_gives_the_estimate_of_ordinary_regression():
     model = LinearModel(replace(samples(arm, range(10), means), covariates=batch[:, None]))
     expected = np.linalg.lstsq(np.c_[np.ones(10), arm, batch], means)[0][1]
     np.testing.assert_allclose((model.weights[1] - model.weights[0]) @ means, expected)
-    assert model.freedom == 7
+    assert model.dof == 7
 
 
 def test_a_gene_that_marks_some_donors_is_judged_by_the_donors():
@@ -121,7 +121,7 @@ def test_a_single_gene_keeps_the_level_if_its_times_are_correlated():
 
     def pvalue():
         means = (wave * rng.normal(size=6)[replicates] + rng.normal(0, 0.1, len(levels)))[:, None]
-        samples = Samples(levels, replicates, sizes, np.diag(1 / sizes), means, means**2)
+        samples = Pseudobulk(levels, replicates, sizes, np.diag(1 / sizes), means, means**2)
         course = np.eye(n_times), np.zeros(n_times, int), np.arange(n_times)
         return Contrasts(samples, replicated=True).over_time(*course, lasting=False)[0]
 

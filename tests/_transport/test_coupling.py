@@ -12,7 +12,7 @@ import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit, two_types
 from mioflow_sc._flow.recipe import Recipe
 from mioflow_sc._transport import settings
-from mioflow_sc._transport.design import Rules, split_courses
+from mioflow_sc._transport.design import Rules, split_series
 from mioflow_sc._transport.metric import Metric
 from mioflow_sc._transport.sinkhorn import solve
 from mioflow_sc._transport.transport import find_transport
@@ -74,13 +74,13 @@ def test_the_metric_ignores_the_units_and_axes_of_the_cells(seed):
     rng = np.random.default_rng(seed)
     points, turn = rng.normal(size=(60, 3)), np.linalg.qr(rng.normal(size=(3, 3)))[0]
     other = rng.lognormal(0, 3) * (points @ turn + 5)
-    ours, theirs = (ot.dist(Metric.of(own)(own)) for own in (points, other))
+    ours, theirs = (ot.dist(Metric.from_cells(own)(own)) for own in (points, other))
     np.testing.assert_allclose(ours, theirs, atol=1e-4)
 
 
 def transports(adata):
     conditions = np.zeros(adata.n_obs, int)
-    courses = split_courses(adata.obs["day"].to_numpy(), conditions)
+    courses = split_series(adata.obs["day"].to_numpy(), conditions)
     points = adata.obsm.get("X_pca", adata.X)
     return find_transport(points, courses, conditions, Rules.none(adata.n_obs), None)
 

@@ -50,7 +50,7 @@ def test_no_other_forest_has_a_larger_product_of_affinities(seed):
     root, flows = 0.1, SimpleNamespace(exits=np.zeros((5, 5)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tree, "affinity", lambda *_: affinities)
-        found = tree.Tree.of(flows, None, None, True, root).branches
+        found = tree.Tree.from_evidence(flows, None, None, True, root).branches
 
     def worth(parents):
         edges = [(source, target) for target, source in enumerate(parents) if source != target]

@@ -10,19 +10,19 @@ from helpers import drifting, quick_fit
 from mioflow_sc._lineage.absorption import absorption
 from mioflow_sc._store import fates
 from mioflow_sc._store.fit import Fit
-from mioflow_sc._transport.groups import Lumps
+from mioflow_sc._transport.groups import CellGroups
 
 
 @given(st.lists(st.tuples(st.integers(-1, 3), st.sampled_from([0.5, 2, np.nan])), min_size=1))
 def test_cells_share_a_lump_if_they_share_all_labels(rows):
-    lumps, keys = Lumps.by(np.array(rows).T), np.array(list(map(str, rows)))
-    np.testing.assert_array_equal(lumps.of_cells[:, None] == lumps.of_cells, keys[:, None] == keys)
+    lumps, keys = CellGroups.from_labels(np.array(rows).T), np.array(list(map(str, rows)))
+    np.testing.assert_array_equal(lumps.codes[:, None] == lumps.codes, keys[:, None] == keys)
     every = np.arange(len(lumps.sizes))
-    np.testing.assert_array_equal(lumps.of_cells[lumps.firsts], every)
-    np.testing.assert_array_equal(lumps.of_cells[lumps.cells(every)], every.repeat(lumps.sizes))
+    np.testing.assert_array_equal(lumps.codes[lumps.first_cells], every)
+    np.testing.assert_array_equal(lumps.codes[lumps.cells(every)], every.repeat(lumps.sizes))
     weights = 1 + every % 3
     drawn = np.bincount(lumps.typical(every, weights, weights @ lumps.sizes))
-    np.testing.assert_array_equal(drawn, weights[lumps.of_cells])
+    np.testing.assert_array_equal(drawn, weights[lumps.codes])
 
 
 def _large():
@@ -42,7 +42,7 @@ def large(once):
 def test_fates_are_those_of_the_chain_of_single_cells(large):
     descent, ends = Fit(large, "mioflow").descent, large.obs["end"].cat.codes.to_numpy()
     assert descent[0].kernels[0].mates.nnz
-    assert len(Lumps.by([ends], descent).sizes) < 0.9 * large.n_obs
+    assert len(CellGroups.from_labels([ends], descent).sizes) < 0.9 * large.n_obs
     ancestral = np.zeros(large.n_obs, bool)
     expected = absorption(descent, ends, np.ones(2, bool), weighted=False, ancestral=ancestral)
     np.testing.assert_allclose(large.obsm["mioflow_fates"], expected[:, :2], atol=1e-12)

@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from mioflow_sc._transport.components import find_components
-from mioflow_sc._transport.metacells import Seeded
+from mioflow_sc._transport.metacells import Seeds
 from mioflow_sc._utils.arrays import nearest
 
 
 def aggregate(points, cells):
     kinds = np.zeros(len(points), int)
-    return Seeded.of(points, cells, kinds).aggregate(points, kinds, np.asarray)
+    return Seeds.from_cells(points, cells, kinds).aggregate(points, kinds, np.asarray)
 
 
 def blobs(sizes, n_dims, gap=8):

@@ -88,7 +88,7 @@ def test_few_refits_hide_every_time_once_and_no_neighbours_together(monkeypatch)
     adata, train, hidden = drifting(days=range(7), n=20), holdout.train, []
 
     def poisoned(points, transports, *arguments, **options):
-        hidden.append(sorted(set(range(7)) - set(transports[0].course.times)))
+        hidden.append(sorted(set(range(7)) - set(transports[0].series.times)))
         points = np.where(adata.obs[["day"]].isin(hidden[-1]), np.nan, points)
         return train(points, transports, *arguments, **options)
 
