@@ -6,8 +6,11 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile
 FIND_TORCH := -c 'import importlib.util as util, pathlib; found = util.find_spec("torch"); \
 	print(pathlib.Path(found.origin).parents[1] if found else "")'
-BENCHMARKS := accuracy forecasts speed release analysis atlas stability reading placing manifold lineages calibration landscapes fates \
-	known_trees out_of_step support ablation evidence nuisances conditions limma_trend departures paper
+BENCHMARKS := $(addprefix prediction.,accuracy forecasts manifold paper) \
+	$(addprefix performance.,speed release analysis atlas stability reading) \
+	$(addprefix lineage.,placing lineages calibration landscapes fates known_trees out_of_step support ablation) \
+	$(addprefix stats.,evidence nuisances conditions limma_trend departures) \
+	$(addprefix pages.,headline pictures)
 
 .PHONY: demo test test-lowest test-newest tools pytest lint docs notebooks bench
 
@@ -49,7 +52,7 @@ notebooks: tools
 		$(addprefix tutorials/,$(addsuffix .ipynb,quick_start validation worm doses species clones))
 
 bench: tools benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
-	set -e; for name in $(BENCHMARKS) headline pictures; do $(BIN)/python benchmarks/$$name.py; done
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 tools: $(VENV)/.tools
 

@@ -19,8 +19,9 @@ from helpers import ROOT, drifting, quick_fit, real  # noqa: E402
 
 def pytest_configure(config):
     """Make a deprecation an error where it points at the package, a test, a benchmark or a page."""
-    scripts = [path.stem for name in ("tests", "benchmarks") for path in ROOT.glob(f"{name}/*.py")]
-    ours = "|".join([r"mioflow_sc(\..*)?", r"(.*\.)?(test_\w+|conftest)", "<string>", *scripts])
+    packages = r"(mioflow_sc|benchmarks)(\..*)?"
+    helpers = [path.stem for path in ROOT.glob("tests/*.py")]
+    ours = "|".join([packages, r"(.*\.)?(test_\w+|conftest)", "<string>", *helpers])
     for kind in ("DeprecationWarning", "PendingDeprecationWarning", "FutureWarning"):
         config.addinivalue_line("filterwarnings", f"error::{kind}:({ours})$")
 

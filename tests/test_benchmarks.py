@@ -9,11 +9,9 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import pdist
 
-import headline
-import predictors
-import scores
-import studies
-import tables
+from benchmarks.common import scores, studies, tables
+from benchmarks.pages import headline
+from benchmarks.prediction import predictors
 from helpers import ROOT, real, shared
 
 

@@ -58,7 +58,8 @@ def test_another_python_opens_our_fits_and_gives_our_results(tmp_path):
 
 @pytest.mark.parametrize("kind", [DeprecationWarning, FutureWarning])
 def test_a_deprecation_fails_the_tests_if_it_points_at_our_code(kind):
-    for module in ("mioflow_sc.pp._expression", __name__, "helpers", "studies", "<string>"):
+    ours = ["mioflow_sc.pp._expression", "benchmarks.common.studies", __name__, "helpers"]
+    for module in (*ours, "<string>"):
         with pytest.raises(kind):
             warnings.warn_explicit("old", kind, "file.py", 1, module)
     with warnings.catch_warnings(record=True) as caught:

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import known_trees
-import lineage_scores as scores
 import mioflow_sc as mf
+from benchmarks.common import lineage_scores as scores
+from benchmarks.lineage import known_trees
+from benchmarks.lineage.landscapes import NO_FLOW
 from helpers import log_normalised, quick_fit, real, shared, trend
-from landscapes import NO_FLOW
 
 
 def r2_of_top_genes(adata, values, n):

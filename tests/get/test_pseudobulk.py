@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 import scanpy as sc
 
-import arms
 import mioflow_sc as mf
-from experiments import Experiment
+from benchmarks.simulations import arms
+from benchmarks.simulations.experiments import Experiment
 from helpers import contents, quick_fit
 
 KEYS = {"condition_key": "arm", "replicate_key": "replicate"}

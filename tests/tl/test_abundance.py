@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-import arms
-import conditions
 import mioflow_sc as mf
+from benchmarks.simulations import arms
+from benchmarks.stats import conditions
 from helpers import quick_fit, silence
 
 SIDES = ("treated", "control")

@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mioflow_sc as mf
+from benchmarks.lineage.landscapes import fate_error
+from benchmarks.simulations.wells import Landscape
 from helpers import drifting, quick_fit
-from landscapes import fate_error
 from mioflow_sc._transport.coupling import diffusion
 from mioflow_sc._utils.arrays import squared_distances
-from wells import Landscape
 
 
 @given(st.integers(1, 40), st.floats(1e-3, 10), st.integers(0, 99))

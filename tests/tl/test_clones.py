@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
+from benchmarks.simulations.wells import Landscape
 from helpers import cells, quick_fit, real
-from wells import Landscape
 
 
 def families(heirs, n=300):

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse, stats
 
 import mioflow_sc as mf
-from evidence import f_test
-from experiments import Experiment
+from benchmarks.simulations.experiments import Experiment
+from benchmarks.stats.evidence import f_test
 from helpers import contents, counts, drifting, quick_fit, silence
 from mioflow_sc._anndata import tiles
 from mioflow_sc._stats import design as samples

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-import arms
 import mioflow_sc as mf
-from experiments import Experiment
+from benchmarks.simulations import arms
+from benchmarks.simulations.experiments import Experiment
 from helpers import quick_fit, real
 
 KEYS = {"condition_key": "arm", "replicate_key": "replicate"}

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import scanpy as sc
 
-import arms
 import mioflow_sc as mf
-from experiments import ARMS, Experiment
+from benchmarks.simulations import arms
+from benchmarks.simulations.experiments import ARMS, Experiment
 from helpers import contents, drifting, quick_fit
 
 FLAT = [f"sim_constant_{number:02}" for number in range(30)]

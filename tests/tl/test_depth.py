@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import scanpy as sc
 
-import arms
 import mioflow_sc as mf
-from experiments import ARMS, Experiment
+from benchmarks.simulations import arms
+from benchmarks.simulations.experiments import ARMS, Experiment
 from helpers import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*The depth of the samples")

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
+from benchmarks.lineage.landscapes import fate_error, thinned
 from helpers import drifting, quick_fit, two_types, with_genes
-from landscapes import fate_error, thinned
 
 
 def test_early_fates_are_near_the_truth_and_graded(branching):

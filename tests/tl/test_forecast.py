@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
+from benchmarks.common.scores import distances
 from helpers import cells, drifting, quick_fit
 from mioflow_sc._flow.forecast import _fitted, carried
-from scores import distances
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the sampled range")
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
+from benchmarks.lineage.landscapes import fate_error, lead
+from benchmarks.simulations.wells import Landscape
 from helpers import cells, drifting, quick_fit, two_types
-from landscapes import fate_error, lead
-from wells import Landscape
 
 
 def advantage(adata):

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
+from benchmarks.lineage.landscapes import NO_FLOW
+from benchmarks.lineage.support import against_the_truth, shuffled
 from helpers import cells, contents, drifting, quick_fit, real
-from landscapes import NO_FLOW
 from mioflow_sc._lineage.tree import Interval, TypeFlows
-from support import against_the_truth, shuffled
 
 
 def supported(edges):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import conditions
 import mioflow_sc as mf
+from benchmarks.stats import conditions
 from helpers import cells, quick_fit
 from mioflow_sc._stats.pace import _rising
 

@@ -1,0 +1,1 @@
+"""Whether the lineage tree, the fates, the growth rates and the cells' own times are right."""

@@ -1,0 +1,1 @@
+"""How well the cells of an unseen time are predicted, and whether paths stay among the cells."""

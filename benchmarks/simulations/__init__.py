@@ -1,0 +1,1 @@
+"""Simulated studies whose true answers are known. The tests use them too."""

@@ -1,0 +1,1 @@
+"""Whether tests and intervals keep their error rates, and what they detect."""
