@@ -10,7 +10,7 @@ import pytest
 from playwright.sync_api import expect
 
 import mioflow_sc as mf
-import pictures
+from benchmarks.pages import pictures
 from helpers import drifting, quick_fit, unavailable
 
 SCRIPT = "</script><script>window.ran = 1</script>"

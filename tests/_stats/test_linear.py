@@ -9,7 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from scipy import stats
 
-import conditions
+from benchmarks.stats import conditions
 from mioflow_sc._stats.contrasts import Contrasts
 from mioflow_sc._stats.drivers import skewed
 from mioflow_sc._stats.linear import LinearModel, moderate

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mioflow_sc as mf
-from experiments import Experiment
+from benchmarks.simulations.experiments import Experiment
 from helpers import quick_fit
 
 

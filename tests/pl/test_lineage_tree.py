@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mioflow_sc as mf
+from benchmarks.lineage.landscapes import NO_FLOW
 from helpers import log_normalised
-from landscapes import NO_FLOW
 from mioflow_sc.pl._tree import lanes
 
 
