@@ -3,22 +3,29 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
-from benchmarks.lineage.landscapes import fate_error, thinned
+from benchmarks.lineage.fates import BALANCED, OURS, UNBALANCED, all_methods, fate_error
+from benchmarks.lineage.landscapes import thinned
 from helpers import drifting, quick_fit, two_types, with_genes
 
 
 def test_early_fates_are_near_the_truth_and_graded(branching):
+    """With even sampling, untuned transport does as well. The next test tells the two apart."""
     fates, early = branching.obsm["mioflow_fates"], branching.obs["day"] <= 1
     assert list(fates) == ["A", "B"]
     np.testing.assert_allclose(fates.sum(axis=1), 1)
-    assert (fates["A"] - branching.obsm["true_fates"]["A"])[early].abs().mean() < 0.11
+    assert fate_error(branching, fates) < 0.11
     assert fates["A"][early].between(0.1, 0.9).mean() > 0.6
     assert (fates["B"][branching.obs["cell_type"] == "B"] == 1).all()
 
 
-def test_early_fates_hold_when_one_branch_is_seldom_caught():
-    """Tight marginals follow the sampled shares here, and fail this bound."""
-    assert fate_error(quick_fit(thinned(mf.datasets.simulated()))) < 0.13
+def test_early_fates_beat_untuned_transport_when_one_branch_is_seldom_caught():
+    """Tight marginals follow the sampled shares here, and about double the error."""
+    adata = quick_fit(thinned(mf.datasets.simulated()))
+    results = all_methods(adata, "X_pca", "cell_type", ["A", "B"])
+    errors = {method: fate_error(adata, fates) for method, (fates, _) in results.items()}
+    assert errors[OURS] < 0.13
+    # Ours is 0.10 and the better chain's 0.17. Two other simulations gave ratios under 0.8.
+    assert errors[OURS] < 0.85 * min(errors[BALANCED], errors[UNBALANCED])
 
 
 def test_cells_that_reach_no_end_state_are_left_out_of_its_lineage():
