@@ -2,7 +2,7 @@
 
 import sys
 from importlib import import_module
-from itertools import combinations
+from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import pytest
 
 import mioflow_sc as mf
 from benchmarks.common import lineage_scores as scores
+from benchmarks.common import tables
+from benchmarks.common.scores import distances
 from benchmarks.lineage import known_trees
 from benchmarks.lineage.landscapes import NO_FLOW
 from helpers import log_normalised, quick_fit, real, shared, trend
@@ -43,6 +45,22 @@ def test_trends_meet_the_means(study, name, raw):
     r2 = r2_of_top_genes(adata, log_normalised(adata.X) if raw else adata.X, 10)
     assert r2.mean() > 0.9
     assert len(mf.pl.gene_trends(adata, r2.index[:2], show=False)) == 2
+
+
+@pytest.mark.parametrize("name", ["chu2016", "kouno2013", "semrau2017"])
+def test_the_flow_carries_each_sample_to_the_next(study, name):
+    """Trends meet the means by construction, so the two tests above do not judge the flow."""
+    adata = study(name)
+    points = adata.obsm["X_pca"]
+    times = adata.obs["time"].to_numpy()
+    for start, end in pairwise(np.unique(times)):
+        cells = mf.tl.predict(adata, end, cells={"time": start})
+        earlier = points[times == start]
+        later = points[times == end]
+        moved = distances((cells.obsm["X_pca"], cells.obs["weight"].to_numpy()), later)
+        unmoved = distances((earlier, np.ones(len(earlier))), later)
+        # The ratio is at most 0.01 after training, and at least 1.1 without.
+        assert moved["energy"] < 0.2 * unmoved["energy"], (start, end)
 
 
 def test_packer2019_lineages(study):
@@ -118,4 +136,6 @@ def test_links_between_types_follow_the_known_tree(name, least):
     shared("bench", "trees.py")
     found = known_trees.scores(name, "mioflow_sc", 0, **NO_FLOW)
     assert found["links"] >= least
+    published = tables.read("trees_links").loc[name, "mioflow-sc"]
+    assert found["links"] == pytest.approx(published, abs=0.015)
     assert name != "worm_ciliated" or found["edges"] >= 0.82
