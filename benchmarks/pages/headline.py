@@ -7,6 +7,26 @@ import textwrap
 from benchmarks.common.tables import read, write
 
 OURS = "mioflow-sc"
+TIE = 0.02
+"""A ratio of errors that is this close to 1 is called a tie. A convention."""
+SMALL_GAIN = 0.1
+"""A forecast that removes less than this share of the error gains little. A convention."""
+
+
+def comparison(ratio: float) -> str:
+    """Return the verb for our error over a peer's."""
+    if abs(ratio - 1) <= TIE:
+        return "ties with"
+    return "beats" if ratio < 1 else "loses to"
+
+
+def gain(ratio: float) -> str:
+    """Return the words for a forecast's error over that of standing still."""
+    if abs(ratio - 1) <= TIE:
+        return "gain nothing"
+    if ratio > 1:
+        return "do harm"
+    return "gain little" if ratio > 1 - SMALL_GAIN else "help"
 
 
 def accuracy() -> str:
@@ -15,9 +35,9 @@ def accuracy() -> str:
     return (
         f"**Accuracy.** On hidden time points of {len(studies)} real studies, its energy distance "
         f"is {energy['Geometric mean']:.2f} of the best peer's, and the lowest on "
-        f"{(studies < 1).sum()} of them. In W1 it ties with the best peer "
-        f"({w1['Geometric mean']:.2f}). Its worst energy distance is {studies.max():.2f} of the "
-        "best peer's."
+        f"{(studies < 1).sum()} of them. In W1 it {comparison(w1['Geometric mean'])} the "
+        f"best peer ({w1['Geometric mean']:.2f}). Its worst energy distance is "
+        f"{studies.max():.2f} of the best peer's."
     )
 
 
@@ -25,9 +45,9 @@ def forecasts() -> str:
     energy = read("forecasts")["Energy distance, last"]
     real = energy.loc[:"Geometric mean"].iloc[:-1]
     return (
-        f"**Forecasts** past the last sample gain little. On {len(real)} real studies their energy "
-        f"distance is {energy['Geometric mean']:.2f} of that of standing still, and at worst "
-        f"{real.max():.2f}."
+        f"**Forecasts** past the last sample {gain(energy['Geometric mean'])}. On {len(real)} "
+        f"real studies their energy distance is {energy['Geometric mean']:.2f} of that of standing "
+        f"still, and at worst {real.max():.2f}."
     )
 
 
