@@ -1,9 +1,4 @@
-"""Cells on an embedding.
-
-`pl.trajectories`, `pl.stream` and `pl.animate`.
-
-`pl.fates`, `pl.growth` and `pl.trace`.
-"""
+"""Plots of the cells on an embedding, with their paths, velocities, fates or growth."""
 
 from __future__ import annotations
 
@@ -18,9 +13,8 @@ from anndata import AnnData
 from matplotlib.animation import PillowWriter
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
-from numpy.typing import NDArray
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter
 
@@ -31,112 +25,33 @@ from .._anndata.columns import column, find_column, groups_of, numbers
 from .._anndata.genes import Names, find_genes
 from .._store.fates import Groupby, lineage_column, stored_fates
 from .._store.fit import Fit
+from .._utils.arrays import Array
 from .._utils.files import replacing
 from .._utils.messages import NotFoundError, suggest
 from ._style import (
-    TIME_COLORS,
+    GENE_CMAP,
+    TIME_CMAP,
     Palette,
     PanelAxes,
+    colorbar,
     dot,
+    escape,
     finish,
+    finish_panels,
     group_colors,
     legend,
     line,
     lineage_colors,
-    one_or_all,
     panels,
-    text,
     time_ticks,
 )
 
-MOST_CELLS = 50_000
-GENE_COLORS = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
+_MOST_DRAWN_CELLS = 50_000
+"""Of more cells, a random sample is drawn. Bounds the time that a plot takes."""
+_EMBEDDING_SIZE = (4.8, 4.2)
+"""Width and height of a single embedding, in inches. A choice of style."""
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "gae": "GAE"}
-
-
-def scatter(
-    ax: Axes,
-    places: pd.DataFrame,
-    values: NDArray[Any] | None,
-    *,
-    rising: bool = False,
-    **style: Any,
-) -> Any:
-    """Draw the cells of `get.embedding` in a shuffled order, so that no group hides another.
-
-    With `rising`, high values lie on top, so that a few such cells show.
-    """
-    cells = np.random.default_rng(0).permutation(np.flatnonzero(places["time"].notna()))[
-        :MOST_CELLS
-    ]
-    if values is not None:
-        cells = cells[values[cells].argsort(kind="stable")] if rising else cells
-        style["c"] = values[cells]
-    size = np.clip(20_000 / len(cells), 1, 20)
-    x, y = places[["x", "y"]].to_numpy()[cells].T
-    drawn = ax.scatter(x, y, s=size, lw=0, rasterized=True, **style)
-    basis = places.attrs["basis"].removeprefix("X_")
-    name = _AXIS_NAMES.get(basis, f"{text(basis)} ")
-    ax.set(xlabel=f"{name}1", ylabel=f"{name}2", xticks=[], yticks=[])
-    return drawn
-
-
-def colorbar(ax: Axes, drawn: Any, label: str) -> Any:
-    """Explain a continuous colour."""
-    bar = ax.figure.colorbar(drawn, ax=ax, label=text(label), shrink=0.8, aspect=25)
-    if bar.solids is not None:
-        bar.solids.set_alpha(1)
-    return bar
-
-
-def time_bar(ax: Axes, fit: Fit, cmap: str) -> None:
-    """Explain the colours of time, in the user's labels."""
-    ticks, labels = time_ticks(fit.timeline)
-    colors = ScalarMappable(Normalize(ticks[0], ticks[-1]), cmap)
-    colorbar(ax, colors, fit.time_key).set_ticks(ticks, labels=labels)
-
-
-def scatter_by(
-    ax: Axes, fit: Fit, places: pd.DataFrame, color: str | None, palette: Palette, alpha: float
-) -> None:
-    """Draw cells in the colours of a column of `obs` or of a gene, by default of time."""
-    if color is None:
-        limits = {"vmin": fit.timeline.times[0], "vmax": fit.timeline.times[-1]}
-        scatter(ax, places, fit.times, cmap=TIME_COLORS, alpha=alpha, **limits)
-        time_bar(ax, fit, TIME_COLORS)
-    elif not find_column(fit.adata, color):
-        colorbar(
-            ax, scatter(ax, places, cell_values(fit, color), rising=True, cmap=GENE_COLORS), color
-        )
-    elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
-        colorbar(ax, scatter(ax, places, numbers(values), alpha=alpha), color)
-    else:
-        (codes, names), known = groups_of(fit.adata, color), group_colors(fit.adata, color, palette)
-        colors = {name: known[name] for name in names}
-        table = to_rgba_array([*colors.values(), "lightgrey"])
-        scatter(ax, places, table[codes], alpha=alpha)
-        legend(ax, [(name, dot(value)) for name, value in colors.items()])
-
-
-def cell_values(fit: Fit, color: str, gene_symbols: str | None = None) -> NDArray[Any]:
-    """Return each cell's value of a numeric column of `obs`, or else of a gene."""
-    if find_column(fit.adata, color):
-        if not pd.api.types.is_numeric_dtype(values := column(fit.adata, color)):
-            raise ValueError(f"color= needs numbers, and adata.obs[{color!r}] holds labels.")
-        return numbers(values)
-    try:
-        expression = fit.expression()
-        place = find_genes(expression.var, [color], gene_symbols)[0]
-        return expression.values(np.arange(fit.adata.n_obs), place)[:, 0]
-    except ValueError as error:
-        raise NotFoundError(
-            f"color= takes a column of adata.obs or a gene. There is no column {color!r}. "
-            f"{suggest(color, fit.adata.obs.columns)}\n{error}"
-        ) from None
-
-
-_SIZE = (4.8, 4.2)
-_STREAM_GRID = 50
+"""What the axes of each basis are called, before their number."""
 
 
 def trajectories(
@@ -176,62 +91,39 @@ def trajectories(
     ax
         Axes to draw on.
     show
-        Show the figure.
+        Show the figure. By default it is shown unless `ax` is given or scanpy's `autoshow` is off.
 
     Returns
     -------
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    places = get.embedding(adata, basis=basis, key=key)
-    options: dict[str, Any] = {"groupby": groupby, "groups": groups, "n_paths": max(n_paths, 1)}
-    table = get.trajectories(adata, basis=places.attrs["basis"], key=key, **options)
-    grouped = [("all", table)] if groupby is None else table.groupby("group", sort=False)
-    colors = {"all": "0.15"} if groupby is None else lineage_colors(adata, groupby, key, palette)
-    (panel,) = panels(1, ax, _SIZE)
-    column = lineage_column(fit, groupby) or (None if groupby is None else fit.condition_key)
-    # Paths need a legend of their own unless they have the names and colours of the cells' labels.
-    as_labels = column is not None and color in (None, column)
-    as_labels = as_labels and set(table["group"]) <= set(group_colors(adata, column))
-    own = palette if groupby is None else colors if as_labels else None
-    scatter_by(panel, fit, places, color or column, own, 0.5 if groupby is None else 0.25)
-    for group, rows in grouped:
-        _draw_paths(panel, _tracks(rows)[: max(n_paths // len(grouped), 1)], colors[group])
-    if groupby is not None and not as_labels and ax is None:
-        legend(panel, [(group, line(colors[group])) for group, _ in grouped], below=True)
+    embedding = get.embedding(adata, basis=basis, key=key)
+    basis = embedding.attrs["basis"]
+    table = get.trajectories(
+        adata, basis=basis, groupby=groupby, groups=groups, n_paths=max(n_paths, 1), key=key
+    )
+    if groupby is None:
+        (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+        _scatter_by(panel, fit, embedding, color or None, palette, alpha=0.5)
+        _draw_paths(panel, table, n_paths, "0.15")
+    else:
+        colors = lineage_colors(adata, groupby, key, palette)
+        group_key = lineage_column(fit, groupby) or fit.condition_key
+        grouped = table.groupby("group", sort=False)
+        # One legend serves cells and paths if every group of paths is also a label of the cells.
+        one_legend = color in (None, group_key) and (
+            set(table["group"]) <= set(group_colors(adata, group_key))
+        )
+        cell_palette = colors if one_legend else None
+        (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+        _scatter_by(panel, fit, embedding, color or group_key, cell_palette, alpha=0.25)
+        for group, rows in grouped:
+            _draw_paths(panel, rows, n_paths // len(grouped), colors[group])
+        if not one_legend and ax is None:
+            legend(panel, [(group, line(colors[group])) for group, _ in grouped], below=True)
     panel.autoscale_view()
     return finish(panel, show, ax)
-
-
-def _tracks(table: pd.DataFrame) -> NDArray[Any]:
-    """Turn a table of `get.trajectories` into paths × times × (x, y, weight)."""
-    weight = table.columns.get_loc("weight")
-    values = table.iloc[:, [weight + 1, weight + 2, weight]].to_numpy()
-    return np.asarray(values.reshape(table["trajectory"].nunique(), -1, 3))
-
-
-def _draw_paths(ax: Axes, tracks: NDArray[Any], color: Any) -> None:
-    paths, lengths = tracks[..., :2], np.count_nonzero(tracks[..., 2], axis=1)
-    lines = [path[:length] for path, length in zip(paths, lengths, strict=True)]
-    ax.add_collection(LineCollection(lines, colors=color, lw=0.7, alpha=0.7))
-    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
-    ends = np.array([path[-1] for path in lines])
-    heading = ends - [path[-min(4, len(path))] for path in lines]
-    heading /= np.linalg.norm(heading, axis=1, keepdims=True) + 1e-30
-    ax.quiver(
-        *ends.T,
-        *heading.T * 1e-3 * np.ptp(paths),
-        color=color,
-        angles="xy",
-        pivot="mid",
-        units="inches",
-        scale=1.3e-2 * np.ptp(paths) + 1e-30,
-        width=0.012,
-        headwidth=5,
-        headlength=6.5,
-        headaxislength=5.5,
-        zorder=3,
-    )
 
 
 def stream(
@@ -251,40 +143,38 @@ def stream(
     ----------
     adata
         A fitted AnnData.
-    basis, color
-        As in :func:`~mioflow_sc.pl.trajectories`.
     density
         How close the streamlines lie.
     palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    basis, color, key, ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    table = get.embedding(adata, basis=basis, velocity=True, key=key)
-    values = table[["x", "y", "dx", "dy"]].to_numpy(float)
-    places, arrows = np.hsplit(values[np.isfinite(values).all(axis=1)], 2)
-    edges = np.histogramdd(places, _STREAM_GRID)[1]
-    cells, u, v = (
-        gaussian_filter(np.histogramdd(places, edges, weights=w)[0].T, 1.2, mode="constant")
-        for w in (np.ones(len(places)), *arrows.T)
+    embedding = get.embedding(adata, basis=basis, velocity=True, key=key)
+    values = embedding[["x", "y", "dx", "dy"]].to_numpy(float)
+    points, velocities = np.hsplit(values[np.isfinite(values).all(axis=1)], 2)
+    # streamplot needs a regular grid. The mean velocity there is a smoothed sum of the cells'
+    # velocities, divided by their smoothed count.
+    edges = np.histogramdd(points, bins=50)[1]
+    counts, u, v = (
+        gaussian_filter(np.histogramdd(points, edges, weights=weights)[0].T, 1.2, mode="constant")
+        for weights in (np.ones(len(points)), *velocities.T)
     )
-    # Streamlines stop where the cells do.
-    cells = np.ma.masked_less(cells, 0.15 * len(places) / (cells > 1e-2).sum())
+    # Streamlines stop where the cells do: under 15% of the mean count of the occupied bins.
+    counts = np.ma.masked_less(counts, 0.15 * len(points) / (counts > 1e-2).sum())
     x, y = ((edge[1:] + edge[:-1]) / 2 for edge in edges)
-    (panel,) = panels(1, ax, _SIZE)
-    scatter_by(panel, fit, table, color, palette, 0.5)
-    limits = {"xlim": panel.get_xlim(), "ylim": panel.get_ylim()}
-    panel.streamplot(x, y, u / cells, v / cells, density=density, color="0.15", linewidth=0.8)
-    panel.set(**limits)
+
+    (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+    _scatter_by(panel, fit, embedding, color, palette, alpha=0.5)
+    # streamplot would crop the axes to its grid.
+    limits = panel.axis()
+    panel.streamplot(x, y, u / counts, v / counts, density=density, color="0.15", linewidth=0.8)
+    panel.axis(limits)
     return finish(panel, show, ax)
 
 
@@ -309,16 +199,12 @@ def animate(
         A fitted AnnData.
     path
         The file to write, ending in `.gif`.
-    basis
-        As in :func:`~mioflow_sc.pl.trajectories`.
     n_frames
         Frames, evenly spaced in time.
     fps
         Frames per second.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
+    basis, key, ax
+        As in :func:`~mioflow_sc.pl.trajectories`.
     show
         Show the last frame.
 
@@ -329,26 +215,25 @@ def animate(
     if Path(path).suffix.lower() != ".gif" or n_frames < 2 or fps < 1:
         raise ValueError("path must end in '.gif', n_frames be at least 2 and fps at least 1.")
     fit = Fit(adata, key)
-    places = get.embedding(adata, basis=basis, key=key)
-    table = get.trajectories(adata, basis=places.attrs["basis"], key=key)
-    grid = table["time"].unique()
-    times = np.linspace(grid[0], grid[-1], n_frames)
-    frames = make_interp_spline(grid, _tracks(table).swapaxes(0, 1), k=1)(times)
+    embedding = get.embedding(adata, basis=basis, key=key)
+    table = get.trajectories(adata, basis=embedding.attrs["basis"], key=key)
+    path_times = table["time"].unique()
+    times = np.linspace(path_times[0], path_times[-1], n_frames)
+    frames = make_interp_spline(path_times, _path_array(table).swapaxes(0, 1), k=1)(times)
     with replacing(path) as draft:
-        (panel,) = panels(1, ax, _SIZE)
-        scatter(panel, places, None, color="0.88")
+        (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+        _scatter(panel, embedding, color="0.88")
         moving = panel.scatter(*frames[0, :, :2].T, lw=0.3, ec="white")
-        writer, figure = PillowWriter(fps=fps), plt.figure(panel.figure)
-        with writer.saving(figure, draft, dpi=100):
+        writer = PillowWriter(fps=fps)
+        with writer.saving(plt.figure(panel.figure), draft, dpi=100):
             for time, frame in zip(times, frames, strict=True):
                 moving.set_offsets(frame[:, :2])
                 moving.set_sizes(18 * frame[:, 2].clip(max=10))
-                moving.set_color(plt.get_cmap(TIME_COLORS)((time - times[0]) / np.ptp(times)))
+                moving.set_color(plt.get_cmap(TIME_CMAP)((time - times[0]) / np.ptp(times)))
                 nearest = fit.timeline.times[np.abs(fit.timeline.times - time).argmin()]
-                title = (
-                    f"{fit.time_key} = {time:.3g} (nearest sample: {fit.timeline.label(nearest)})"
-                )
-                panel.set_title(text(title), fontsize="medium")
+                label = fit.timeline.label(nearest)
+                title = f"{fit.time_key} = {time:.3g} (nearest sample: {label})"
+                panel.set_title(escape(title), fontsize="medium")
                 writer.grab_frame()
     return finish(panel, show, ax)
 
@@ -374,35 +259,29 @@ def fates(
         The end states to draw. By default all.
     basis
         As in :func:`~mioflow_sc.pl.trajectories`.
-    ncols
-        Panels in a row.
-    palette
+    key, show, ncols, palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
     ax
         Axes to draw on, one for each fate.
-    show
-        Show the figure.
 
     Returns
     -------
     If not shown, the axes: a list of them for several fates.
     """
-    fit = Fit(adata, key)
-    (query, table), places = stored_fates(fit), get.embedding(adata, basis=basis, key=key)
+    query, table = stored_fates(Fit(adata, key))
+    embedding = get.embedding(adata, basis=basis, key=key)
     if fates is not None:
         table = table.iloc[:, find_names(fates, query.states, "fate")]
     colors = lineage_colors(adata, query.cluster_key, key, palette)
     axes = panels(table.shape[1], ax, (3.4, 3.0), ncols)
-    for panel, (state, probabilities) in zip(axes, table.items(), strict=True):
-        cmap = LinearSegmentedColormap.from_list(state, ["0.9", colors.get(state, "C0")])
-        drawn = scatter(
-            panel, places, probabilities.to_numpy(), rising=True, cmap=cmap, vmin=0, vmax=1
+    for panel, (fate, probabilities) in zip(axes, table.items(), strict=True):
+        cmap = LinearSegmentedColormap.from_list(fate, ["0.9", colors.get(fate, "C0")])
+        points = _scatter(
+            panel, embedding, probabilities.to_numpy(), sort_order=True, cmap=cmap, vmin=0, vmax=1
         )
-        colorbar(panel, drawn, "probability")
-        panel.set_title(text(state))
-    return finish(one_or_all(axes), show, ax)
+        colorbar(panel, points, "probability")
+        panel.set_title(escape(fate))
+    return finish_panels(axes, show, ax)
 
 
 def growth(
@@ -419,14 +298,8 @@ def growth(
     ----------
     adata
         An AnnData fitted with `growth`.
-    basis
+    basis, key, ax, show
         As in :func:`~mioflow_sc.pl.trajectories`.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
 
     Returns
     -------
@@ -436,10 +309,12 @@ def growth(
     rates = slots.read(adata, fit.keys.growth)
     if rates is None:
         raise ValueError("This fit has no growth rates. Run mf.tl.fit with growth=True.")
-    places, limit = get.embedding(adata, basis=basis, key=key), np.nanquantile(np.abs(rates), 0.99)
-    (panel,) = panels(1, ax, (4.8, 4.2))
-    drawn = scatter(panel, places, rates.to_numpy(), cmap="coolwarm", vmin=-limit, vmax=limit)
-    colorbar(panel, drawn, f"relative growth per unit of {fit.time_key}")
+    embedding = get.embedding(adata, basis=basis, key=key)
+    # Zero lies in the middle of the colour map, and a few extreme cells do not set its range.
+    limit = np.nanquantile(np.abs(rates), 0.99)
+    (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+    points = _scatter(panel, embedding, rates.to_numpy(), cmap="coolwarm", vmin=-limit, vmax=limit)
+    colorbar(panel, points, f"relative growth per unit of {fit.time_key}")
     return finish(panel, show, ax)
 
 
@@ -455,7 +330,8 @@ def trace(
 ) -> Axes | None:
     """Plot the ancestors and descendants of chosen cells on an embedding.
 
-    Colour is the time of a cell. Its opacity is its weight, relative to a heavy cell of that time.
+    A cell's colour is its time. Its opacity is its weight, relative to the weighted mean of the
+    weights at that time.
 
     Parameters
     ----------
@@ -463,40 +339,160 @@ def trace(
         An AnnData with :func:`~mioflow_sc.tl.trace`.
     trace_key
         Its `key_added`. By default that of this fit.
-    basis
-        As in :func:`~mioflow_sc.pl.trajectories`.
     cmap
         Name of a colour map for time.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    basis, key, ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    if trace_key is None:  # Releases wrote the trace of every fit under the default name.
-        trace_key = (fit.keys if fit.keys.trace[1] in adata.obs else keys.Keys()).trace[1]
+    if trace_key is None:
+        trace_key = fit.keys.trace[1]
+        if trace_key not in adata.obs:  # Releases wrote every fit's trace under the default name.
+            trace_key = keys.Keys().trace[1]
     weights = slots.read(adata, ("obs", trace_key))
     if weights is None or not pd.api.types.is_float_dtype(weights):
         raise ValueError(
             f"adata.obs has no trace {trace_key!r}. Run mf.tl.trace(adata, cells) first."
         )
-    places = get.embedding(adata, basis=basis, key=key).assign(weight=weights.to_numpy())
-    by_time = places.groupby("time")["weight"]
+    embedding = get.embedding(adata, basis=basis, key=key).assign(weight=weights.to_numpy())
     # The weighted mean of the weights, which one outlier cannot raise as it would the maximum.
-    heavy = by_time.transform(lambda weights: weights @ weights / (weights.sum() or 1))
-    related = places.assign(weight=(places["weight"] / heavy).clip(upper=1)).query("weight > 0.01")
-    related = related.sample(min(len(related), MOST_CELLS), random_state=0)
-    (panel,) = panels(1, ax, (4.8, 4.2))
-    size = scatter(panel, places, None, color="0.9").get_sizes()[0]
-    times = {"vmin": fit.timeline.times[0], "vmax": fit.timeline.times[-1], "cmap": cmap}
-    style = {"alpha": related["weight"].to_numpy(), "lw": 0, "rasterized": True}
-    panel.scatter(related["x"], related["y"], max(size, 4), related["time"], **times, **style)
-    time_bar(panel, fit, cmap)
-    panel.set_title(text(trace_key))
+    typical = embedding.groupby("time")["weight"].transform(lambda w: w @ w / (w.sum() or 1))
+    embedding["opacity"] = (embedding["weight"] / typical).clip(upper=1)
+    related = embedding.query("opacity > 0.01")
+    related = related.sample(min(len(related), _MOST_DRAWN_CELLS), random_state=0)
+
+    (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+    background = _scatter(panel, embedding, color="0.9")
+    panel.scatter(
+        related["x"],
+        related["y"],
+        s=max(background.get_sizes()[0], 4),
+        c=related["time"],
+        norm=_time_norm(fit),
+        cmap=cmap,
+        alpha=related["opacity"].to_numpy(),
+        lw=0,
+        rasterized=True,
+    )
+    _time_colorbar(panel, fit, cmap)
+    panel.set_title(escape(trace_key))
     return finish(panel, show, ax)
+
+
+def cell_values(fit: Fit, color: str, gene_symbols: str | None = None) -> Array:
+    """Return each cell's value of a numeric column of `obs`, or else of a gene."""
+    if find_column(fit.adata, color):
+        values = column(fit.adata, color)
+        if not pd.api.types.is_numeric_dtype(values):
+            raise ValueError(f"color= needs numbers, and adata.obs[{color!r}] holds labels.")
+        return numbers(values)
+    try:
+        expression = fit.expression()
+        gene = find_genes(expression.var, [color], gene_symbols)[0]
+        return expression.values(np.arange(fit.adata.n_obs), gene)[:, 0]
+    except ValueError as error:
+        raise NotFoundError(
+            f"color= takes a column of adata.obs or a gene. There is no column {color!r}. "
+            f"{suggest(color, fit.adata.obs.columns)}\n{error}"
+        ) from None
+
+
+def _scatter(
+    ax: Axes,
+    embedding: pd.DataFrame,
+    values: Array | None = None,
+    *,
+    sort_order: bool = False,
+    **style: Any,
+) -> PathCollection:
+    """Draw the cells of `get.embedding` that have a time, shuffled so that no group hides another.
+
+    With `sort_order`, as in scanpy, high values lie on top, so that a few such cells show.
+    """
+    cells = np.flatnonzero(embedding["time"].notna())
+    cells = np.random.default_rng(0).permutation(cells)[:_MOST_DRAWN_CELLS]
+    if values is not None:
+        if sort_order:
+            cells = cells[values[cells].argsort(kind="stable")]
+        style["c"] = values[cells]
+    size = np.clip(20_000 / len(cells), 1, 20)
+    x, y = embedding[["x", "y"]].to_numpy()[cells].T
+    points = ax.scatter(x, y, s=size, lw=0, rasterized=True, **style)
+    basis = embedding.attrs["basis"].removeprefix("X_")
+    name = _AXIS_NAMES.get(basis, f"{escape(basis)} ")
+    ax.set(xlabel=f"{name}1", ylabel=f"{name}2", xticks=[], yticks=[])
+    return points
+
+
+def _scatter_by(
+    ax: Axes, fit: Fit, embedding: pd.DataFrame, color: str | None, palette: Palette, alpha: float
+) -> None:
+    """Draw cells in the colours of time, of a gene, or of a column of numbers or labels."""
+    if color is None:
+        _scatter(ax, embedding, fit.times, norm=_time_norm(fit), cmap=TIME_CMAP, alpha=alpha)
+        _time_colorbar(ax, fit, TIME_CMAP)
+    elif not find_column(fit.adata, color):
+        points = _scatter(ax, embedding, cell_values(fit, color), sort_order=True, cmap=GENE_CMAP)
+        colorbar(ax, points, color)
+    elif pd.api.types.is_any_real_numeric_dtype(values := column(fit.adata, color)):
+        colorbar(ax, _scatter(ax, embedding, numbers(values), alpha=alpha), color)
+    else:
+        codes, names = groups_of(fit.adata, color)
+        colors = group_colors(fit.adata, color, palette)
+        # Unlabelled cells have the code −1, and so get the last colour.
+        rgba = to_rgba_array([colors[name] for name in names] + ["lightgrey"])
+        _scatter(ax, embedding, rgba[codes], alpha=alpha)
+        legend(ax, [(name, dot(colors[name])) for name in names])
+
+
+def _time_norm(fit: Fit) -> Normalize:
+    return Normalize(fit.timeline.times[0], fit.timeline.times[-1])
+
+
+def _time_colorbar(ax: Axes, fit: Fit, cmap: str) -> None:
+    """Add a colour bar with the user's names of the sampled times."""
+    ticks = time_ticks(fit.timeline)
+    bar = colorbar(ax, ScalarMappable(_time_norm(fit), cmap), fit.time_key)
+    bar.set_ticks(ticks, labels=[escape(fit.timeline.label(time)) for time in ticks])
+
+
+def _path_array(table: pd.DataFrame) -> Array:
+    """Turn a table of `get.trajectories` into (n_paths, n_times, 3): x, y and the weight."""
+    # The coordinates are named after the basis, and follow the weight.
+    weight = table.columns.get_loc("weight")
+    values = table.iloc[:, [weight + 1, weight + 2, weight]].to_numpy()
+    return values.reshape(table["trajectory"].nunique(), -1, 3)
+
+
+def _draw_paths(ax: Axes, table: pd.DataFrame, n_paths: int, color: Any) -> None:
+    """Draw the first paths of a table, and at least one, each from a dot to an arrowhead."""
+    paths = _path_array(table)[: max(n_paths, 1)]
+    # A path has the weight 0 once it has ended.
+    lines = [path[: np.count_nonzero(path[:, 2]), :2] for path in paths]
+    ax.add_collection(LineCollection(lines, colors=color, lw=0.7, alpha=0.7))
+    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
+
+    # An arrowhead points along the last three steps. The 1e-30 is for paths that do not move.
+    ends = np.array([points[-1] for points in lines])
+    headings = ends - [points[-4:][0] for points in lines]
+    headings /= np.linalg.norm(headings, axis=1, keepdims=True) + 1e-30
+    # The extent is in both the arrows and `scale`, so the heads have one size in any units.
+    extent = np.ptp(paths[..., :2])
+    ax.quiver(
+        *ends.T,
+        *headings.T * 1e-3 * extent,
+        color=color,
+        angles="xy",
+        pivot="mid",
+        units="inches",
+        scale=1.3e-2 * extent + 1e-30,
+        width=0.012,
+        headwidth=5,
+        headlength=6.5,
+        headaxislength=5.5,
+        zorder=3,
+    )

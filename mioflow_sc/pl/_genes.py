@@ -1,7 +1,4 @@
-"""`pl.gene_trends`.
-
-`pl.heatmap` and `pl.gene_modules`: many trends at once, each scaled from 0 to 1.
-"""
+"""Plots of gene trends: gene by gene, as a heat map, or by module."""
 
 from __future__ import annotations
 
@@ -13,7 +10,6 @@ import pandas as pd
 from anndata import AnnData
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.patches import Patch
 
 from .. import get
 from .._anndata import keys
@@ -21,25 +17,31 @@ from .._anndata.cells import as_list
 from .._anndata.genes import Names
 from .._store.fates import Groupby, lineage_column
 from .._store.fit import Fit
-from ._embeddings import colorbar
+from .._utils.arrays import Array
 from ._style import (
+    MOST_PANELS,
     Palette,
     PanelAxes,
+    colorbar,
+    curve_entries,
     dot,
-    finish,
+    escape,
+    finish_panels,
+    label_y,
     legend,
     line,
     lineage_colors,
-    one_or_all,
     panels,
-    text,
+    shade,
     time_axis,
 )
 
-_MOST_PANELS = 100
-_MOST_DOUBTS = 3
-_FEWEST_CELLS = 5
-_ALL_CELLS: dict[str, Any] = {"markerfacecolor": "white", "markersize": 5}
+_FEWEST_CELLS_PER_POINT = 5
+"""A group's observed mean is drawn only where it has this many cells. A convention."""
+_MOST_NAMED_ROWS = 80
+"""A heat map of more genes names none of them, and grows no taller. A choice of style."""
+_MODULE_OPTIONS = ("groupby", "groups", "gene_symbols", "use_raw", "key")
+"""The arguments that `tl.gene_modules` keeps in its table's `attrs`, to find its trends again."""
 
 
 def gene_trends(
@@ -92,7 +94,7 @@ def gene_trends(
     ax
         Axes to draw on, one for each gene.
     show
-        Show the figure.
+        Show the figure. By default it is shown unless `ax` is given or scanpy's `autoshow` is off.
 
     Returns
     -------
@@ -100,103 +102,83 @@ def gene_trends(
     """
     fit = Fit(adata, key)
     genes = list(dict.fromkeys(map(str, as_list(genes))))
-    if len(genes) > _MOST_PANELS:
+    if len(genes) > MOST_PANELS:
         raise ValueError(f"{len(genes)} genes are too many panels. Use mf.pl.heatmap.")
     if band not in ("auto", "ci", "spread", True, False, None):
         raise ValueError(f"band must be 'ci', 'spread', 'auto' or False, not {band!r}.")
     if n_paths and along == "cell_time":
         raise ValueError("Paths run along the sampled times. Leave out n_paths, or along.")
-    options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
-    lineages: dict[str, Any] = {"groupby": groupby, "groups": groups, **options}
-    table = get.gene_trends(adata, genes, along=along, **lineages)
-    units = table.attrs["replication"]
-    if band == "ci" or (band != "spread" and units == "replicate"):
-        lower, upper, shaded = "ci_lower", "ci_upper", f"95% CI, from {units}s"
+
+    source: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
+    options: dict[str, Any] = dict(groupby=groupby, groups=groups, **source)
+    table = get.gene_trends(adata, genes, along=along, **options)
+    names = table["group"].unique()
+    replication = table.attrs["replication"]
+    if band == "ci" or (band != "spread" and replication == "replicate"):
+        prefix = "ci_"
+        band_label = f"95% CI, from {replication}s"
     else:
-        lower, upper, shaded = "lower", "upper", "middle 80% of cells"
+        prefix = ""
+        band_label = "middle 80% of cells"
+    # Why each trend is doubted, as genes × groups. It is "" for one that is not.
     if along == "cell_time":
-        judged, points = pd.DataFrame("", genes, table["group"].unique()), False
+        doubts = pd.DataFrame("", genes, names)
+        points = False
     else:
-        doubt = get.gene_fit(adata, genes, **lineages)["doubt"]
-        judged = doubt.unstack(sort=False) if groupby is not None else doubt.to_frame("all")
+        doubts = get.gene_fit(adata, genes, **options)["doubt"]
+        doubts = doubts.to_frame("all") if groupby is None else doubts.unstack(sort=False)
     colors = lineage_colors(adata, groupby, key, palette)
-    singles = get.trajectories(adata, genes=genes, n_paths=n_paths, **lineages) if n_paths else None
-    pooled, labelled = None, None
+    paths = get.trajectories(adata, genes=genes, n_paths=n_paths, **options) if n_paths else None
+    overall_means = group_means = None
+    # The mean of all cells would mix the conditions, so it is not drawn beside their lines.
     if points and (groupby is None or as_list(groupby) == [lineage_column(fit, groupby)]):
-        pooled = get.gene_means(adata, genes, **options)
+        overall_means = get.gene_means(adata, genes, **source)
     if points and groupby is not None:
-        labelled = get.gene_means(adata, genes, groupby=groupby, **options)
-        labelled = labelled[labelled["n_cells"] >= _FEWEST_CELLS]
+        group_means = get.gene_means(adata, genes, groupby=groupby, **source)
+        group_means = group_means[group_means["n_cells"] >= _FEWEST_CELLS_PER_POINT]
 
-    # What is doubted of a whole lineage is said once, and not above every gene.
-    general = (judged.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
-    notes = _caveats(judged.iloc[0].where(general, ""), 80)
-    titles = {
-        g: "\n".join([text(g), *_caveats(judged.loc[g].mask(general, ""), 36)]) for g in genes
-    }
-
-    n_lines = max(len(title.splitlines()) for title in titles.values())
-    axes = panels(len(genes), ax, (3.0, 3.15 + 0.17 * n_lines), ncols)
-    for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
-        doubts = judged.loc[gene]
-        for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
-            color, times = colors[group], trend["time"].to_numpy()
-            dashes = "--" if doubts[group] else "-"
-            panel.plot(times, trend["mean"], dashes, color=color, lw=2, label=text(group))
-            if band:
-                panel.fill_between(times, trend[lower], trend[upper], color=color, alpha=0.12, lw=0)
-            if singles is not None:
-                lines = _lines(singles, len(genes) - i, group if groupby is not None else None)
-                panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
-            if labelled is not None:
-                own = labelled[(labelled["gene"] == gene) & (labelled["group"] == group)]
-                panel.scatter(own["time"], own["mean"], 25, color=color, ec="white", zorder=4)
-        if pooled is not None:
-            own = pooled[pooled["gene"] == gene]
-            panel.scatter(own["time"], own["mean"], 25, fc="white", ec="black", zorder=3)
-        panel.set_title(titles[gene], fontsize="medium")
-        time_axis(panel, fit, table.attrs)
-        if ax is not None or i % ncols == 0:
-            panel.set_ylabel(text(table.attrs["unit"]))
-
-    entries: list[tuple[str, Any]] = [
-        (group if groupby is not None else "trend", line(colors[group]))
-        for group in table["group"].unique()
+    # A doubt that holds for all genes of a group is said once, in the legend.
+    in_legend = (doubts.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
+    legend_title = "\n".join(_doubt_lines(doubts.iloc[0].where(in_legend, ""), width=80))
+    titles = [
+        "\n".join([escape(gene), *_doubt_lines(doubts.loc[gene].mask(in_legend, ""), width=36)])
+        for gene in genes
     ]
-    if band:
-        entries.append((shaded, Patch(color="grey", alpha=0.25, lw=0)))
-    if (judged != "").any(axis=None):
+
+    title_lines = max(len(title.splitlines()) for title in titles)
+    axes = panels(len(genes), ax, (3.0, 3.15 + 0.17 * title_lines), ncols)
+    for i, (panel, gene) in enumerate(zip(axes, genes, strict=True)):
+        for group, trend in table[table["gene"] == gene].groupby("group", sort=False):
+            color = colors[group]
+            times = trend["time"].to_numpy()
+            dashes = "--" if doubts.loc[gene, group] else "-"
+            panel.plot(times, trend["mean"], dashes, color=color, lw=2, label=escape(group))
+            if band:
+                shade(panel, times, trend[f"{prefix}lower"], trend[f"{prefix}upper"], color)
+            if paths is not None:
+                lines = _path_lines(paths, i - len(genes), None if groupby is None else group)
+                panel.add_collection(LineCollection(lines, colors=color, lw=0.5, alpha=0.4))
+            if group_means is not None:
+                means = group_means[(group_means["gene"] == gene) & (group_means["group"] == group)]
+                panel.scatter(means["time"], means["mean"], s=25, color=color, ec="white", zorder=4)
+        if overall_means is not None:
+            means = overall_means[overall_means["gene"] == gene]
+            panel.scatter(means["time"], means["mean"], s=25, fc="white", ec="black", zorder=3)
+        panel.set_title(titles[i], fontsize="medium")
+        _trend_axis(panel, fit, table)
+    label_y(axes, table.attrs["unit"], ncols, ax)
+
+    entries = curve_entries(
+        names, colors, name="trend" if groupby is None else None, band=band_label if band else None
+    )
+    if (doubts != "").any(axis=None):
         entries.append(("doubtful", line("grey", ls="--")))
-    if pooled is not None:
-        entries.append(("observed, all cells", dot("black", **_ALL_CELLS)))
-    if labelled is not None:
-        entries.append(("observed, in group", dot("grey", markersize=4)))
-    legend(axes[-1], entries, below=ax is None, title="\n".join(notes) or None)
-    return finish(one_or_all(axes), show, ax)
-
-
-def _lines(paths: pd.DataFrame, from_end: int, group: str | None) -> list[Any]:
-    """Return the lines of one gene. Columns go by position, as a gene may be called "time"."""
-    labels = paths.loc[:, ~paths.columns.duplicated()]
-    shown = (labels["weight"] > 0) & (group is None or labels["group"] == group)
-    points = pd.concat([labels["time"], paths.iloc[:, -from_end]], axis=1)[shown]
-    return [path.to_numpy() for _, path in points.groupby(labels["trajectory"])]
-
-
-def _caveats(doubts: pd.Series, width: int) -> list[str]:
-    """Give each reason for doubt a line, with the groups that it concerns unless those are all."""
-    lines = []
-    for doubt, part in doubts[doubts != ""].groupby(doubts, sort=False):
-        names = ", ".join(part.index) if len(part) <= 2 else f"{len(part)} groups"
-        lines.append(doubt if len(part) == len(doubts) else f"{names}: {doubt}")
-    if len(lines) > _MOST_DOUBTS:
-        lines = [f"doubtful in {(doubts != '').sum()} groups"]
-    return [text(textwrap.fill(words, width)) for words in lines]
-
-
-_MOST_NAMES = 80
-_EXAMPLES = 3
-_ASKED = ("groupby", "groups", "gene_symbols", "use_raw", "key")
+    if overall_means is not None:
+        entries.append(("observed, all cells", dot("black", mfc="white", ms=5)))
+    if group_means is not None:
+        entries.append(("observed, in group", dot("grey", ms=4)))
+    legend(axes[-1], entries, below=ax is None, title=legend_title or None)
+    return finish_panels(axes, show, ax)
 
 
 def heatmap(
@@ -236,37 +218,49 @@ def heatmap(
         Give all panels the same genes, in one order and on one scale, so that they can be compared.
     cmap
         Name of a colour map.
-    ncols
-        Panels in a row.
+    show, ncols
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     ax
         Axes to draw on, one for each group.
-    show
-        Show the figure.
 
     Returns
     -------
     If not shown, the axes: a list of them for several groups.
     """
     fit = Fit(adata, key)
-    options: dict[str, Any] = dict(gene_symbols=gene_symbols, use_raw=use_raw, obsm=obsm, key=key)
-    options |= {"groupby": groupby, "groups": groups, "along": along, "shared": shared}
-    table = get.heatmap(adata, genes, n_genes=n_genes, **options)
+    table = get.heatmap(
+        adata,
+        genes,
+        n_genes=n_genes,
+        groupby=groupby,
+        groups=groups,
+        along=along,
+        shared=shared,
+        gene_symbols=gene_symbols,
+        use_raw=use_raw,
+        obsm=obsm,
+        key=key,
+    )
     grouped = table.groupby("group", sort=False)
+    # Groups may differ in their genes and times, but all have as many genes.
     n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
-    axes = panels(len(grouped), ax, (4.2, 1.5 + 0.14 * min(n_rows, _MOST_NAMES)), ncols)
+    axes = panels(len(grouped), ax, (4.2, 1.5 + 0.14 * min(n_rows, _MOST_NAMED_ROWS)), ncols)
     for panel, (group, rows) in zip(axes, grouped, strict=True):
-        times, scaled = rows["time"].unique(), rows["scaled"].to_numpy().reshape(n_rows, -1)
-        edges = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
-        drawn = panel.pcolormesh(
-            edges, np.arange(n_rows + 1) - 0.5, scaled, cmap=cmap, vmin=0, vmax=1, rasterized=True
+        times = rows["time"].unique()
+        x_edges = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
+        y_edges = np.arange(n_rows + 1) - 0.5
+        scaled = rows["scaled"].to_numpy().reshape(n_rows, -1)
+        mesh = panel.pcolormesh(
+            x_edges, y_edges, scaled, cmap=cmap, vmin=0, vmax=1, rasterized=True
         )
-        firsts = rows.iloc[:: len(times)] if n_rows <= _MOST_NAMES else rows.iloc[:0]
-        names = [text(row.gene) + ("" if row.reliable else " *") for row in firsts.itertuples()]
+        named = rows.iloc[:: len(times)].itertuples() if n_rows <= _MOST_NAMED_ROWS else ()
+        names = [escape(row.gene) + ("" if row.reliable else " *") for row in named]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
-        panel.set(ylim=(n_rows - 0.5, -0.5), title=text(group) if groupby is not None else "")
-        time_axis(panel, fit, table.attrs)
-    colorbar(axes[-1], drawn, text(f"scaled {obsm or 'expression'}") + "\n(one scale)" * shared)
-    return finish(one_or_all(axes), show, ax)
+        panel.set(ylim=(n_rows - 0.5, -0.5), title="" if groupby is None else escape(group))
+        _trend_axis(panel, fit, table)
+    label = escape(f"scaled {obsm or 'expression'}")
+    colorbar(axes[-1], mesh, f"{label}\n(one scale)" if shared else label)
+    return finish_panels(axes, show, ax)
 
 
 def gene_modules(
@@ -291,47 +285,76 @@ def gene_modules(
         What :func:`~mioflow_sc.tl.gene_modules` returned for it, or some rows of that.
     band
         Shade the middle 80% of each module's genes.
-    ncols
-        Panels in a row.
-    palette
+    show, ncols, palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
     ax
         Axes to draw on, one for each module.
-    show
-        Show the figure.
 
     Returns
     -------
     If not shown, the axes: a list of them for several modules.
     """
-    if not set(_ASKED) <= set(getattr(modules, "attrs", ())) or "module" not in modules:
+    if not set(_MODULE_OPTIONS) <= set(getattr(modules, "attrs", ())) or "module" not in modules:
         raise TypeError("This plot draws the table that is returned by mf.tl.gene_modules.")
-    asked, numbers = {name: modules.attrs[name] for name in _ASKED}, modules["module"]
-    numbers, fit = numbers[numbers != 0], Fit(adata, asked["key"])
+    options = {name: modules.attrs[name] for name in _MODULE_OPTIONS}
+    fit = Fit(adata, options["key"])
+    assigned = modules[modules["module"] != 0]  # Constant genes are in no module.
     along = modules.attrs.get("along", "time")
-    table = get.heatmap(adata, numbers.index, along=along, shared=True, **asked)
-    colors = lineage_colors(adata, asked["groupby"], asked["key"], palette)
-    grouped = numbers.groupby(numbers)
-    axes = panels(len(grouped), ax, (3.0, 3.1), ncols)
-    for i, (panel, (number, genes)) in enumerate(zip(axes, grouped, strict=True)):
-        for group, rows in table[table["gene"].isin(genes.index)].groupby("group", sort=False):
-            scaled, color = rows.groupby("time")["scaled"], colors[group]
-            panel.plot(means := scaled.mean(), color=color, lw=2, label=text(group))
+    table = get.heatmap(adata, assigned.index, along=along, shared=True, **options)
+    colors = lineage_colors(adata, options["groupby"], options["key"], palette)
+
+    genes_by_module = assigned.groupby("module").groups
+    axes = panels(len(genes_by_module), ax, (3.0, 3.1), ncols)
+    for panel, (module, genes) in zip(axes, genes_by_module.items(), strict=True):
+        for group, rows in table[table["gene"].isin(genes)].groupby("group", sort=False):
+            scaled = rows.groupby("time")["scaled"]
+            means = scaled.mean()
+            panel.plot(means, color=colors[group], lw=2, label=escape(group))
             if band:
-                edges = scaled.quantile(0.1), scaled.quantile(0.9)
-                panel.fill_between(means.index, *edges, color=color, alpha=0.12, lw=0)
-        examples = textwrap.shorten(", ".join(genes.index[:_EXAMPLES]), 36, placeholder=" …")
-        count = f"{len(genes):,} gene{'s' * (len(genes) > 1)}"
-        panel.set_title(text(f"module {number}: {count}\n{examples}"), fontsize="medium")
+                shade(panel, means.index, scaled.quantile(0.1), scaled.quantile(0.9), colors[group])
+        # The table lists the most typical genes of a module first.
+        examples = textwrap.shorten(", ".join(genes[:3]), 36, placeholder=" …")
+        count = "1 gene" if len(genes) == 1 else f"{len(genes):,} genes"
+        panel.set_title(escape(f"module {module}: {count}\n{examples}"), fontsize="medium")
         panel.set_ylim(-0.03, 1.03)
-        time_axis(panel, fit, table.attrs)
-        if ax is not None or i % ncols == 0:
-            panel.set_ylabel("scaled expression")
-    entries: list[tuple[str, Any]] = [
-        (group if asked["groupby"] is not None else "mean", line(colors[group]))
-        for group in table["group"].unique()
-    ]
-    if band:
-        entries.append(("middle 80% of genes", Patch(color="grey", alpha=0.25, lw=0)))
+        _trend_axis(panel, fit, table)
+    label_y(axes, "scaled expression", ncols, ax)
+    entries = curve_entries(
+        table["group"].unique(),
+        colors,
+        name="mean" if options["groupby"] is None else None,
+        band="middle 80% of genes" if band else None,
+    )
     legend(axes[-1], entries, below=ax is None)
-    return finish(one_or_all(axes), show, ax)
+    return finish_panels(axes, show, ax)
+
+
+def _trend_axis(ax: Axes, fit: Fit, trends: pd.DataFrame) -> None:
+    """Label the x axis with the kind of time, and of cells, that a table of trends is about."""
+    if trends.attrs["along"] == "cell_time":
+        ax.set_xlabel(escape(f"cell time ({fit.time_key})"))
+    else:
+        time_axis(ax, fit, " (chosen cells only)" if trends.attrs["cells"] == "chosen" else "")
+
+
+def _path_lines(paths: pd.DataFrame, column: int, group: str | None) -> list[Array]:
+    """Return (time, expression) along each path of a group, from a table of `get.trajectories`.
+
+    The gene's `column` is a position, as a gene may have the name of another column, like "time".
+    """
+    labels = paths.loc[:, ~paths.columns.duplicated()]
+    shown = (labels["weight"] > 0) & (group is None or labels["group"] == group)
+    points = pd.concat([labels["time"], paths.iloc[:, column]], axis=1)[shown]
+    return [path.to_numpy() for _, path in points.groupby(labels["trajectory"])]
+
+
+def _doubt_lines(doubts: pd.Series, width: int) -> list[str]:
+    """Give each reason for doubt a line, with the groups that it concerns unless those are all."""
+    doubted = doubts[doubts != ""]
+    lines = []
+    for reason, groups in doubted.groupby(doubted, sort=False):
+        names = ", ".join(groups.index) if len(groups) <= 2 else f"{len(groups)} groups"
+        lines.append(reason if len(groups) == len(doubts) else f"{names}: {reason}")
+    if len(lines) > 3:
+        lines = [f"doubtful in {len(doubted)} groups"]
+    return [escape(textwrap.fill(words, width)) for words in lines]

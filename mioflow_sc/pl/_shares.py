@@ -1,12 +1,9 @@
-"""`pl.fate_shares`, `pl.fate_range` and `pl.fate_fit`.
-
-`pl.abundance`.
-"""
+"""Plots of the shares of fates and cell types, and of how far the fates can be trusted."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
+from math import ceil
 
 import numpy as np
 from anndata import AnnData
@@ -20,23 +17,29 @@ from .._anndata.genes import Names
 from .._store.fates import stored_fates
 from .._store.fit import Fit
 from ._style import (
+    MOST_PANELS,
+    MOST_TIME_LABELS,
     Palette,
     PanelAxes,
+    curve_entries,
     dot,
+    escape,
     finish,
+    finish_panels,
     group_colors,
     label_ticks,
+    label_y,
     legend,
-    line,
     lineage_colors,
-    one_or_all,
     panels,
-    text,
-    time_ticks,
+    shade,
+    time_axis,
 )
 
-_STEPS = 50
-_FEW_CELLS = 10
+_RANK_BINS = 50
+"""`fate_range` averages the ranked cells in at most so many bins. A choice of style."""
+_FEWEST_CELLS_FILLED = 10
+"""`fate_fit` draws a bin of fewer cells hollow. A convention."""
 
 
 def fate_shares(
@@ -57,42 +60,40 @@ def fate_shares(
         An AnnData with :func:`~mioflow_sc.tl.fates`.
     groupby
         Column of `obs` whose groups each get a panel.
-    ncols
-        Panels in a row.
-    palette
+    key, show, ncols, palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
     ax
         Axes to draw on, one for each group.
-    show
-        Show the figure.
 
     Returns
     -------
     If not shown, the axes: a list of them for several groups.
     """
-    fit, table = Fit(adata, key), get.fate_shares(adata, groupby=groupby, key=key)
-    query, times = stored_fates(fit)[0], np.unique(table["time"])
-    colors, present = lineage_colors(adata, query.cluster_key, key, palette), set(table["group"])
-    groups = (
-        ["all"] if groupby is None else [g for g in group_colors(adata, groupby) if g in present]
-    )
-    axes, places = panels(len(groups), ax, (3.6, 3.6), ncols), np.arange(len(times))
-    every = -(-len(times) // 12)
+    fit = Fit(adata, key)
+    table = get.fate_shares(adata, groupby=groupby, key=key)
+    query, _ = stored_fates(fit)
+    colors = lineage_colors(adata, query.cluster_key, key, palette)
+    colors = {fate: colors.get(fate, "0.5") for fate in query.states}
+    # The panels have the order of the column's categories.
+    present = set(table["group"])
+    groups = [group for group in group_colors(adata, groupby) if group in present]
+    times = np.unique(table["time"])
+    x = np.arange(len(times))
+    stride = ceil(len(times) / MOST_TIME_LABELS)
+
+    axes = panels(len(groups), ax, (3.6, 3.6), ncols)
     for panel, group in zip(axes, groups, strict=True):
         shares = table[table["group"] == group].pivot(index="time", columns="fate", values="share")
+        # A group keeps an empty place at a time when it was not sampled, so the panels line up.
         shares = shares.reindex(times, fill_value=0)[query.states]
-        for (state, heights), tops in zip(
-            shares.items(), shares.cumsum(axis=1).to_numpy().T, strict=True
-        ):
-            panel.bar(places, heights, 0.85, tops - heights, color=colors.get(state, "0.5"))
-        labels = [text(fit.timeline.label(time)) for time in times[::every]]
-        label_ticks(panel, places[::every], labels, fit.time_key)
-        panel.set(ylim=(0, 1), ylabel="share of cells", title=text(group) if groupby else "")
-    entries = [(state, Patch(color=colors.get(state, "0.5"))) for state in query.states]
+        bottoms = shares.cumsum(axis=1) - shares
+        for fate, color in colors.items():
+            panel.bar(x, shares[fate], width=0.85, bottom=bottoms[fate], color=color)
+        label_ticks(panel, x[::stride], map(fit.timeline.label, times[::stride]), fit.time_key)
+        panel.set(ylim=(0, 1), ylabel="share of cells", title=escape(group) if groupby else "")
+    entries = [(fate, Patch(color=color)) for fate, color in colors.items()]
     legend(axes[-1], entries, below=ax is None, title="fate")
-    return finish(one_or_all(axes), show, ax)
+    return finish_panels(axes, show, ax)
 
 
 def fate_range(
@@ -118,16 +119,10 @@ def fate_range(
         The end states to draw. By default all.
     chance
         As in :func:`~mioflow_sc.get.fate_range`.
-    ncols
-        Panels in a row.
-    palette
+    key, show, ncols, palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
     ax
         Axes to draw on, one for each fate.
-    show
-        Show the figure.
 
     Returns
     -------
@@ -135,27 +130,27 @@ def fate_range(
     """
     fit = Fit(adata, key)
     query, table = stored_fates(fit)
-    states = query.states
     if fates is not None:
-        states = [states[i] for i in find_names(fates, states, "fate")]
+        table = table.iloc[:, find_names(fates, query.states, "fate")]
     cells = np.flatnonzero(query.undecided(fit) & (fit.times < fit.timeline.times[-1]))
     if not len(cells):
         raise ValueError("Every cell is in an end state already, so no fate can move.")
-    bounds, colors = (
-        get.fate_range(adata, chance=chance, key=key),
-        lineage_colors(adata, query.cluster_key, key, palette),
-    )
-    axes = panels(len(states), ax, (3.2, 3.0), ncols)
-    for panel, state in zip(axes, states, strict=True):
-        values = np.c_[bounds["lower"][state], table[state], bounds["upper"][state]][cells]
-        steps = np.array_split(values[values[:, 1].argsort()], min(_STEPS, len(cells)))
-        lower, middle, upper = np.transpose([step.mean(axis=0) for step in steps])
-        ranks, color = (np.arange(len(steps)) + 0.5) / len(steps), colors.get(state, "C0")
+    bounds = get.fate_range(adata, chance=chance, key=key)
+    colors = lineage_colors(adata, query.cluster_key, key, palette)
+    n_bins = min(_RANK_BINS, len(cells))
+    ranks = (np.arange(n_bins) + 0.5) / n_bins
+
+    axes = panels(table.shape[1], ax, (3.2, 3.0), ncols)
+    for panel, fate in zip(axes, table, strict=True):
+        values = np.c_[bounds["lower"][fate], table[fate], bounds["upper"][fate]][cells]
+        bins = np.array_split(values[values[:, 1].argsort()], n_bins)
+        lower, probability, upper = np.transpose([rows.mean(axis=0) for rows in bins])
+        color = colors.get(fate, "C0")
         panel.fill_between(ranks, lower, upper, color=color, alpha=0.3, lw=0)
-        panel.plot(ranks, middle, color=color)
-        panel.set(xlim=(0, 1), ylim=(0, 1), title=text(state))
+        panel.plot(ranks, probability, color=color)
+        panel.set(xlim=(0, 1), ylim=(0, 1), title=escape(fate))
         panel.set(xlabel="undecided cells, by rank", ylabel="probability")
-    return finish(one_or_all(axes), show, ax)
+    return finish_panels(axes, show, ax)
 
 
 def fate_fit(
@@ -180,36 +175,30 @@ def fate_fit(
         As in :func:`~mioflow_sc.get.fate_fit`.
     palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    key, ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
     table = get.fate_fit(adata, clone_key, key=key)
-    colors = lineage_colors(adata, stored_fates(Fit(adata, key))[0].cluster_key, key, palette)
-    (panel,), entries = panels(1, ax, (4.8, 4.2)), []
+    query, _ = stored_fates(Fit(adata, key))
+    colors = lineage_colors(adata, query.cluster_key, key, palette)
+    (panel,) = panels(1, ax, (4.8, 4.2))
     panel.plot([0, 1], [0, 1], color="0.7", lw=1, ls="--", zorder=0)
-    for state, rows in table.groupby("fate", observed=True):
-        color, sizes = (
-            colors.get(state, "C0"),
-            12 + 150 * (rows["n_cells"] / table["n_cells"].max()) ** 0.5,
-        )
-        faces = [color if n >= _FEW_CELLS else "none" for n in rows["n_cells"]]
+    entries = []
+    for fate, bins in table.groupby("fate", observed=True):
+        color = colors.get(fate, "C0")
         panel.scatter(
-            rows["predicted"],
-            rows["observed"],
-            sizes,
-            facecolors=faces,
+            bins["predicted"],
+            bins["observed"],
+            s=12 + 150 * (bins["n_cells"] / table["n_cells"].max()) ** 0.5,
+            facecolors=[color if n >= _FEWEST_CELLS_FILLED else "none" for n in bins["n_cells"]],
             edgecolors=[color],
             alpha=0.8,
         )
-        entries.append((state, dot(color)))
+        entries.append((fate, dot(color)))
     title = (
         "skill {skill:.2f}, miscalibration {miscalibration:.2f}\n"
         "{n_cells:,} cells of {n_clones:,} unseen clones"
@@ -219,9 +208,6 @@ def fate_fit(
     panel.set(xlabel="predicted probability", ylabel="share of later clone mates")
     legend(panel, entries, title="fate")
     return finish(panel, show, ax)
-
-
-_MOST_PANELS = 100
 
 
 def abundance(
@@ -246,41 +232,40 @@ def abundance(
         As in :func:`~mioflow_sc.get.abundance`. Each type gets a panel, and each group a line.
     clusters
         The types to draw. By default all.
-    ncols
-        Panels in a row.
+    show, ncols
+        As in :func:`~mioflow_sc.pl.gene_trends`.
     palette
         Colours of the groups, as in :func:`~mioflow_sc.pl.gene_trends`.
     ax
         Axes to draw on, one for each type.
-    show
-        Show the figure.
 
     Returns
     -------
     If not shown, the axes: a list of them for several types.
     """
-    fit, table = Fit(adata, key), get.abundance(adata, cluster_key, groupby=groupby, key=key)
-    names = list(table["cluster"].unique())
+    fit = Fit(adata, key)
+    table = get.abundance(adata, cluster_key, groupby=groupby, key=key)
+    types = list(table["cluster"].unique())
     if clusters is not None:
-        names = [names[place] for place in find_names(clusters, names, "cluster")]
-    if len(names) > _MOST_PANELS:
-        raise ValueError(f"{len(names)} types are too many panels. Name some in clusters=.")
+        types = [types[i] for i in find_names(clusters, types, "cluster")]
+    if len(types) > MOST_PANELS:
+        raise ValueError(f"{len(types)} types are too many panels. Name some in clusters=.")
     colors = group_colors(adata, groupby, palette)
-    axes = panels(len(names), ax, (3.0, 2.9), ncols)
-    for i, (panel, name) in enumerate(zip(axes, names, strict=True)):
-        for group, rows in table[table["cluster"] == name].groupby("group", sort=False):
-            color, times = colors[group], rows["time"].to_numpy()
-            panel.plot(times, rows["share"], "o-", color=color, ms=4, label=text(group))
-            panel.fill_between(
-                times, rows["ci_lower"], rows["ci_upper"], color=color, alpha=0.12, lw=0
-            )
-        panel.set_title(text(name), fontsize="medium")
-        label_ticks(panel, *time_ticks(fit.timeline), fit.time_key)
-        if ax is not None or i % ncols == 0:
-            panel.set_ylabel("share of cells")
-    entries: list[tuple[str, Any]] = [
-        (group if groupby else "share", line(colors[group])) for group in table["group"].unique()
-    ]
-    shaded = f"95% CI, from {table.attrs['replication']}s"
-    legend(axes[-1], [*entries, (shaded, Patch(color="grey", alpha=0.25, lw=0))], below=ax is None)
-    return finish(one_or_all(axes), show, ax)
+
+    axes = panels(len(types), ax, (3.0, 2.9), ncols)
+    for panel, cell_type in zip(axes, types, strict=True):
+        for group, rows in table[table["cluster"] == cell_type].groupby("group", sort=False):
+            times = rows["time"].to_numpy()
+            panel.plot(times, rows["share"], "o-", color=colors[group], ms=4, label=escape(group))
+            shade(panel, times, rows["ci_lower"], rows["ci_upper"], colors[group])
+        panel.set_title(escape(cell_type), fontsize="medium")
+        time_axis(panel, fit)
+    label_y(axes, "share of cells", ncols, ax)
+    entries = curve_entries(
+        table["group"].unique(),
+        colors,
+        name=None if groupby else "share",
+        band=f"95% CI, from {table.attrs['replication']}s",
+    )
+    legend(axes[-1], entries, below=ax is None)
+    return finish_panels(axes, show, ax)

@@ -1,15 +1,11 @@
-"""What all plots share: panels, time axes and literal text.
-
-Legends, for which a figure of our own makes room.
-
-The colours of groups.
-"""
+"""What the plots share: figures, time axes, legends and colours."""
 
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle, product
+from math import ceil
 from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
@@ -17,11 +13,12 @@ import numpy as np
 from anndata import AnnData
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import is_color_like, to_rgb, to_rgba_array
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.colors import LinearSegmentedColormap, is_color_like, to_rgb
 from matplotlib.figure import Figure
-from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from numpy.typing import NDArray
+from matplotlib.patches import Patch
 
 from .._anndata import keys
 from .._anndata.cells import as_list
@@ -30,15 +27,33 @@ from .._anndata.slots import in_memory
 from .._anndata.times import Timeline
 from .._store.fates import Groupby, cell_types, lineage_column, stored_query
 from .._store.fit import Fit
+from .._utils.arrays import Array
 from .._utils.messages import listing
 
 PanelAxes = Axes | Sequence[Axes] | None
-
+Palette = str | Sequence[Any] | Mapping[Any, Any] | None
+LegendEntries = list[tuple[str, Any]]
+"""Labels with their handles. Not a dictionary, as a group may have the name of another entry."""
 _Drawn = TypeVar("_Drawn")
+
+MOST_PANELS = 100
+"""A plot with a panel for each gene or cell type refuses to draw more. A convention."""
+MOST_TIME_LABELS = 12
+"""About how many times are labelled on an axis. A choice of style."""
+TIME_CMAP = "viridis"
+"""The colour map of time: matplotlib's default."""
+GENE_CMAP = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
+"""The colour map of expression, from grey to red. A choice of style."""
+_LUMA = np.array([0.3, 0.59, 0.11])
+"""The usual weights of red, green and blue in the brightness of a colour."""
 
 
 class TextFigure(Figure):
-    """A figure whose text stays text in PDF and SVG, without a change to the global settings."""
+    """A figure whose text stays text in PDF and SVG, without a change to the global settings.
+
+    Every figure that we make is one. So the class also tells ours, which may be resized, from the
+    user's.
+    """
 
     def savefig(self, *args: Any, **kwargs: Any) -> None:
         """Save with TrueType fonts in PDF and PostScript, and with text elements in SVG."""
@@ -46,24 +61,24 @@ class TextFigure(Figure):
             super().savefig(*args, **kwargs)
 
 
-def text(name: Any) -> str:
+def escape(name: Any) -> str:
     """Keep matplotlib from reading a name as mathematics."""
     return str(name).replace("$", r"\$")
 
 
 def panels(n: int, ax: PanelAxes, size: tuple[float, float], ncols: int = 4) -> list[Axes]:
-    """Return the user's axes, or those of a new figure."""
+    """Return `n` of the user's axes, or those of a new figure with panels of `size` inches."""
     if ax is not None:
-        axes = [ax] if isinstance(ax, Axes) else list(np.ravel(np.array(ax, dtype=object)))
+        axes = list(np.ravel(np.array(ax, dtype=object)))
         if len(axes) < n:
             raise ValueError(f"This plot has {n} panels, so ax= needs {n} axes, not {len(axes)}.")
         return axes[:n]
     if ncols < 1:
         raise ValueError(f"ncols must be at least 1, not {ncols}.")
     ncols = min(n, ncols)
-    nrows = -(-n // ncols)
-    whole = (size[0] * ncols + 0.8, size[1] * nrows)
-    figure = plt.figure(figsize=whole, layout="constrained", FigureClass=TextFigure)
+    nrows = ceil(n / ncols)
+    figsize = (size[0] * ncols + 0.8, size[1] * nrows)
+    figure = plt.figure(figsize=figsize, layout="constrained", FigureClass=TextFigure)
     axes = [figure.add_subplot(nrows, ncols, i + 1) for i in range(n)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -72,8 +87,9 @@ def panels(n: int, ax: PanelAxes, size: tuple[float, float], ncols: int = 4) -> 
 
 
 def finish(drawn: _Drawn, show: bool | None, ax: PanelAxes) -> _Drawn | None:
-    """Show the figure, or return what was drawn. Axes of the user's are not shown by default."""
+    """Show the figure, or return what was drawn. The user's axes are not shown by default."""
     if show is None:
+        # If scanpy has not been imported, nobody has changed its setting.
         scanpy = sys.modules.get("scanpy")
         show = ax is None and (scanpy is None or scanpy.settings.autoshow)
     if not show:
@@ -82,176 +98,209 @@ def finish(drawn: _Drawn, show: bool | None, ax: PanelAxes) -> _Drawn | None:
     return None
 
 
-def one_or_all(axes: list[Axes]) -> Axes | list[Axes]:
-    """Return a single panel by itself, as scanpy does."""
-    return axes[0] if len(axes) == 1 else axes
+def finish_panels(axes: list[Axes], show: bool | None, ax: PanelAxes) -> Axes | list[Axes] | None:
+    """Finish a plot of one or more panels. A single one is returned by itself, as in scanpy."""
+    return finish(axes[0] if len(axes) == 1 else axes, show, ax)
 
 
-def time_ticks(timeline: Timeline, most: int = 12) -> tuple[NDArray[Any], list[str]]:
-    """Return sampled times that lie far enough apart to be labelled, and the user's labels."""
-    times = timeline.times
-    kept = [times[0]]
-    for time in times[1:]:
-        if min(time - kept[-1], times[-1] - time) >= np.ptp(times) / (most + 2):
-            kept.append(time)
-    kept.append(times[-1])
-    return np.array(kept), [text(timeline.label(time)) for time in kept]
-
-
-def time_axis(ax: Axes, fit: Fit, attrs: Mapping[Any, Any]) -> None:
-    """Label the x axis of trends, by what their table's `attrs` say of them."""
-    if attrs["along"] == "cell_time":
-        ax.set_xlabel(text(f"cell time ({fit.time_key})"))
-    else:
-        note = " (chosen cells only)" * (attrs["cells"] == "chosen")
-        label_ticks(ax, *time_ticks(fit.timeline), fit.time_key + note)
-
-
-def label_ticks(ax: Axes, places: Any, labels: list[str], title: str) -> None:
+def label_ticks(ax: Axes, positions: Any, labels: Iterable[Any], title: str) -> None:
     """Label the x axis, at a slant if the labels are long or close together."""
-    slant: dict[str, Any] = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
-    longest, slots = max(map(len, labels)), 1 + np.ptp(places) / min(np.diff(places), default=1)
-    ax.set_xticks(places, labels, **(slant if longest > 4 or longest * slots > 30 else {}))
-    ax.set_xlabel(text(title))
+    labels = list(map(escape, labels))
+    longest = max(map(len, labels))
+    # So many ticks would fill the axis if all were as close as the closest two.
+    n_slots = 1 + np.ptp(positions) / min(np.diff(positions), default=1)
+    if longest > 4 or longest * n_slots > 30:
+        ax.set_xticks(positions, labels, rotation=40, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(positions, labels)
+    ax.set_xlabel(escape(title))
 
 
-_ROOM = {"beside": 1.2, "below": 0.6}
-"""Inches that the sizes of panels allow for a legend."""
-_ROW = 0.23
-"""The height of an entry, in inches."""
-_MANY = 12
-_WIDE = 6.0
+def time_ticks(timeline: Timeline) -> list[float]:
+    """Return the first and last sampled times, and those between that have room for a label."""
+    times = timeline.times
+    least_gap = np.ptp(times) / (MOST_TIME_LABELS + 2)
+    ticks = [times[0]]
+    for time in times[1:]:
+        if min(time - ticks[-1], times[-1] - time) >= least_gap:
+            ticks.append(time)
+    return [*ticks, times[-1]]
+
+
+def time_axis(ax: Axes, fit: Fit, note: str = "") -> None:
+    """Label an x axis of time with the user's names of the sampled times."""
+    ticks = time_ticks(fit.timeline)
+    label_ticks(ax, ticks, map(fit.timeline.label, ticks), fit.time_key + note)
+
+
+def label_y(axes: list[Axes], label: str, ncols: int, ax: PanelAxes) -> None:
+    """Label the y axis of the first panel in each row, or of all the user's axes."""
+    for panel in axes[::ncols] if ax is None else axes:
+        panel.set_ylabel(escape(label))
+
+
+def shade(ax: Axes, x: Array, lower: Array, upper: Array, color: Any) -> None:
+    """Draw the band around a curve."""
+    ax.fill_between(x, lower, upper, color=color, alpha=0.12, lw=0)
+
+
+def colorbar(ax: Axes, mappable: ScalarMappable, label: str) -> Colorbar:
+    """Add an opaque colour bar, even if the points are translucent."""
+    bar = ax.figure.colorbar(mappable, ax=ax, label=escape(label), shrink=0.8, aspect=25)
+    if bar.solids is not None:
+        bar.solids.set_alpha(1)
+    return bar
 
 
 def legend(
-    ax: Axes, entries: list[tuple[str, Any]], *, below: bool = False, title: str | None = None
+    ax: Axes, entries: LegendEntries, *, below: bool = False, title: str | None = None
 ) -> None:
-    """Put a legend beside the axes, or below all panels of a figure of our own."""
-    labels, handles = [text(label) for label, _ in entries], [handle for _, handle in entries]
-    options: dict[str, Any] = {"frameon": False, "fontsize": "small", "title": title}
-    options["title_fontsize"], figure = "small", ax.figure
+    """Put a legend beside the axes, or below all panels of a figure that we made.
+
+    The sizes of our panels leave 1.2 inches beside them, or 0.6 below. A figure of ours grows by
+    what the legend needs beyond that.
+    """
+    figure = ax.figure
+    labels = [escape(label) for label, _ in entries]
+    handles = [handle for _, handle in entries]
+    style: dict[str, Any] = dict(
+        frameon=False, fontsize="small", title=title, title_fontsize="small"
+    )
     if below and isinstance(figure, TextFigure):
-        figure.set_figwidth(max(figure.get_figwidth(), _WIDE * (len(entries) > _MANY)))
-        widths, room = [0.65 + 0.065 * len(label) for label in labels], figure.get_figwidth()
+        if len(entries) > 12:  # Under one narrow panel, they would make a long column.
+            figure.set_figwidth(max(figure.get_figwidth(), 6))
+        room = figure.get_figwidth()
+        widths = [0.65 + 0.065 * len(label) for label in labels]  # Inches: handle and letters.
         ncols = len(entries) if sum(widths) <= room else max(int(room / max(widths)), 1)
-        drawn = figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **options)
-        figure.set_figheight(figure.get_figheight() + max(_inches(drawn)[1] - _ROOM["below"], 0))
-        return
-    ncols = -(-len(entries) // max(int(ax.bbox.height / figure.dpi / _ROW), 8))
-    options |= {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": max(ncols, 1)}
-    drawn = ax.legend(handles, labels, **options)
-    if isinstance(figure, TextFigure):
-        figure.set_figwidth(figure.get_figwidth() + max(_inches(drawn)[0] - _ROOM["beside"], 0))
-
-
-def _inches(drawn: Legend) -> Any:
-    return np.divide(drawn.get_window_extent().size, drawn.figure.dpi)
+        drawn = figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **style)
+        height = drawn.get_window_extent().height / figure.dpi
+        figure.set_figheight(figure.get_figheight() + max(height - 0.6, 0))
+    else:
+        nrows = max(int(ax.bbox.height / figure.dpi / 0.23), 8)  # An entry is 0.23 inches high.
+        ncols = max(ceil(len(entries) / nrows), 1)
+        drawn = ax.legend(
+            handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), ncols=ncols, **style
+        )
+        if isinstance(figure, TextFigure):
+            width = drawn.get_window_extent().width / figure.dpi
+            figure.set_figwidth(figure.get_figwidth() + max(width - 1.2, 0))
 
 
 def dot(color: Any, marker: str = "o", **style: Any) -> Line2D:
-    """Return a legend entry for points."""
+    """Return a legend handle for points."""
     return Line2D([], [], marker=marker, linestyle="", color=color, **style)
 
 
 def line(color: Any, **style: Any) -> Line2D:
-    """Return a legend entry for a curve."""
+    """Return a legend handle for a curve."""
     return Line2D([], [], color=color, lw=2, **style)
 
 
-TIME_COLORS = "viridis"
-Palette = str | Sequence[Any] | Mapping[Any, Any] | None
+def curve_entries(
+    groups: Iterable[str], colors: Mapping[str, Any], *, name: str | None, band: str | None
+) -> LegendEntries:
+    """Return legend entries for the groups' curves, and one for their `band` if it is drawn.
 
-_LUMA = np.array([0.3, 0.59, 0.11])
-_LIGHTEST = 0.55
-"""The share of white in a lineage's colour, in the last of several conditions."""
-_QUALITATIVE = 32
-"""A colour map with at most so many colours is a list of them, and no gradient."""
+    `name` labels the only curve of a plot without groups.
+    """
+    entries: LegendEntries = [(name or group, line(colors[group])) for group in groups]
+    if band:
+        entries.append((band, Patch(color="grey", alpha=0.25, lw=0)))
+    return entries
 
 
 def group_colors(adata: AnnData, column: str | None, palette: Palette = None) -> dict[str, Any]:
-    """Return each group's colour: the user's, the stored one, or else one of ours.
+    """Return each group's colour: from `palette`, from `uns`, or else from `distinct`.
 
     Without a column there is one group, "all". Nothing is written to `adata`.
     """
     if column is None:
-        return _overridden({"all": "C0"}, palette)
+        return _apply_palette({"all": "C0"}, palette)
     names = categories(adata, column)[1]
-    stored = list(in_memory(adata.uns.get(keys.colors(column), [])))
-    if len(stored) < len(names) or not all(map(is_color_like, stored)):
-        stored = distinct(len(names))
-    return _overridden(dict(zip(names, stored, strict=False)), palette)
+    colors = list(in_memory(adata.uns.get(keys.colors(column), [])))
+    if len(colors) < len(names) or not all(map(is_color_like, colors)):
+        colors = distinct(len(names))
+    return _apply_palette(dict(zip(names, colors, strict=False)), palette)
 
 
 def lineage_colors(
     adata: AnnData, groupby: Groupby, key: str, palette: Palette = None
 ) -> dict[str, Any]:
-    """Return the colours of the groups of trends.
+    """Return the colours of the groups of `get.gene_trends`.
 
-    An end state of several types has the colour of its first. Within conditions, a lineage has its
-    colour in the first, and ever lighter ones in the others.
+    An end state of several types has the colour of its first. If `groupby` also holds the
+    conditions, a lineage has its colour in the first condition, and ever lighter ones in the rest.
     """
     fit = Fit(adata, key)
-    columns = [None] if groupby is None else as_list(groupby)
-    if (column := lineage_column(fit, groupby)) is None:
+    columns = as_list(groupby)
+    type_key = lineage_column(fit, groupby)
+    if type_key is None:
         return group_colors(adata, columns[0], palette)
-    colors = group_colors(adata, column)
-    if (query := stored_query(fit)) and query.cluster_key == column:
-        colors |= {state: colors.get(names[0], "0.5") for state, names in query.merged.items()}
-    colors = _overridden(colors, palette)
+    colors = group_colors(adata, type_key)
+    query = stored_query(fit)
+    if query and query.cluster_key == type_key:
+        colors |= {state: colors.get(types[0], "0.5") for state, types in query.merged.items()}
+    colors = _apply_palette(colors, palette)
     if len(columns) == 1:
         return colors
-    conditions, crossed = fit.model.condition_names, {}
-    for name, color in colors.items():
-        for place, condition in enumerate(conditions):
-            white = _LIGHTEST * place / max(len(conditions) - 1, 1)
-            joint = joint_name(name if own == column else condition for own in columns)
-            crossed[joint] = tuple(white + (1 - white) * np.array(to_rgb(color)))
-    return crossed
+
+    conditions = fit.model.condition_names
+    tints = {}
+    for lineage, color in colors.items():
+        for i, condition in enumerate(conditions):
+            white = 0.55 * i / max(len(conditions) - 1, 1)
+            group = joint_name(lineage if column == type_key else condition for column in columns)
+            tints[group] = tuple(white + (1 - white) * np.array(to_rgb(color)))
+    return tints
 
 
 def type_colors(fit: Fit, column: str | None, palette: Palette) -> dict[str, Any]:
     """Return the colours of the groups of `get.group_flows`, in their order."""
     column, _, names = cell_types(fit, column)
-    known = group_colors(fit.adata, column, palette)
-    return {name: known.get(name, "0.6") for name in names} | {keys.UNLABELLED: "lightgrey"}
+    colors = group_colors(fit.adata, column, palette)
+    return {name: colors.get(name, "0.6") for name in names} | {keys.UNLABELLED: "lightgrey"}
 
 
 def distinct(n: int) -> list[Any]:
-    """Return matplotlib's ten colours, and then each time the least like those before.
+    """Return `n` colours: matplotlib's ten, and then each time the least like those before.
 
-    That is the method of Glasbey et al. (2007), with the plain weights of red, green and blue.
+    That is the method of Glasbey et al. (2007), with a weighted distance in red, green and blue.
     """
-    chosen = list(to_rgba_array(_from_map("tab10", 10))[:, :3])
-    choices = np.array(list(product(np.linspace(0.1, 0.9, 9), repeat=3)))
+    chosen = np.array(_sample_cmap("tab10", 10))[:, :3].tolist()
+    candidates = np.array(list(product(np.linspace(0.1, 0.9, 9), repeat=3)))
     # None is black, lost on white, or glaring.
-    choices = choices[(np.abs(choices @ _LUMA - 0.48) < 0.28) & (np.ptp(choices, axis=1) < 0.65)]
-    gaps = np.square(choices[:, None] - chosen).dot(_LUMA**0.5).min(axis=1)
-    while len(chosen) < min(n, len(choices)):
-        chosen.append(choices[gaps.argmax()])
-        gaps = np.minimum(gaps, np.square(choices - chosen[-1]) @ _LUMA**0.5)
-    return [tuple(chosen[place % len(chosen)].tolist()) for place in range(n)]
+    moderate = (np.abs(candidates @ _LUMA - 0.48) < 0.28) & (np.ptp(candidates, axis=1) < 0.65)
+    candidates = candidates[moderate]
+    weights = _LUMA**0.5
+    distances = np.square(candidates[:, None] - chosen).dot(weights).min(axis=1)
+    while len(chosen) < min(n, len(candidates)):
+        chosen.append(candidates[distances.argmax()].tolist())
+        distances = np.minimum(distances, np.square(candidates - chosen[-1]) @ weights)
+    return [tuple(chosen[i % len(chosen)]) for i in range(n)]
 
 
-def _from_map(name: str, n: int) -> list[Any]:
-    found = colormaps[name]
-    return list(map(found, range(found.N) if found.N <= _QUALITATIVE else np.linspace(0, 1, n)))
+def _sample_cmap(name: str, n: int) -> list[Any]:
+    """Return all colours of a qualitative map, such as "Set1", or `n` along a gradient."""
+    cmap = colormaps[name]
+    qualitative = cmap.N <= 32
+    return list(map(cmap, range(cmap.N) if qualitative else np.linspace(0, 1, n)))
 
 
-def _overridden(colors: dict[str, Any], palette: Palette) -> dict[str, Any]:
+def _apply_palette(colors: dict[str, Any], palette: Palette) -> dict[str, Any]:
+    """Return `colors`, with those that the user's palette gives in place of the defaults."""
     if palette is None:
         return colors
+    if isinstance(palette, str):
+        palette = _sample_cmap(palette, len(colors)) if palette in colormaps else [palette]
     if isinstance(palette, Mapping):
         given = {str(name): color for name, color in palette.items() if str(name) in colors}
-    elif isinstance(palette, str):
-        listed = _from_map(palette, len(colors)) if palette in colormaps else [palette]
-        given = dict(zip(colors, cycle(listed)))
     else:
         given = dict(zip(colors, cycle(palette)))
     if not given:
         raise ValueError(f"palette= gives a colour to none of the groups: {listing(colors)}.")
-    if wrong := {str(color) for color in given.values() if not is_color_like(color)}:
+    if unknown := {str(color) for color in given.values() if not is_color_like(color)}:
         raise ValueError(
             "palette= takes the name of a colour map, a list of colours, or a colour for each "
-            f"group. matplotlib does not know {listing(sorted(wrong))}."
+            f"group. matplotlib does not know {listing(sorted(unknown))}."
         )
     return colors | given

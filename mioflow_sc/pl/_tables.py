@@ -1,44 +1,49 @@
-"""What the plots of tables share: their colours, their check, and the note on the units.
-
-Plots of the tables of genes that tests and screens return.
-
-Plots of what a condition or a perturbation does to fates, cell types and pace.
-"""
+"""Plots of the tables that comparisons, screens and perturbations return. They need no AnnData."""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ._style import PanelAxes, dot, finish, legend, line, one_or_all, panels, text
+from .._utils.arrays import Array
+from ._style import (
+    LegendEntries,
+    PanelAxes,
+    dot,
+    escape,
+    finish,
+    finish_panels,
+    legend,
+    line,
+    panels,
+)
 
-UP, DOWN, NEITHER = "#c23b35", "#2f6ea8", "0.65"
-LEVEL = 0.05
-_NOTES = {
+_SIGNIFICANCE = 0.05
+"""A result with a smaller adjusted p-value is marked as significant. A convention."""
+_SIGNIFICANT = f"adjusted p < {_SIGNIFICANCE}"
+"""The legend's words for such a result."""
+_PREDICTION = "predicted from correlation"
+"""The caveat on every plot of a perturbation."""
+_REPLICATION_NOTES = {
     "replicate": "replicates are the units",
     "cell": "cells are the units: these samples only",
     "none": "this design cannot be tested",
 }
-PREDICTION = "predicted from correlation"
-
-
-def require(table: Any, columns: list[str], verbs: str) -> None:
-    """Refuse a table that none of the `verbs` returned."""
-    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
-        raise TypeError(f"This plot draws the table that is returned by mf.tl.{verbs}. Pass that.")
-    if table.empty:
-        raise ValueError("The table has no rows, so there is nothing to draw.")
-
-
-def note(table: pd.DataFrame) -> str | None:
-    """Say what the units of a table's tests were."""
-    return _NOTES.get(table.attrs.get("replication"))
-
-
-_MOST_VECTORS = 5000
+"""What the legend says for each value of a table's `attrs["replication"]`."""
+_RED = "#c23b35"
+"""The colour of a positive effect, and of the group that is compared. A choice of style."""
+_BLUE = "#2f6ea8"
+"""The colour of a negative effect. A choice of style."""
+_GREY = "0.35"
+"""The colour of the reference. A choice of style."""
+_DODGE = 0.14
+"""How far the two points of a row lie above and below it, in rows. A choice of style."""
+_POINT_AREA = 26
+"""The size of an estimate's marker, in square points. A choice of style."""
 
 
 def ranked_genes(
@@ -69,28 +74,27 @@ def ranked_genes(
     -------
     If not shown, the axes: a list of them for several panels.
     """
-    column = next((c for c in ("score", "correlation") if c in getattr(table, "columns", ())), None)
-    require(table, [column or "effect"], "compare, dynamic_genes, drivers or screen")
+    # A screen is ranked by its score and drivers by their correlation. All else has an effect.
+    present = getattr(table, "columns", ())
+    column = next((name for name in ("score", "correlation") if name in present), "effect")
+    _require_table(table, [column], "compare, dynamic_genes, drivers or screen")
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
     if column == "score" and table["score"].isna().all():
         column = "change"
-    parts = {name: rows.head(n_genes) for name, rows in _by_group(table).items()}
-    axes = panels(len(parts), ax, (3.3, 1.5 + 0.19 * max(map(len, parts.values()))), ncols)
-    for panel, (name, rows) in zip(axes, parts.items(), strict=True):
-        values, places = rows[column or "effect"].to_numpy(), np.arange(len(rows))
-        colors = np.where(values < 0, DOWN, UP)
-        filled = rows["pvalue_adj"] < LEVEL if "pvalue_adj" in rows else True
-        panel.axvline(0, color="0.3", lw=0.8)
-        panel.hlines(places, 0, values, "0.8", lw=1, zorder=1)
-        panel.scatter(values, places, 26, np.where(filled, colors, "white"), ec=colors, zorder=2)
-        panel.set_yticks(places, list(map(text, rows.index)), fontsize="small")
-        panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel=_axis(table, column))
-        panel.set_title(text(name), fontsize="medium")
-    entries = [("adjusted p < 0.05", dot("0.3")), ("others", dot("0.3", markerfacecolor="white"))]
-    if "pvalue_adj" in table:
-        legend(axes[-1], entries, below=ax is None, title=note(table))
-    return finish(one_or_all(axes), show, ax)
+    tested = "pvalue_adj" in table
+    top_genes = {title: rows.head(n_genes) for title, rows in _by_group(table).items()}
+
+    height = 1.5 + 0.19 * max(map(len, top_genes.values()))
+    axes = panels(len(top_genes), ax, (3.3, height), ncols)
+    for panel, (title, rows) in zip(axes, top_genes.items(), strict=True):
+        _lollipops(panel, rows[column], rows["pvalue_adj"] < _SIGNIFICANCE if tested else True)
+        panel.set_yticks(range(len(rows)), map(escape, rows.index), fontsize="small")
+        panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel=_effect_label(table, column))
+        panel.set_title(escape(title), fontsize="medium")
+    if tested:
+        legend(axes[-1], _lollipop_entries(), below=ax is None, title=_replication_note(table))
+    return finish_panels(axes, show, ax)
 
 
 def volcano(
@@ -121,61 +125,38 @@ def volcano(
     -------
     If not shown, the axes: a list of them for several panels.
     """
-    require(table, ["effect", "pvalue", "pvalue_adj"], "compare, dynamic_genes or drivers")
+    _require_table(table, ["effect", "pvalue", "pvalue_adj"], "compare, dynamic_genes or drivers")
     if table["pvalue"].isna().all():
         raise ValueError(
             "This table has no p-values, as its design cannot be tested. Use mf.pl.ranked_genes."
         )
-    parts = _by_group(table.dropna(subset="pvalue"))
-    axes = panels(len(parts), ax, (3.8, 4.2), ncols)
-    for panel, (name, rows) in zip(axes, parts.items(), strict=True):
+    grouped = _by_group(table.dropna(subset="pvalue"))
+    axes = panels(len(grouped), ax, (3.8, 4.2), ncols)
+    for panel, (title, rows) in zip(axes, grouped.items(), strict=True):
+        # The smallest p-values get the first claim on room for a name.
         rows = rows.sort_values("pvalue", kind="stable")
+        # A p-value that has underflowed to 0 would have no place on the axis.
         points = np.c_[rows["effect"], -np.log10(rows["pvalue"].clip(lower=1e-300))]
-        found = (rows["pvalue_adj"] < LEVEL).to_numpy()
-        colors = np.where(found, np.where(points[:, 0] < 0, DOWN, UP), NEITHER)
-        style: dict[str, Any] = {"lw": 0, "rasterized": len(rows) > _MOST_VECTORS}
-        panel.scatter(points[:, 0], points[:, 1], np.where(found, 14, 7), colors, **style)
+        significant = (rows["pvalue_adj"] < _SIGNIFICANCE).to_numpy()
+        panel.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=np.where(significant, 14, 7),
+            c=np.where(significant, np.where(rows["effect"] < 0, _BLUE, _RED), "0.65"),
+            lw=0,
+            rasterized=len(rows) > 5000,  # Keeps a PDF or SVG of all genes small.
+        )
         panel.margins(0.1, 0.08)
-        panel.set(xlabel=_axis(table, None), ylabel="−log10 p")
-        panel.set_title(text(name), fontsize="medium")
-        _name_points(panel, points[found], list(map(text, rows.index[found])), n_genes)
-    entries = [("higher", dot(UP)), ("lower", dot(DOWN))]
-    if "peak_time" in table:
-        entries = [("changes", dot(UP))]
-    title = "\n".join(filter(None, ["adjusted p < 0.05", note(table)]))
+        panel.set(xlabel=_effect_label(table, "effect"), ylabel="−log10 p")
+        panel.set_title(escape(title), fontsize="medium")
+        _name_points(panel, points[significant], map(escape, rows.index[significant]), n_genes)
+    if "peak_time" in table:  # The effect of `tl.dynamic_genes` is a range, which has no sign.
+        entries = [("changes", dot(_RED))]
+    else:
+        entries = [("higher", dot(_RED)), ("lower", dot(_BLUE))]
+    title = "\n".join(filter(None, [_SIGNIFICANT, _replication_note(table)]))
     legend(axes[-1], entries, below=ax is None, title=title)
-    return finish(one_or_all(axes), show, ax)
-
-
-def _name_points(panel: Axes, points: Any, names: list[str], most: int) -> None:
-    """Write names above their points, in order, where there is room."""
-    limits = np.array([panel.get_xlim(), panel.get_ylim()])
-    taken: list[tuple[float, float, float]] = []
-    for point, name in zip(points[: 5 * max(most, 0)], names, strict=False):
-        (x, y), reach = (point - limits[:, 0]) / np.ptp(limits, axis=1), 0.01 * len(name) + 0.005
-        if len(taken) < most and all(
-            abs(x - a) > reach + r or abs(y - b) > 0.045 for a, b, r in taken
-        ):
-            style: dict[str, Any] = {"ha": "center", "fontsize": "x-small"}
-            panel.annotate(name, point, (0, 3), textcoords="offset points", **style)
-            taken.append((x, y, reach))
-
-
-def _by_group(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Return each panel's rows by its title."""
-    if table.index.nlevels == 1:
-        return {table.attrs.get("fate", ""): table}
-    return {name: rows.droplevel(1) for name, rows in table.groupby(level=1)}
-
-
-def _axis(table: pd.DataFrame, column: str | None) -> str:
-    if column in ("score", "change"):
-        return f"{column} of the knockout\n({PREDICTION})"
-    if column == "correlation":
-        return "correlation with the fate"
-    if "reference" in table.attrs:
-        return text(f"largest difference, {table.attrs['group']} − {table.attrs['reference']}")
-    return "range over time" if "peak_time" in table else "effect"
+    return finish_panels(axes, show, ax)
 
 
 def compare_fates(
@@ -190,32 +171,28 @@ def compare_fates(
     ----------
     table
         From :func:`~mioflow_sc.tl.compare_fates`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
-    sides = {"reference": "0.35", "group": UP}
-    columns = [f"{side}{end}" for side in sides for end in ("", "_lower", "_upper")]
-    require(table, [*columns, "pvalue_adj"], "compare_fates")
-    panel, places = _rows(table, ax)
-    for (side, color), offset in zip(sides.items(), (-0.14, 0.14), strict=True):
-        panel.hlines(places + offset, table[f"{side}_lower"], table[f"{side}_upper"], color)
-        panel.scatter(table[side], places + offset, 26, color, zorder=3, clip_on=False)
-    for place, pvalue in enumerate(table["pvalue_adj"]):
+    colors = {"reference": _GREY, "group": _RED}
+    columns = [f"{side}{end}" for side in colors for end in ("", "_lower", "_upper")]
+    _require_table(table, [*columns, "pvalue_adj"], "compare_fates")
+    panel = _panel_of_rows(table, ax)
+    for (side, color), offset in zip(colors.items(), (-_DODGE, _DODGE), strict=True):
+        y = np.arange(len(table)) + offset
+        panel.hlines(y, table[f"{side}_lower"], table[f"{side}_upper"], color)
+        panel.scatter(table[side], y, _POINT_AREA, color, zorder=3, clip_on=False)
+    for i, pvalue in enumerate(table["pvalue_adj"]):
         if not np.isnan(pvalue):
-            where = panel.get_yaxis_transform()
-            panel.text(
-                1.02, place, f"adj. p = {pvalue:.2g}", transform=where, va="center", size="small"
-            )
+            _write_beside(panel, i, f"adj. p = {pvalue:.2g}")
     panel.set_xlim(left=0)
     panel.set_xlabel("share of cells, with 95% interval")
-    entries = [(table.attrs.get(side, side), dot(color)) for side, color in sides.items()]
-    _legend(panel, entries, table, ours=ax is None)
+    entries = [(table.attrs.get(side, side), dot(color)) for side, color in colors.items()]
+    _comparison_legend(panel, entries, table, ax)
     return finish(panel, show, ax)
 
 
@@ -228,32 +205,24 @@ def compare_abundance(
     ----------
     table
         From :func:`~mioflow_sc.tl.compare_abundance`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
-    require(table, ["effect", "time", "group", "reference", "pvalue_adj"], "compare_abundance")
-    (panel, places), effects = _rows(table, ax, 0.25), table["effect"].to_numpy()
-    colors = np.where(effects < 0, DOWN, UP)
-    fills = np.where(table["pvalue_adj"] < LEVEL, colors, "white")
-    panel.axvline(0, color="0.3", lw=0.8)
-    panel.hlines(places, 0, effects, "0.8", lw=1, zorder=1)
-    panel.scatter(effects, places, 26, fills, ec=colors, zorder=2)
-    where = panel.get_yaxis_transform()
-    for place, row in enumerate(table.itertuples()):
-        words = f"{row.reference:.1%} to {row.group:.1%}"
-        panel.text(1.02, place, words, transform=where, va="center", size="small")
-    sides = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))
+    columns = ["effect", "time", "group", "reference", "pvalue_adj"]
+    _require_table(table, columns, "compare_abundance")
+    panel = _panel_of_rows(table, ax, row_height=0.25)
+    _lollipops(panel, table["effect"], table["pvalue_adj"] < _SIGNIFICANCE)
+    for i, row in enumerate(table.itertuples()):
+        _write_beside(panel, i, f"{row.reference:.1%} to {row.group:.1%}")
+    ratio = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))
     if "baseline" in table.attrs:
-        sides += f", less that at {table.attrs['baseline']}"
-    panel.set_xlabel(text(f"log2 fold change where it is clearest,\n{sides}"))
-    entries = [("adjusted p < 0.05", dot("0.3")), ("others", dot("0.3", markerfacecolor="white"))]
-    _legend(panel, entries, table, ours=ax is None)
+        ratio += f", less that at {table.attrs['baseline']}"
+    panel.set_xlabel(escape(f"log2 fold change where it is clearest,\n{ratio}"))
+    _comparison_legend(panel, _lollipop_entries(), table, ax)
     return finish(panel, show, ax)
 
 
@@ -266,29 +235,29 @@ def compare_pace(
     ----------
     table
         From :func:`~mioflow_sc.tl.compare_pace`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
-    require(table, ["reference_time", "ci_lower", "ci_upper", "beyond"], "compare_pace")
-    (panel,), times = panels(1, ax, (3.8, 4.4)), table.index.to_numpy(float)
-    reached, beyond = table["reference_time"].to_numpy(), table["beyond"].to_numpy()
-    panel.plot(times, reached, color=UP, lw=2)
-    panel.vlines(times, table["ci_lower"], table["ci_upper"], UP, lw=1)
-    panel.scatter(times, reached, 26, np.where(beyond, "white", UP), ec=UP, zorder=3)
-    ends = [min(times.min(), reached.min()), max(times.max(), reached.max())]
-    panel.plot(ends, ends, "--", color="0.5", lw=1, zorder=1)
-    group, reference = (text(table.attrs.get(side, side)) for side in ("group", "reference"))
+    _require_table(table, ["reference_time", "ci_lower", "ci_upper", "beyond"], "compare_pace")
+    times = table.index.to_numpy(float)
+    reached = table["reference_time"].to_numpy()
+    (panel,) = panels(1, ax, (3.8, 4.4))
+    panel.plot(times, reached, color=_RED, lw=2)
+    panel.vlines(times, table["ci_lower"], table["ci_upper"], _RED, lw=1)
+    fills = np.where(table["beyond"], "white", _RED)
+    panel.scatter(times, reached, _POINT_AREA, fills, ec=_RED, zorder=3)
+    diagonal = [min(times.min(), reached.min()), max(times.max(), reached.max())]
+    panel.plot(diagonal, diagonal, "--", color="0.5", lw=1, zorder=1)
+    group, reference = (escape(table.attrs.get(side, side)) for side in ("group", "reference"))
     panel.set(xlabel=f"time of {group}", ylabel=f"time at which {reference} was as far along")
-    entries = [("with 95% interval", dot(UP)), ("same pace", line("0.5", ls="--"))]
-    if beyond.any():
-        entries.append(("only a bound", dot(UP, markerfacecolor="white")))
-    _legend(panel, entries, table, ours=ax is None)
+    entries = [("with 95% interval", dot(_RED)), ("same pace", line("0.5", ls="--"))]
+    if table["beyond"].any():
+        entries.append(("only a bound", dot(_RED, mfc="white")))
+    _comparison_legend(panel, entries, table, ax)
     return finish(panel, show, ax)
 
 
@@ -301,40 +270,112 @@ def perturb(
     ----------
     table
         From :func:`~mioflow_sc.tl.perturb`.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
-    require(table, ["before", "after", "lower", "upper"], "perturb")
-    panel, places = _rows(table, ax)
-    lower, upper = (table["before"] + table[end] for end in ("lower", "upper"))
-    panel.hlines(places + 0.14, lower, upper, UP)
-    panel.scatter(table["before"], places - 0.14, 26, "0.35", zorder=3, clip_on=False)
-    panel.scatter(table["after"], places + 0.14, 26, UP, zorder=3, clip_on=False)
+    _require_table(table, ["before", "after", "lower", "upper"], "perturb")
+    panel = _panel_of_rows(table, ax)
+    y = np.arange(len(table))
+    before = table["before"]
+    # The table's interval is that of the change.
+    panel.hlines(y + _DODGE, before + table["lower"], before + table["upper"], _RED)
+    panel.scatter(before, y - _DODGE, _POINT_AREA, _GREY, zorder=3, clip_on=False)
+    panel.scatter(table["after"], y + _DODGE, _POINT_AREA, _RED, zorder=3, clip_on=False)
     panel.set_xlim(left=0)
     panel.set_xlabel("mean probability, with 95% interval")
-    entries = [("before", dot("0.35")), ("after", dot(UP))]
-    legend(panel, entries, below=ax is None, title=PREDICTION)
+    entries = [("before", dot(_GREY)), ("after", dot(_RED))]
+    legend(panel, entries, below=ax is None, title=_PREDICTION)
     return finish(panel, show, ax)
 
 
-def _rows(table: pd.DataFrame, ax: Axes | None, height: float = 0.4) -> tuple[Axes, Any]:
-    (panel,), places = panels(1, ax, (4.6, 1.5 + height * len(table))), np.arange(len(table))
-    panel.set_yticks(places, list(map(text, table.index)))
+def _require_table(table: Any, columns: list[str], functions: str) -> None:
+    """Refuse anything but a table with these columns, and name the `functions` that return one."""
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
+        raise TypeError(
+            f"This plot draws the table that is returned by mf.tl.{functions}. Pass that."
+        )
+    if table.empty:
+        raise ValueError("The table has no rows, so there is nothing to draw.")
+
+
+def _replication_note(table: pd.DataFrame) -> str | None:
+    return _REPLICATION_NOTES.get(table.attrs.get("replication"))
+
+
+def _by_group(table: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """Return each panel's rows by its title. A second level of the index holds groups or fates."""
+    if table.index.nlevels == 1:
+        return {table.attrs.get("fate", ""): table}
+    return {name: rows.droplevel(1) for name, rows in table.groupby(level=1)}
+
+
+def _effect_label(table: pd.DataFrame, column: str) -> str:
+    """Say what a column of a table of genes measures."""
+    if column in ("score", "change"):
+        return f"{column} of the knockout\n({_PREDICTION})"
+    if column == "correlation":
+        return "correlation with the fate"
+    if "reference" in table.attrs:
+        return escape(f"largest difference, {table.attrs['group']} − {table.attrs['reference']}")
+    return "range over time" if "peak_time" in table else "effect"
+
+
+def _lollipops(panel: Axes, effects: pd.Series, filled: pd.Series | bool) -> None:
+    """Draw each effect in a row, as a point on a line from zero."""
+    y = np.arange(len(effects))
+    colors = np.where(effects < 0, _BLUE, _RED)
+    panel.axvline(0, color="0.3", lw=0.8)
+    panel.hlines(y, 0, effects, "0.8", lw=1, zorder=1)
+    panel.scatter(effects, y, _POINT_AREA, np.where(filled, colors, "white"), ec=colors, zorder=2)
+
+
+def _lollipop_entries() -> LegendEntries:
+    return [(_SIGNIFICANT, dot("0.3")), ("others", dot("0.3", mfc="white"))]
+
+
+def _name_points(panel: Axes, points: Array, names: Iterable[str], n_names: int) -> None:
+    """Write up to `n_names` names above their points, in order, where there is room."""
+    limits = np.array([panel.get_xlim(), panel.get_ylim()])
+    # The middle and half the width of each name so far, as fractions of the axes. They are
+    # estimates, since the layout is not known before the figure is drawn.
+    written: list[tuple[float, float, float]] = []
+    for point, name in zip(points[: 5 * max(n_names, 0)], names, strict=False):
+        x, y = (point - limits[:, 0]) / np.ptp(limits, axis=1)
+        half_width = 0.01 * len(name) + 0.005
+        has_room = all(
+            abs(x - other_x) > half_width + other_half_width or abs(y - other_y) > 0.045
+            for other_x, other_y, other_half_width in written
+        )
+        if has_room and len(written) < n_names:
+            panel.annotate(
+                name, point, (0, 3), textcoords="offset points", ha="center", fontsize="x-small"
+            )
+            written.append((x, y, half_width))
+
+
+def _panel_of_rows(table: pd.DataFrame, ax: Axes | None, row_height: float = 0.4) -> Axes:
+    """Return axes whose y axis names the rows of a table, from the top down."""
+    (panel,) = panels(1, ax, (4.6, 1.5 + row_height * len(table)))
+    panel.set_yticks(range(len(table)), map(escape, table.index))
     panel.set_ylim(len(table) - 0.5, -0.5)
-    return panel, places
+    return panel
 
 
-def _legend(
-    panel: Axes, entries: list[tuple[str, Any]], table: pd.DataFrame, *, ours: bool
+def _write_beside(panel: Axes, row: int, words: str) -> None:
+    panel.text(1.02, row, words, transform=panel.get_yaxis_transform(), va="center", size="small")
+
+
+def _comparison_legend(
+    panel: Axes, entries: LegendEntries, table: pd.DataFrame, ax: Axes | None
 ) -> None:
-    """Put the legend below a figure of ours, and inside the user's axes."""
-    if ours:
-        legend(panel, entries, below=True, title=note(table))
+    """Put the legend below a new figure, or inside the user's axes, as text may lie beside them."""
+    title = _replication_note(table)
+    if ax is None:
+        legend(panel, entries, below=True, title=title)
     else:
-        panel.legend([e[1] for e in entries], [text(e[0]) for e in entries], title=note(table))
+        labels, handles = zip(*entries, strict=True)
+        panel.legend(handles, list(map(escape, labels)), title=title)

@@ -1,13 +1,11 @@
-"""The order of the types in a lineage tree, from top to bottom, with few crossings.
+"""Plots of which cell type gives rise to which: the lineage graph and the Sankey diagram.
 
-`pl.lineage_graph`.
-
-`pl.sankey`.
+In both, the sampled times lie at x = 0, 1, 2 and so on. In the graph, y is in inches.
 """
 
 from __future__ import annotations
 
-from itertools import chain
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,91 +17,37 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
-from numpy.typing import NDArray
 
 from .. import get
 from .._anndata import keys, slots
 from .._anndata.cells import find_names
 from .._store.fates import cell_types
 from .._store.fit import Fit
-from ._embeddings import GENE_COLORS, cell_values
-from ._style import Palette, finish, label_ticks, legend, panels, text, type_colors
+from .._utils.arrays import Array
+from ._embeddings import cell_values
+from ._style import GENE_CMAP, Palette, escape, finish, label_ticks, legend, panels, type_colors
 
-_PASSES = 4
-
-
-def lanes(spans: pd.DataFrame, edges: pd.DataFrame) -> list[str]:
-    """Order the types of `spans`, which has their `start` and `end` on the time axis.
-
-    `edges` have `source`, `target`, `start` and `end`, the most trusted first. Each type hangs on
-    its first parent, with its siblings above and below that parent and the earliest outermost. Such
-    a tree has no crossings. Neighbours then swap where that untangles the other edges.
-    """
-    families: dict[str | None, list[str]] = {name: [name] for name in spans.index}
-    parents: dict[str, str] = {}
-    for edge in edges.itertuples():
-        if edge.target not in parents and edge.target not in _ancestors(edge.source, parents):
-            parents[edge.target] = edge.source
-    for edge in edges.sort_values(["start", "end"], ascending=False, kind="stable").itertuples():
-        if parents.get(edge.target) == edge.source:
-            family = families[edge.source]
-            above = family.index(edge.source)
-            family.insert(0 if 2 * above < len(family) else len(family), edge.target)
-    families[None] = [name for name in spans.index if name not in parents]
-
-    def order(head: str | None = None) -> list[str]:
-        parts = ([name] if name == head else order(name) for name in families[head])
-        return list(chain.from_iterable(parts))
-
-    tangle = _Tangle(spans, edges)
-    least = tangle(order())
-    for _ in range(_PASSES):
-        before = least
-        for family in families.values():
-            for place in range(len(family)):
-                for other in (place + 1, 0, len(family) - 1):
-                    kept = family.copy()
-                    family.insert(other, family.pop(place))
-                    if (cost := tangle(order())) < least:
-                        least = cost
-                    else:
-                        family[:] = kept
-        if least == before:
-            break
-    return order()
-
-
-def _ancestors(name: str, parents: dict[str, str]) -> list[str]:
-    return [name, *(_ancestors(parents[name], parents) if name in parents else [])]
-
-
-class _Tangle:
-    """How often edges cross a type in some order, and then how far they reach across the lanes."""
-
-    def __init__(self, spans: pd.DataFrame, edges: pd.DataFrame) -> None:
-        self.places = {name: place for place, name in enumerate(spans.index)}
-        self.ends = np.array([spans.index.get_indexer(edges[end]) for end in ("source", "target")])
-        start, end = (edges[name].to_numpy()[:, None] for name in ("start", "end"))
-        self.in_the_way = (spans["start"].to_numpy() < end) & (spans["end"].to_numpy() >= start)
-
-    def __call__(self, order: list[str]) -> tuple[int, int]:
-        lane = np.argsort([self.places[name] for name in order])
-        low, high = np.sort(lane[self.ends], axis=0)[:, :, None]
-        return int((self.in_the_way & (lane > low) & (lane < high)).sum()), int((high - low).sum())
-
-
-_WHOLE = 0.8
-"""Inches. The thickness of a type that makes up a whole sample."""
-_LANE, _GAP, _LEAST, _LETTER = 0.16, 0.05, 0.025, 0.068
-"""Inches: the least height of a lane, the gap around a band, its least thickness, and a letter."""
-_TIP = 0.25
-"""How far a band tapers beyond its samples, in intervals."""
-_STEPS = 16
-"""Pieces of a band in each interval, and at each end."""
-_STYLES: dict[bool, dict[str, Any]] = {
+_FULL_BAND = 0.8
+"""The thickness of a type that makes up a whole sample, in inches. A choice of style."""
+_THINNEST_BAND = 0.025
+"""The least thickness of a band, in inches, so that a rare type shows. A choice of style."""
+_BAND_GAP = 0.05
+"""The least space between two bands, in inches. A choice of style."""
+_BAND_TIP = 0.25
+"""How far a band tapers beyond its first and last samples, in intervals. A choice of style."""
+_BAND_SEGMENTS = 16
+"""Straight pieces of a band's outline in each interval, and at each tip. A choice of style."""
+_ORDERING_PASSES = 4
+"""The most rounds in which bands are moved to undo crossings. Bounds the time that it takes."""
+_EDGE_STYLES: dict[bool, dict[str, Any]] = {
     False: {"color": "0.15", "linestyle": "-"},
     True: {"color": "0.45", "linestyle": (0, (3, 2))},
 }
+"""The line of an edge, by whether it is doubtful."""
+_BAR_GAP = 0.02
+"""The space between two bars of the Sankey diagram, as a share of a sample. A choice of style."""
+_BAR_WIDTH = 0.12
+"""The width of such a bar, in intervals. A choice of style."""
 
 
 def lineage_graph(
@@ -134,152 +78,240 @@ def lineage_graph(
         As in :func:`~mioflow_sc.pl.gene_trends`.
     gene_symbols
         Column of `var` with the genes' names.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    key, ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
     If not shown, the axes.
     """
     fit = Fit(adata, key)
-    if (stored := slots.read(adata, fit.keys.lineage_graph)) is None:
+    graph = slots.read(adata, fit.keys.lineage_graph)
+    if graph is None:
         raise ValueError(
             "There is no graph yet. Run mf.tl.lineage_graph(adata, cluster_key) first."
         )
-    shares = stored["shares"].astype({"type": str})
+    shares = graph["shares"].astype({"type": str})
     shares = shares.pivot(index="type", columns="time", values="share").loc[shares["type"].unique()]
-    edges = stored["edges"].astype({"source": str, "target": str})
-    edges = _placed(edges[edges["branch"] | (edges["support"] >= min_support)], shares)
-    shares = shares.loc[lanes(_spans(shares > 0), edges)]
-    means = None if color is None else _means(fit, stored, shares, color, gene_symbols)
-    colors = type_colors(fit, stored.get("cluster_key"), palette) if means is None else {}
-    heights = (_WHOLE * shares.max(axis=1) + _GAP).clip(lower=_LANE)
-    y, last = heights.cumsum() - heights / 2, _spans(shares > 0)["end"]
+    spans = _spans(shares)
+    edges = graph["edges"].astype({"source": str, "target": str})
+    edges = edges[edges["branch"] | (edges["support"] >= min_support)]
+    edges = _place_edges(edges, spans, shares.columns)
+    shares = shares.loc[order_bands(spans, edges)]
+    if color is None:
+        colors = type_colors(fit, graph.get("cluster_key"), palette)
+    else:
+        means = _type_means(fit, graph, shares, color, gene_symbols)
+        scale = ScalarMappable(Normalize(means.min(axis=None), means.max(axis=None)), GENE_CMAP)
 
+    # Each type has a row as high as its band at the thickest, and high enough for its name.
+    heights = (_FULL_BAND * shares.max(axis=1) + _BAND_GAP).clip(lower=0.16)
+    y = heights.cumsum() - heights / 2
     n_times = shares.shape[1]
-    step = float(np.clip(5 / n_times, 0.3, 1.2))
-    right = (last + _TIP + (0.15 + _LETTER * last.index.str.len()) / step).max()
-    size = (max(step * (right + 0.5), 3.5) - 0.6 * (means is None), heights.sum() + 1.1)
-    (panel,) = panels(1, ax, size)
-    scale = ScalarMappable(Normalize(*_limits(means)), GENE_COLORS)
-    for name, own in shares.iterrows():
-        x, half = _outline(own.to_numpy())
-        if means is None:
-            fill = colors.get(name, "0.6")
-            panel.fill_between(x, y[name] - half, y[name] + half, color=fill, lw=0, zorder=3)
-        else:
-            _shade(panel, x, y[name], half, means.loc[name].to_numpy(), scale)
-        where = (last[name] + _TIP + 0.04 / step, y[name])
-        panel.text(*where, text(name), fontsize="small", va="center_baseline", zorder=4)
-    for edge in edges.itertuples():
-        _arrow(panel, edge, y, shares.loc[edge.target].to_numpy())
+    interval_width = float(np.clip(5 / n_times, 0.3, 1.2))  # In inches.
+    # Names follow the tips of their bands, and a letter takes about 0.068 inches.
+    tips = spans["end"] + _BAND_TIP
+    right = (tips + (0.15 + 0.068 * tips.index.str.len()) / interval_width).max()
+    width = max(interval_width * (right + 0.5), 3.5)
+    if color is None:  # No room is needed for a colour bar.
+        width -= 0.6
+    height = heights.sum() + 1.1
 
-    labels = [text(fit.timeline.label(time)) for time in shares.columns]
-    label_ticks(panel, range(n_times), labels, fit.time_key)
-    panel.set(xlim=(-0.5, right), ylim=(heights.sum() + _GAP, -_GAP), yticks=[])
+    (panel,) = panels(1, ax, (width, height))
+    for name, type_shares in shares.iterrows():
+        x, half_thickness = _band_outline(type_shares.to_numpy())
+        top = y[name] - half_thickness
+        bottom = y[name] + half_thickness
+        if color is None:
+            panel.fill_between(x, top, bottom, color=colors.get(name, "0.6"), lw=0, zorder=3)
+        else:
+            _fill_gradient(panel, x, top, bottom, means.loc[name].to_numpy(), scale)
+        name_x = tips[name] + 0.04 / interval_width
+        panel.text(name_x, y[name], escape(name), fontsize="small", va="center_baseline", zorder=4)
+    for edge in edges.itertuples():
+        _draw_edge(panel, edge, y, shares.loc[edge.target].to_numpy())
+
+    label_ticks(panel, range(n_times), map(fit.timeline.label, shares.columns), fit.time_key)
+    panel.set(xlim=(-0.5, right), ylim=(heights.sum() + _BAND_GAP, -_BAND_GAP), yticks=[])
     panel.spines[["left", "top", "right"]].set_visible(False)
     panel.spines["bottom"].set_bounds(0, n_times - 1)
     panel.grid(axis="x", color="0.93", lw=0.6)
     panel.set_axisbelow(True)
     if color is not None:
-        bar = panel.figure.colorbar(scale, ax=panel, shrink=min(1.8 / size[1], 0.8), aspect=15)
-        bar.set_label(text(color))
-    words = {False: f"support of {keys.SUPPORTED} or more", True: "doubtful"}
-    entries = [(words[kind], Line2D([], [], **_STYLES[kind])) for kind in words]
+        shrink = min(1.8 / height, 0.8)  # The bar stays short beside a tall tree.
+        panel.figure.colorbar(scale, ax=panel, label=escape(color), shrink=shrink, aspect=15)
+    entries = [
+        (f"support of {keys.SUPPORTED} or more", Line2D([], [], **_EDGE_STYLES[False])),
+        ("doubtful", Line2D([], [], **_EDGE_STYLES[True])),
+    ]
     legend(panel, entries, below=True)
     return finish(panel, show, ax)
 
 
-def _spans(present: pd.DataFrame) -> pd.DataFrame:
-    """Return the first and the last place on the time axis at which each row is true."""
-    table = present.to_numpy()
-    ends = {
-        "start": table.argmax(axis=1),
-        "end": table.shape[1] - 1 - table[:, ::-1].argmax(axis=1),
-    }
-    return pd.DataFrame(ends, present.index)
+def _spans(shares: pd.DataFrame) -> pd.DataFrame:
+    """Return the `start` and `end` of each type's band: the first and last x at which it occurs."""
+    present = shares.to_numpy() > 0
+    start = present.argmax(axis=1)
+    end = present.shape[1] - 1 - present[:, ::-1].argmax(axis=1)
+    return pd.DataFrame({"start": start, "end": end}, shares.index)
 
 
-def _placed(edges: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
-    """Add the first interval in which each edge is active, as its `start` and `end`."""
-    spans, start = _spans(shares > 0), shares.columns.get_indexer(edges["first_time"])
-    start = start.clip(*spans.loc[edges["source"]].to_numpy().T)
-    first = spans["start"][edges["target"]].to_numpy()
-    end = np.maximum(start + 1, first)
-    placed = edges.assign(start=start, end=end - _TIP * (end == first))
-    return placed.sort_values(["doubtful", "weight"], ascending=[True, False], kind="stable")
+def _place_edges(edges: pd.DataFrame, spans: pd.DataFrame, times: pd.Index) -> pd.DataFrame:
+    """Add the x at which each edge has its `start` and `end`, and put the most trusted first.
+
+    An edge is drawn in the first interval in which it is active, as far as its two bands allow.
+    """
+    sources = spans.loc[edges["source"]].to_numpy()
+    start = times.get_indexer(edges["first_time"]).clip(sources[:, 0], sources[:, 1])
+    target_start = spans["start"][edges["target"]].to_numpy()
+    end = np.maximum(start + 1, target_start)
+    # An edge to the start of a band ends at its tip.
+    edges = edges.assign(start=start, end=np.where(end == target_start, end - _BAND_TIP, end))
+    return edges.sort_values(["doubtful", "weight"], ascending=[True, False], kind="stable")
 
 
-def _outline(shares: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
-    """Return places along a band, and half of its thickness at each."""
+def order_bands(spans: pd.DataFrame, edges: pd.DataFrame) -> list[str]:
+    """Order the types from top to bottom, so that few edges cross a band.
+
+    `spans` has each type's `start` and `end` on the x axis. `edges` has `source`, `target`, `start`
+    and `end`, with the most trusted first. Each type is attached to its first parent. Children lie
+    above and below their parent, the earliest outermost, and such a tree has no crossings. Types
+    are then moved within their family wherever that untangles the other edges.
+    """
+    parents: dict[str, str] = {}
+    for edge in edges.itertuples():
+        # The graph may have cycles, which the tree must not.
+        if edge.target not in parents and edge.target not in _ancestry(edge.source, parents):
+            parents[edge.target] = edge.source
+    # A family is a type among its children, from top to bottom. That of None holds the roots.
+    families: dict[str | None, list[str]] = {name: [name] for name in spans.index}
+    families[None] = [name for name in spans.index if name not in parents]
+    for edge in edges.sort_values(["start", "end"], ascending=False, kind="stable").itertuples():
+        if parents.get(edge.target) == edge.source:
+            family = families[edge.source]
+            n_above = family.index(edge.source)
+            family.insert(0 if 2 * n_above < len(family) else len(family), edge.target)
+
+    def flatten(parent: str | None = None) -> list[str]:
+        order = []
+        for name in families[parent]:
+            order += [name] if name == parent else flatten(name)
+        return order
+
+    cost_of = _crossing_cost(spans, edges)
+    best = cost_of(flatten())
+    for _ in range(_ORDERING_PASSES):
+        before = best
+        for family in families.values():
+            for i in range(len(family)):
+                for destination in (i + 1, 0, len(family) - 1):  # One down, first, or last.
+                    unmoved = family.copy()
+                    family.insert(destination, family.pop(i))
+                    cost = cost_of(flatten())
+                    if cost < best:
+                        best = cost
+                    else:
+                        family[:] = unmoved
+        if best == before:
+            break
+    return flatten()
+
+
+def _ancestry(name: str, parents: dict[str, str]) -> list[str]:
+    """Return a type and all its ancestors."""
+    return [name, *_ancestry(parents[name], parents)] if name in parents else [name]
+
+
+def _crossing_cost(
+    spans: pd.DataFrame, edges: pd.DataFrame
+) -> Callable[[list[str]], tuple[int, int]]:
+    """Return the cost of an order: how often edges cross a band, and then their total height."""
+    codes = {name: code for code, name in enumerate(spans.index)}
+    endpoints = np.array([spans.index.get_indexer(edges[side]) for side in ("source", "target")])
+    # (n_edges, n_types): whether an edge and a band overlap along x.
+    overlap = (spans["start"].to_numpy() < edges[["end"]].to_numpy()) & (
+        spans["end"].to_numpy() >= edges[["start"]].to_numpy()
+    )
+
+    def cost(order: list[str]) -> tuple[int, int]:
+        rows = np.argsort([codes[name] for name in order])
+        top, bottom = np.sort(rows[endpoints], axis=0)[:, :, None]
+        return (overlap & (rows > top) & (rows < bottom)).sum(), (bottom - top).sum()
+
+    return cost
+
+
+def _band_outline(shares: Array) -> tuple[Array, Array]:
+    """Return x along the band of a type with these shares, and half of its thickness there."""
     first, last = np.flatnonzero(shares)[[0, -1]]
-    tip = _TIP * np.sin(np.linspace(0, np.pi / 2, _STEPS)[1:])
-    x = np.r_[first - tip[::-1], np.linspace(first, last, _STEPS * (last - first) + 1), last + tip]
-    inner = x.clip(first, last)
-    eased = inner // 1 + np.sin(inner % 1 * np.pi / 2) ** 2
-    thickness = np.maximum(_WHOLE * np.interp(eased, range(len(shares)), shares), _LEAST)
-    return x, thickness / 2 * np.sqrt((1 - ((x - inner) / _TIP) ** 2).clip(0))
+    tip = _BAND_TIP * np.sin(np.linspace(0, np.pi / 2, _BAND_SEGMENTS)[1:])
+    body = np.linspace(first, last, _BAND_SEGMENTS * (last - first) + 1)
+    x = np.r_[first - tip[::-1], body, last + tip]
+    clipped = x.clip(first, last)
+    # The outline is level at each sampled time, so it has no corners.
+    eased = clipped // 1 + np.sin(clipped % 1 * np.pi / 2) ** 2
+    thickness = _FULL_BAND * np.interp(eased, range(len(shares)), shares)
+    # Each tip is half an ellipse.
+    taper = np.sqrt((1 - ((x - clipped) / _BAND_TIP) ** 2).clip(0))
+    return x, thickness.clip(_THINNEST_BAND) / 2 * taper
 
 
-def _arrow(panel: Axes, edge: Any, y: pd.Series, shares: NDArray[Any]) -> None:
-    """Draw an edge that leaves its source upright, and stops at the band of the target's shares."""
-    u, style = np.linspace(0, 1, 60), _STYLES[edge.doubtful]
+def _draw_edge(panel: Axes, edge: Any, y: pd.Series, target_shares: Array) -> None:
+    """Draw an arrow that leaves its source upright, levels out, and stops at the target's band."""
+    u = np.linspace(0, 1, 60)
     x = edge.start + u**2 * (edge.end - edge.start)
     offset = (1 - u) ** 2 * (y[edge.source] - y[edge.target])
-    outside = np.abs(offset) >= np.interp(x, *_outline(shares), left=0, right=0)
+    outside = np.abs(offset) >= np.interp(x, *_band_outline(target_shares), left=0, right=0)
+    # The first tenth is always kept, so that there are points for the arrowhead.
     points = np.c_[x, y[edge.target] + offset][np.logical_and.accumulate(outside | (u < 0.1))]
-    name = f"_{edge.source} → {edge.target}"
-    panel.plot(*points[:-2].T, lw=0.6 + 0.9 * edge.weight, zorder=2, label=name, **style)
-    head: dict[str, Any] = {"arrowstyle": "-|>", "mutation_scale": 8, "shrinkA": 0, "shrinkB": 0}
-    ends = tuple(points[-4]), tuple(points[-1])
-    panel.add_patch(FancyArrowPatch(*ends, color=style["color"], lw=0, zorder=4, **head))
+    style = _EDGE_STYLES[edge.doubtful]
+    label = f"_{edge.source} → {edge.target}"  # The underscore keeps it out of `ax.legend()`.
+    panel.plot(*points[:-2].T, lw=0.6 + 0.9 * edge.weight, zorder=2, label=label, **style)
+    head = FancyArrowPatch(
+        tuple(points[-4]),
+        tuple(points[-1]),
+        arrowstyle="-|>",
+        mutation_scale=8,
+        shrinkA=0,
+        shrinkB=0,
+        color=style["color"],
+        lw=0,
+        zorder=4,
+    )
+    panel.add_patch(head)
 
 
-def _shade(
-    panel: Axes,
-    x: NDArray[Any],
-    y: float,
-    half: NDArray[Any],
-    means: NDArray[Any],
-    scale: ScalarMappable,
+def _fill_gradient(
+    panel: Axes, x: Array, top: Array, bottom: Array, means: Array, scale: ScalarMappable
 ) -> None:
-    """Fill a band piece by piece, with colours that pass evenly between the times."""
+    """Fill a band piece by piece, with colours that pass evenly between the `means` of times."""
     known = np.flatnonzero(~np.isnan(means))
     middles = (x[1:] + x[:-1]) / 2
     values = np.interp(middles, known, means[known]) if len(known) else np.nan * middles
-    upper, lower = np.c_[x, y - half], np.c_[x, y + half]
-    pieces = np.stack([upper[:-1], upper[1:], lower[1:], lower[:-1]], axis=1)
-    style: dict[str, Any] = {"norm": scale.norm, "cmap": scale.cmap, "edgecolors": "face"}
-    panel.add_collection(PolyCollection(list(pieces), array=values, lw=0.3, zorder=3, **style))
+    upper = np.c_[x, top]
+    lower = np.c_[x, bottom]
+    corners = np.stack([upper[:-1], upper[1:], lower[1:], lower[:-1]], axis=1)
+    # Edges in the colour of the face hide the seams between the pieces.
+    pieces = PolyCollection(
+        list(corners), array=values, norm=scale.norm, cmap=scale.cmap, ec="face", lw=0.3, zorder=3
+    )
+    panel.add_collection(pieces)
 
 
-def _limits(means: pd.DataFrame | None) -> tuple[float, float]:
-    return (0, 1) if means is None else (means.min(axis=None), means.max(axis=None))
-
-
-def _means(
-    fit: Fit, stored: dict[str, Any], shares: pd.DataFrame, color: str, gene_symbols: str | None
+def _type_means(
+    fit: Fit, graph: dict[str, Any], shares: pd.DataFrame, color: str, gene_symbols: str | None
 ) -> pd.DataFrame:
-    """Return the mean of a gene or a column, as types × times."""
-    _, codes, names = cell_types(fit, stored.get("cluster_key"))
-    own = fit.timed & (codes >= 0)
-    if "condition" in stored:
-        (course,) = (
-            c for c in fit.time_series if c.condition == fit.condition(stored["condition"])
-        )
-        own &= np.isin(np.arange(len(own)), np.concatenate(course.cells))
-    values = pd.Series(cell_values(fit, color, gene_symbols)[own])
-    means = values.groupby([codes[own], fit.times[own]]).mean().unstack()
+    """Return the mean of a gene or a column of `obs`, for the types and times of `shares`."""
+    _, codes, names = cell_types(fit, graph.get("cluster_key"))
+    included = fit.timed & (codes >= 0)
+    if "condition" in graph:
+        condition = fit.condition(graph["condition"])
+        (series,) = (series for series in fit.time_series if series.condition == condition)
+        included &= np.isin(np.arange(len(codes)), np.concatenate(series.cells))
+    values = pd.Series(cell_values(fit, color, gene_symbols)[included])
+    means = values.groupby([codes[included], fit.times[included]]).mean().unstack()
     means = means.reindex(find_names(shares.index, names, "group"), columns=shares.columns)
     return means.set_axis(shares.index)
-
-
-_GAP_SANKEY = 0.02
-_HALF_BAR = 0.06
 
 
 def sankey(
@@ -312,12 +344,8 @@ def sankey(
         Thinner ribbons are not drawn.
     palette
         As in :func:`~mioflow_sc.pl.gene_trends`.
-    key
-        Name of the fit.
-    ax
-        Axes to draw on.
-    show
-        Show the figure.
+    key, ax, show
+        As in :func:`~mioflow_sc.pl.trajectories`.
 
     Returns
     -------
@@ -326,35 +354,39 @@ def sankey(
     fit = Fit(adata, key)
     flows = get.group_flows(adata, cluster_key, condition=condition, key=key)
     colors = type_colors(fit, cluster_key, palette)
-    steps = [step for _, step in flows.groupby("time")]
-    heights = [step.groupby("source")["sent"].sum() for step in steps]
-    heights.append(steps[-1].groupby("target")["sampled"].sum().loc[lambda share: share > 0])
-    heights = [height[[name for name in colors if name in height]] for height in heights]
-    tops = [
-        (height + _GAP_SANKEY).cumsum() - height - _GAP_SANKEY * (len(height) + 1) / 2
-        for height in heights
-    ]
+    intervals = [interval for _, interval in flows.groupby("time")]
+    # A bar is what a group sends on. At the last time, it is what arrives.
+    bars = [interval.groupby("source")["sent"].sum() for interval in intervals]
+    arrived = intervals[-1].groupby("target")["sampled"].sum()
+    bars.append(arrived[arrived > 0])
 
-    (panel,) = panels(1, ax, (max(5.0, 0.7 * len(heights) + 1.5), 4.0))
-    for x, (height, top) in enumerate(zip(heights, tops, strict=True)):
-        fill = [colors[name] for name in height.index]
-        panel.bar(x, height, 2 * _HALF_BAR, top, color=fill, lw=0, zorder=2)
+    (panel,) = panels(1, ax, (max(5.0, 0.7 * len(bars) + 1.5), 4.0))
+    tops = []
+    for x, shares in enumerate(bars):
+        shares = shares[[name for name in colors if name in shares]]
+        # Each stack is shifted by half of its gaps, so that all have one middle.
+        tops.append((shares + _BAR_GAP).cumsum() - shares - _BAR_GAP * (len(shares) + 1) / 2)
+        fills = [colors[name] for name in shares.index]
+        panel.bar(x, shares, _BAR_WIDTH, tops[x], color=fills, lw=0, zorder=2)
+
     u = np.linspace(0, 1, 30)
-    ease, rank = u * u * (3 - 2 * u), {name: i for i, name in enumerate(colors)}
-    for x, step in enumerate(steps):
-        step = step.sort_values(["source", "target"], key=lambda names: names.map(rank))
-        for ribbon in _ribbons(step, tops[x], tops[x + 1]).itertuples():
+    smoothstep = u * u * (3 - 2 * u)
+    ranks = {name: i for i, name in enumerate(colors)}
+    for x, interval in enumerate(intervals):
+        # In the order of the bars, ribbons that share a bar do not cross each other.
+        ribbons = interval.sort_values(["source", "target"], key=lambda names: names.map(ranks))
+        ribbons["left"] = _stack_ribbons(ribbons["source"], ribbons["sent"], tops[x])
+        ribbons["right"] = _stack_ribbons(ribbons["target"], ribbons["sampled"], tops[x + 1])
+        between = x + _BAR_WIDTH / 2 + u * (1 - _BAR_WIDTH)
+        for ribbon in ribbons.itertuples():
             if ribbon.sampled and max(ribbon.sent, ribbon.sampled) >= min_share:
-                upper = ribbon.left + ease * (ribbon.right - ribbon.left)
-                lower = upper + ribbon.sent + ease * (ribbon.sampled - ribbon.sent)
-                places = x + _HALF_BAR + u * (1 - 2 * _HALF_BAR)
-                panel.fill_between(
-                    places, upper, lower, color=colors[ribbon.source], alpha=0.4, lw=0
-                )
+                top = ribbon.left + smoothstep * (ribbon.right - ribbon.left)
+                bottom = top + ribbon.sent + smoothstep * (ribbon.sampled - ribbon.sent)
+                color = colors[ribbon.source]
+                panel.fill_between(between, top, bottom, color=color, alpha=0.4, lw=0)
 
     times = [*flows["time"].unique(), flows["next_time"].max()]
-    labels = [text(fit.timeline.label(time)) for time in times]
-    label_ticks(panel, range(len(times)), labels, fit.time_key)
+    label_ticks(panel, range(len(times)), map(fit.timeline.label, times), fit.time_key)
     panel.set_yticks([])
     panel.invert_yaxis()
     panel.spines[["left", "bottom"]].set_visible(False)
@@ -363,10 +395,6 @@ def sankey(
     return finish(panel, show, ax)
 
 
-def _ribbons(step: pd.DataFrame, left: pd.Series, right: pd.Series) -> pd.DataFrame:
-    """Stack the ribbons at both ends, so that they fill the bars."""
-
-    def tops(bars: pd.Series, side: str, share: str) -> pd.Series:
-        return step[side].map(bars) + step.groupby(side)[share].cumsum() - step[share]
-
-    return step.assign(left=tops(left, "source", "sent"), right=tops(right, "target", "sampled"))
+def _stack_ribbons(groups: pd.Series, shares: pd.Series, bar_tops: pd.Series) -> pd.Series:
+    """Return the top of one end of each ribbon, so that the ribbons of a group fill its bar."""
+    return groups.map(bar_tops) + shares.groupby(groups).cumsum() - shares

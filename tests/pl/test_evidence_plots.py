@@ -68,7 +68,8 @@ def test_shares_are_drawn_with_their_intervals(adata):
     def ends(lines):
         return np.array(lines.get_segments())[:, :, 0]
 
-    table, (_, ax) = mf.tl.compare_fates(adata, "treated", "control"), plt.subplots()
+    table = mf.tl.compare_fates(adata, "treated", "control")
+    _, ax = plt.subplots()
     assert mf.pl.compare_fates(table, ax=ax) is ax
     np.testing.assert_allclose(ends(ax.collections[2]), table[["group_lower", "group_upper"]])
     table = mf.tl.perturb(adata, {adata.var["fate"].idxmax(): 0})

@@ -58,14 +58,15 @@ def test_other_plots_take_a_palette(everything, plot, options):
         everything, palette={"left": "#123456"}, show=False, **options
     ).figure
     figure.savefig(svg := io.StringIO(), format="svg")
-    maps = [to_hex(own.cmap(1.0)) for ax in figure.axes for own in ax.collections]
+    maps = [to_hex(points.cmap(1.0)) for ax in figure.axes for points in ax.collections]
     assert "#123456" in svg.getvalue() or "#123456" in maps
 
 
 def test_a_gene_colours_the_cells(branching):
     ax = mf.pl.trajectories(branching, color="sim_A_decider", show=False)
     values = log_normalised(branching.X)[:, branching.var_names.get_loc("sim_A_decider")]
-    cells, order = ax.collections[0], branching.obsm["X_pca"][:, 0].argsort()
+    cells = ax.collections[0]
+    order = branching.obsm["X_pca"][:, 0].argsort()
     drawn = cells.get_array()[cells.get_offsets()[:, 0].argsort()]
     np.testing.assert_allclose(drawn, values[order], atol=1e-4)
     with pytest.raises(ValueError, match=r"(?s)column.*Did you mean 'cell_type'.*no gene"):
@@ -88,7 +89,8 @@ def test_a_legend_of_thirty_lineages_is_whole_and_leaves_room(drift, plot):
     options = {"groupby": "type", "groups": drift.obs["type"].unique(), "show": False}
     ax = getattr(mf.pl, plot)(drift, *["up"] * (plot == "gene_trends"), **options)
     ax.figure.draw_without_rendering()
-    box, whole = (ax.get_legend() or ax.figure.legends[0]).get_window_extent(), ax.figure.bbox
+    box = (ax.get_legend() or ax.figure.legends[0]).get_window_extent()
+    whole = ax.figure.bbox
     assert len(labels(ax)) >= 30
     assert whole.contains(*box.min)
     assert whole.contains(*box.max)
@@ -98,7 +100,8 @@ def test_a_legend_of_thirty_lineages_is_whole_and_leaves_room(drift, plot):
 
 
 def test_text_stays_text_and_the_settings_stay_as_they_were(drift):
-    before, figure = dict(plt.rcParams), trends(drift).figure
+    before = dict(plt.rcParams)
+    figure = trends(drift).figure
     figure.savefig(svg := io.StringIO(), format="svg")
     plt.savefig(pdf := io.BytesIO(), format="pdf")
     assert ">left</text>" in svg.getvalue()

@@ -1,3 +1,5 @@
+"""The layout of `pl.lineage_graph`."""
+
 from itertools import combinations
 
 import numpy as np
@@ -9,19 +11,21 @@ from hypothesis import strategies as st
 import mioflow_sc as mf
 from helpers import log_normalised
 from landscapes import NO_FLOW
-from mioflow_sc.pl._tree import lanes
+from mioflow_sc.pl._tree import order_bands
 
 
 @given(st.lists(st.integers(0, 100), min_size=1, max_size=14), st.randoms())
 def test_no_edge_of_a_tree_crosses_a_type(choices, random):
-    starts, ends, edges = [0], [2], []
+    starts = [0]
+    ends = [2]
+    edges = []
     for child, choice in enumerate(choices, 1):
         parent = choice % child
         starts.append(random.randint(starts[parent], ends[parent]) + 1)
         ends.append(starts[-1] + random.randint(0, 2))
         edges.append((str(parent), str(child), starts[-1] - 1, starts[-1] - 0.25))
     spans = pd.DataFrame({"start": starts, "end": ends}).rename(index=str)
-    order = lanes(spans, pd.DataFrame(edges, columns=["source", "target", "start", "end"]))
+    order = order_bands(spans, pd.DataFrame(edges, columns=["source", "target", "start", "end"]))
     assert sorted(order) == sorted(spans.index)
     for source, target, start, end in edges:
         low, high = sorted(map(order.index, (source, target)))

@@ -1,3 +1,5 @@
+"""The plots of a fit hold the numbers that `get` and `tl` give."""
+
 import io
 
 import matplotlib.pyplot as plt
@@ -36,7 +38,9 @@ def texts(labels):
 
 @pytest.mark.parametrize("name", PLOTS)
 def test_plots_take_ax_and_show_and_change_nothing(everything, name, monkeypatch):
-    plot, before, shown = getattr(mf.pl, name), contents(everything), []
+    plot = getattr(mf.pl, name)
+    before = contents(everything)
+    shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
     ax = plt.subplots()[1]
     assert plot(everything, ax=ax, show=False, **PLOTS[name]) is ax
@@ -77,7 +81,8 @@ def test_times_that_lie_close_together_are_labelled_at_a_slant(middle, slant):
 
 
 def test_the_users_labels_and_odd_names_are_drawn_as_text():
-    adata, odd = drifting(), r"a$\b/c d$"
+    adata = drifting()
+    odd = r"a$\b/c d$"
     adata.obs["day"] = adata.obs["day"].map({0: "Day 0", 1: "Day 1", 3: "Day 3"})
     adata.var_names = [odd, "down", "lateral", "noise"]
     adata.obs["side"] = adata.obs["side"].cat.rename_categories([odd, "_right"])
@@ -109,10 +114,8 @@ def test_the_heatmap_is_ordered_by_peak_time(branching):
 def test_trajectories_run_from_the_first_cells_to_the_last(drift, basis):
     drift.obsm["X_umap"] = np.tanh(drift.obsm["X_pca"][:, [1, 0]] / 3) * -5
     ax = mf.pl.trajectories(drift, basis=basis, show=False)
-    paths, places = (
-        np.array(drawn(ax, LineCollection)[0].get_segments()),
-        drift.obsm[f"X_{basis}"][:, :2],
-    )
+    paths = np.array(drawn(ax, LineCollection)[0].get_segments())
+    places = drift.obsm[f"X_{basis}"][:, :2]
     ends = [places[drift.obs["day"] == day].mean(axis=0) for day in (0, 3)]
     np.testing.assert_allclose(paths[:, [0, -1]].mean(axis=0), ends, atol=0.1 * np.ptp(places))
     np.testing.assert_allclose(drawn(ax, Quiver)[0].get_offsets(), paths[:, -1])
@@ -154,10 +157,8 @@ def test_sankey_has_a_full_bar_at_each_time(branching):
 
 def test_the_heatmap_holds_the_numbers_of_get(branching):
     options = {"n_genes": 5, "groupby": "cell_type", "groups": "B"}
-    table, ax = (
-        mf.get.heatmap(branching, **options),
-        mf.pl.heatmap(branching, show=False, **options),
-    )
+    table = mf.get.heatmap(branching, **options)
+    ax = mf.pl.heatmap(branching, show=False, **options)
     np.testing.assert_allclose(ax.collections[0].get_array().ravel(), table["scaled"])
     trends = mf.get.gene_trends(branching, table["gene"].unique(), groupby="cell_type", groups="B")
     np.testing.assert_allclose(table["mean"], trends["mean"], atol=1e-4)
