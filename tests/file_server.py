@@ -11,6 +11,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         server = self.server
         server.requests += 1
+        # As one of the real servers does.
         if "python" in self.headers["User-Agent"].lower():
             return self.send_error(403)
         if server.requests <= server.failures:
@@ -33,7 +34,10 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.body, server.cut, server.requests, server.failures = None, None, 0, 0
+        server.body = None
+        server.cut = None
+        server.requests = 0
+        server.failures = 0
         server.url = f"http://127.0.0.1:{server.server_port}/archive"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server

@@ -16,11 +16,10 @@ from zipfile import BadZipFile
 
 from .._utils.messages import shows_progress
 
-CACHE_VARIABLE = "MIOFLOW_SC_CACHE"
-_RETRIES = 2
-_DAMAGE = (BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, EOFError)
-
 PathLike = str | os.PathLike[str]
+
+_ARCHIVE_ERRORS = (BadZipFile, gzip.BadGzipFile, tarfile.TarError, zlib.error, EOFError)
+"""What the standard library raises for an archive that is damaged or cut off."""
 
 
 @dataclass(frozen=True)
@@ -29,20 +28,21 @@ class Remote:
 
     url: str
     name: str
+    """Its path within the cache."""
     sha256: str | None
-    """Only a tar file may lack one, as its damage can be told without."""
+    """Only a tar file may lack a checksum, as reading it through reveals damage."""
 
 
 def fetch(remote: Remote) -> Path:
-    """Return the cached file. pooch moves a download into the cache only once it is whole."""
+    """Return the cached file, and download it first if it is missing or fails its checksum."""
     import pooch
 
     cache = pooch.create(
-        Path(os.environ.get(CACHE_VARIABLE) or pooch.os_cache("mioflow-sc")).expanduser(),
+        Path(os.environ.get("MIOFLOW_SC_CACHE") or pooch.os_cache("mioflow-sc")).expanduser(),
         base_url="",
         registry={remote.name: remote.sha256},
         urls={remote.name: remote.url},
-        retry_if_failed=_RETRIES,
+        retry_if_failed=2,
     )
     # One of the servers refuses Python's default User-Agent.
     downloader = pooch.HTTPDownloader(
@@ -52,6 +52,7 @@ def fetch(remote: Remote) -> Path:
     try:
         cache.fetch(remote.name, processor=_follow_umask, downloader=downloader)
     except (OSError, ValueError) as error:
+        # pooch caches only whole downloads, but keeps a corrupt file that it could not replace.
         if remote.sha256 and target.is_file() and pooch.file_hash(target) != remote.sha256:
             target.unlink()
         raise OSError(
@@ -63,7 +64,8 @@ def fetch(remote: Remote) -> Path:
 
 def _follow_umask(name: str, action: str, cache: object) -> str:
     """Give a download the mode of any new file. pooch's is private, which breaks a shared cache."""
-    if action != "fetch":
+    if action != "fetch":  # pooch's word for a file that was in the cache already.
+        # Python cannot read the umask without setting it, so a new file shows the mode.
         with tempfile.TemporaryDirectory(dir=Path(name).parent) as scratch:
             Path(scratch, "new").touch()
             shutil.copymode(Path(scratch, "new"), name)
@@ -72,13 +74,17 @@ def _follow_umask(name: str, action: str, cache: object) -> str:
 
 @contextmanager
 def archive(remote: Remote, path: PathLike | None) -> Iterator[Path]:
-    """Yield the user's file or the cached one, and drop the latter if it turns out damaged."""
+    """Yield the user's file or the cached one, and explain any failure to read it.
+
+    A damaged file in the cache is deleted, so that the next call downloads it again.
+    """
     file = fetch(remote) if path is None else Path(path).expanduser()
     if not file.is_file():
         raise FileNotFoundError(f"There is no file {file}. Get it from {remote.url}.")
     try:
         yield file
-    except (*_DAMAGE, KeyError, OSError, ValueError) as error:
+    except (*_ARCHIVE_ERRORS, KeyError, OSError, ValueError) as error:
+        # The error may have another cause, and then a large download must not be lost.
         if path is None and remote.sha256 is None and not _is_whole_tar(file):
             file.unlink()
         raise OSError(
@@ -88,6 +94,7 @@ def archive(remote: Remote, path: PathLike | None) -> Iterator[Path]:
 
 
 def _is_whole_tar(file: Path) -> bool:
+    """Whether a tar file, and each gzip file in it, can be read to its end."""
     try:
         with tarfile.open(file) as folder:
             for member in folder:
@@ -98,5 +105,5 @@ def _is_whole_tar(file: Path) -> bool:
             # tarfile stops at a damaged or missing header as it does at the closing zeros.
             folder.fileobj.seek(folder.offset)
             return folder.fileobj.read(tarfile.BLOCKSIZE) == bytes(tarfile.BLOCKSIZE)
-    except _DAMAGE:
+    except _ARCHIVE_ERRORS:
         return False

@@ -1,12 +1,7 @@
-"""A stochastic gene network that branches, whose paths, fates and growth are known.
+"""Simulated time courses, whose truth is known and which need no download.
 
-Two deciding genes repress each other once a signal has risen, and noise settles which wins. A stem
-gene fades, a transient one rises and falls, and each branch has a late programme. Every observed
-gene follows one of these regulators or none, and is counted with overdispersed noise.
-
-Data that are generated, and need no download.
-
-A simulated tree of cell types, whose lineages are known.
+`simulated` samples a gene network that branches, `tree` a tree of many cell types, and `petal` the
+paper's toy data. The parameters of the network and of the tree are made up, and fitted to no data.
 """
 
 from __future__ import annotations
@@ -23,32 +18,58 @@ from scipy.special import expit
 
 from .._utils.arrays import Array, Seed
 
+# The gene network.
 DAYS = np.array([0.0, 1.0, 2.0, 3.5, 5.0, 7.0])
+"""The days on which cells are sampled, unevenly spaced."""
 STEP = 0.05
-FATES = ("A", "B")
-
-REGULATORS = ("A", "B", "lateA", "lateB", "stem", "pulse", "response", "constant")
+"""The time step of the simulation, in days."""
+_N_EULER_STEPS = round(DAYS[-1] / STEP)
+"""The steps from the first day to the last."""
+_FATE_NAMES = ("A", "B")
+"""The two end states. Each has a deciding gene of that name."""
+_REGULATORS = ("A", "B", "lateA", "lateB", "stem", "pulse", "response", "constant")
+"""The variables of a cell's state, in the order of its array."""
 _N_TARGETS = (25, 25, 15, 15, 25, 20, 15, 60)
-PROGRAMMES = np.repeat(np.arange(len(REGULATORS)), _N_TARGETS)
-"""The regulator of each gene. The first genes of A and B are the deciding genes themselves."""
-GENES = [
-    f"sim_{name}_{'decider' if name in FATES and i == 0 else f'{i:02}'}"
-    for name, n in zip(REGULATORS, _N_TARGETS, strict=True)
+"""How many observed genes follow each regulator."""
+_PROGRAMMES = np.repeat(np.arange(len(_REGULATORS)), _N_TARGETS)
+"""The regulator of each gene."""
+_GENE_NAMES = [
+    f"sim_{name}_decider" if name in _FATE_NAMES and i == 0 else f"sim_{name}_{i:02}"
+    for name, n in zip(_REGULATORS, _N_TARGETS, strict=True)
     for i in range(n)
 ]
+"""The first genes of A and B are the deciding genes themselves."""
+_DECIDER_NOISE = 0.08
+"""Standard deviation of the noise that a deciding gene gathers in one day."""
+_INHERITED_NOISE = 0.9
+"""The share of the variance of the noise that the cells of a clone have in common."""
+_DECIDING_LEAD = 0.8
+"""How far one deciding gene must be ahead of the other for a cell to bear that fate's label."""
+_COUNT_DISPERSION = 0.05
+"""The φ of the counts, whose variance is μ + φ μ²."""
+_FATE_GRID_SPACING = 0.01
+"""The spacing of the grid on which the true fates are solved, in levels of the deciding genes."""
 
-_NOISE = 0.08
-_INHERITED = 0.9
-"""The share of the variance of that noise that sisters have in common."""
-_N_STEPS = round(DAYS[-1] / STEP)
-_DISPERSION = 0.05
-_SPACING = 0.01
-"""Of the grid on which the true fates are solved."""
+# The tree. A cell's progress is its time as a share of the time course.
+_LAST_SPLIT = 0.75
+"""The progress by which all branches have parted."""
+_BRANCH_SPEED = 30.0
+"""How far a cell of ordinary speed travels over the whole time course, in units of `X`."""
+_AHEAD = 0.025
+"""Standard deviation of how far a cell's progress is ahead of its sample's."""
+_ROOT_EXPRESSION = 10.0
+"""The mean of every gene at the root, in units of `X`."""
+_TRUTHS_PER_DAY = 10
+"""How often in each day the true trends are given."""
 
 
 @dataclass(frozen=True)
 class Network:
-    """The network, under an optional intervention."""
+    """A stochastic gene network that branches, under an optional intervention.
+
+    Two deciding genes repress each other once a signal has risen, and noise settles which wins. A
+    stem gene fades, a transient one rises and falls, and each branch has a late programme.
+    """
 
     advantage: float = 0.0
     """By how much faster, per day, cells grow once they have decided for A."""
@@ -57,37 +78,46 @@ class Network:
     knockout: str | None = None
     """The deciding gene, "A" or "B", that is not made."""
 
-    def _toggle(self, a: Array, b: Array, day: float) -> tuple[Array, Array]:
-        signal = expit(2 * (day - 1))
-        made_a, made_b = (
-            (self.knockout != name) * (0.3 + signal * (1.5 * expit(5 * lead) - 0.25))
-            for name, lead in zip(FATES, (a - b, b - a), strict=True)
-        )
-        return 0.5 * (made_a - a), 0.5 * (made_b - b)
+    def decider_drift(self, a: Array, b: Array, day: float) -> tuple[Array, Array]:
+        """Return da/dt and db/dt of the deciding genes, which depend on no other regulator.
 
-    def growth(self, state: Array) -> Array:
-        """Return the growth rate per day."""
-        return np.asarray(self.advantage * expit(10 * (state[..., 0] - state[..., 1] - 0.4)))
+        da/dt = (0.3 + s(t) (1.5 σ(5 (a − b)) − 0.25) − a) / 2, and likewise for b. σ is the
+        logistic function, and s(t) = σ(2 (t − 1)) the signal.
+        """
+        signal = expit(2 * (day - 1))
+
+        def production(name: str, lead: Array) -> Array:
+            return (self.knockout != name) * (0.3 + signal * (1.5 * expit(5 * lead) - 0.25))
+
+        return 0.5 * (production("A", a - b) - a), 0.5 * (production("B", b - a) - b)
+
+    def growth(self, states: Array) -> Array:
+        """Return the growth rate per day of states (..., n_regulators)."""
+        return self.advantage * expit(10 * (states[..., 0] - states[..., 1] - 0.4))
 
     def paths(
         self, n_cells: int, rng: np.random.Generator, n_founders: int = 0
     ) -> tuple[Array, Array]:
-        """Return steps × cells × regulators, and the mass that each cell has reached.
+        """Simulate cells by the Euler–Maruyama method.
 
-        With founders, cells whose places are equal modulo their number start from one state, and
-        share most of their noise. Each path by itself is as likely as without.
+        Returns their states, (n_steps + 1, n_cells, n_regulators), and the mass that each has
+        reached by growth, (n_steps + 1, n_cells). With founders, cell i descends from founder
+        i mod `n_founders`. The cells of a clone start from one state and share most of their noise,
+        while each path by itself is as likely as without founders.
         """
-        states = np.zeros((_N_STEPS + 1, n_cells, len(REGULATORS)), dtype=np.float32)
+        states = np.zeros((_N_EULER_STEPS + 1, n_cells, len(_REGULATORS)), dtype=np.float32)
         states[0, :, :2] = np.abs(rng.normal(0.3, 0.12, (n_cells, 2)))
-        states[0, :, :2] *= [self.knockout != name for name in FATES]
-        states[0, :, 4] = rng.normal(1.5, 0.1, n_cells)
-        states[0, :, 7] = 0.5
+        states[0, :, :2] *= [self.knockout != name for name in _FATE_NAMES]
+        states[0, :, _REGULATORS.index("stem")] = rng.normal(1.5, 0.1, n_cells)
+        states[0, :, _REGULATORS.index("constant")] = 0.5
         founders = np.arange(n_cells) % (n_founders or n_cells)
         states[0] = states[0, founders]
-        for step in range(_N_STEPS):
-            day, (a, b, late_a, late_b, stem, pulse, response, _) = step * STEP, states[step].T
+        scales = _DECIDER_NOISE * np.array([1, 1, 0, 0, 0.5, 0.5, 0, 0]) * STEP**0.5
+        for step in range(_N_EULER_STEPS):
+            day = step * STEP
+            a, b, late_a, late_b, stem, pulse, response, _ = states[step].T
             drift = [
-                *self._toggle(a, b, day),
+                *self.decider_drift(a, b, day),
                 0.6 * (1.5 * expit(10 * (a - b - 0.8)) - late_a),
                 0.6 * (1.5 * expit(10 * (b - a - 0.8)) - late_b),
                 -0.45 * stem,
@@ -95,50 +125,63 @@ class Network:
                 0.5 * (1.5 * self.treated - response),
                 np.zeros(n_cells),
             ]
-            scales = np.array([_NOISE, _NOISE, 0, 0, _NOISE / 2, _NOISE / 2, 0, 0]) * STEP**0.5
-            kicks = scales * rng.standard_normal(states[step].shape)
+            noise = scales * rng.standard_normal(states[step].shape)
             if n_founders:
-                common = scales * rng.standard_normal((n_founders, len(scales)))[founders]
-                kicks = _INHERITED**0.5 * common + (1 - _INHERITED) ** 0.5 * kicks
-            states[step + 1] = np.abs(states[step] + STEP * np.transpose(drift) + kicks)
+                inherited = scales * rng.standard_normal((n_founders, len(scales)))[founders]
+                noise = _INHERITED_NOISE**0.5 * inherited + (1 - _INHERITED_NOISE) ** 0.5 * noise
+            # Levels are reflected at zero.
+            states[step + 1] = np.abs(states[step] + STEP * np.transpose(drift) + noise)
         rates = self.growth(states)
         return states, np.exp(STEP * (np.cumsum(rates, axis=0) - rates))
 
     def chance_of_a(self, states: Array, steps: Array) -> Array:
         """Return the probability that the path of each state, at its step, ends as A."""
-        result = np.empty(len(states))
-        for step, chance in _chances_of_a(self.knockout, frozenset(steps.tolist())).items():
-            places = states[steps == step, :2].T / _SPACING
-            result[steps == step] = map_coordinates(chance, places, order=1, mode="nearest")
-        return result.clip(0, 1)
+        chances = np.empty(len(states))
+        for step, grid in _solve_fates(self.knockout, frozenset(steps.tolist())).items():
+            chances[steps == step] = _interpolate(grid, states[steps == step, :2].T)
+        return chances.clip(0, 1)
 
 
 @cache
-def _chances_of_a(knockout: str | None, steps: frozenset[int]) -> dict[int, Array]:
-    """Solve the backward equation of the two deciding genes on a grid, for some steps."""
+def _solve_fates(knockout: str | None, steps: frozenset[int]) -> dict[int, Array]:
+    """Return, for some steps, the probability of ending as A on a grid of the deciding genes.
+
+    This is the backward equation p_k(x) = E[p_(k+1)(x + STEP drift(x) + noise)]. At the last step,
+    p is 1 where a > b and 0 where a < b.
+    """
     network = Network(knockout=knockout)
-    a, b = np.meshgrid(*2 * [np.arange(0, 2.2, _SPACING)], indexing="ij")
-    chances = {_N_STEPS: (chance := (np.sign(a - b) + 1) / 2)}
-    for step in reversed(range(_N_STEPS)):
-        moved = np.array([a, b]) + STEP * np.array(network._toggle(a, b, step * STEP))
-        blurred = gaussian_filter(chance, _NOISE * STEP**0.5 / _SPACING, mode="mirror")
-        chance = map_coordinates(blurred, moved / _SPACING, order=1, mode="nearest")
+    levels = np.arange(0, 2.2, _FATE_GRID_SPACING)
+    a, b = np.meshgrid(levels, levels, indexing="ij")
+    grid = (np.sign(a - b) + 1) / 2
+    grids = {_N_EULER_STEPS: grid}
+    sigma = _DECIDER_NOISE * STEP**0.5 / _FATE_GRID_SPACING
+    for step in reversed(range(_N_EULER_STEPS)):
+        moved = np.array([a, b]) + STEP * np.array(network.decider_drift(a, b, step * STEP))
+        # The mean over the noise is a Gaussian blur, mirrored because paths are reflected at zero.
+        grid = _interpolate(gaussian_filter(grid, sigma, mode="mirror"), moved)
         if step in steps:
-            chances[step] = chance
-    return chances
+            grids[step] = grid
+    return grids
+
+
+def _interpolate(grid: Array, levels: Array) -> Array:
+    """Read a grid of the deciding genes at their `levels`, (2, ...)."""
+    return map_coordinates(grid, levels / _FATE_GRID_SPACING, order=1, mode="nearest")
 
 
 def count(states: Array, rng: np.random.Generator) -> Array:
-    """Sequence cells: gamma-Poisson counts at a depth that varies from cell to cell."""
+    """Return gamma-Poisson counts, (n_cells, n_genes), of states (n_cells, n_regulators).
+
+    The mean is (basal + gain × the gene's regulator) × the cell's depth.
+    """
     genome = np.random.default_rng(0)  # The same genes for every sample.
-    basal, gain = genome.lognormal([[-0.5], [2.5]], 0.4, (2, len(GENES)))
-    deciders = [GENES.index(f"sim_{name}_decider") for name in FATES]
-    basal[deciders], gain[deciders] = 0, 40
-    means = (basal + gain * states[:, PROGRAMMES]) * rng.lognormal(0, 0.25, (len(states), 1))
-    return np.asarray(rng.poisson(rng.gamma(1 / _DISPERSION, means * _DISPERSION)))
-
-
-_DECIDED = 0.8
+    basal, gain = genome.lognormal([[-0.5], [2.5]], 0.4, (2, len(_GENE_NAMES)))
+    deciders = [_GENE_NAMES.index(f"sim_{name}_decider") for name in _FATE_NAMES]
+    basal[deciders] = 0
+    gain[deciders] = 40
+    depths = rng.lognormal(0, 0.25, (len(states), 1))
+    means = (basal + gain * states[:, _PROGRAMMES]) * depths
+    return rng.poisson(rng.gamma(1 / _COUNT_DISPERSION, means * _COUNT_DISPERSION))
 
 
 def simulated(
@@ -183,33 +226,37 @@ def simulated(
         raise ValueError(f"n_cells must be at least {len(DAYS)}, one for each day.")
     if n_clones < 0:
         raise ValueError(f"n_clones must be at least 0, not {n_clones}.")
-    generator, network = np.random.default_rng(rng), Network(growth, treated)
+    generator = np.random.default_rng(rng)
+    network = Network(growth, treated)
     days = DAYS[np.arange(n_cells) * len(DAYS) // n_cells]
     steps = np.round(days / STEP).astype(int)
-    paths, masses = network.paths(min(max(3 * n_cells, 2000), 30_000), generator, n_clones)
-    chosen = [
-        generator.choice(paths.shape[1], n, p=masses[step] / masses[step].sum(dtype=float))
+    n_paths = min(max(3 * n_cells, 2000), 30_000)
+    paths, masses = network.paths(n_paths, generator, n_clones)
+    # Growth shows in the samples because each draws its cells in proportion to their mass.
+    samples = [
+        generator.choice(n_paths, n, p=masses[step] / masses[step].sum(dtype=float))
         for step, n in zip(*np.unique(steps, return_counts=True), strict=True)
     ]
-    states = paths[steps, np.concatenate(chosen)]
+    sampled = np.concatenate(samples)
+    states = paths[steps, sampled]
+
     lead = states[:, 0] - states[:, 1]
-    decided = (np.abs(lead) > _DECIDED) | (days == DAYS[-1])
-    types = np.where(decided, np.where(lead > 0, 1, 2), 0)
+    decided = (np.abs(lead) > _DECIDING_LEAD) | (days == DAYS[-1])
+    type_codes = np.where(decided, np.where(lead > 0, 1, 2), 0)
     obs = pd.DataFrame(
         {
             "day": days,
-            "cell_type": pd.Categorical.from_codes(types, ["progenitor", *FATES]),
+            "cell_type": pd.Categorical.from_codes(type_codes, ["progenitor", *_FATE_NAMES]),
             "true_growth": network.growth(states),
         },
         index=[f"sim_cell_{i}" for i in range(n_cells)],
     )
     if n_clones:
-        obs["clone"] = pd.Categorical([f"clone_{i}" for i in np.concatenate(chosen) % n_clones])
-    var = pd.DataFrame(
-        {"programme": pd.Categorical.from_codes(PROGRAMMES, REGULATORS)}, index=GENES
-    )
+        obs["clone"] = pd.Categorical([f"clone_{i}" for i in sampled % n_clones])
+    programmes = pd.Categorical.from_codes(_PROGRAMMES, _REGULATORS)
+    var = pd.DataFrame({"programme": programmes}, index=_GENE_NAMES)
     chance = network.chance_of_a(states, steps)
-    fates = pd.DataFrame(np.c_[chance, 1 - chance], index=obs.index, columns=list(FATES))
+    fates = pd.DataFrame(np.c_[chance, 1 - chance], index=obs.index, columns=list(_FATE_NAMES))
     counts = sparse.csr_matrix(count(states, generator), dtype=np.float32)
     return AnnData(counts, obs=obs, var=var, obsm={"true_fates": fates})
 
@@ -230,70 +277,71 @@ def petal(*, n_cells: int = 800, rng: Seed = 0) -> AnnData:
     tips. Fit it with `use_rep="X"`.
     """
     generator = np.random.default_rng(rng)
-    progress = (np.arange(n_cells) + 0.5) / n_cells
-    side, leaf = generator.choice([-1, 1], n_cells), generator.integers(4, size=n_cells)
-    angle = leaf * np.pi / 2 + side * np.arccos(progress) / 2
-    points = progress[:, None] * np.c_[np.cos(angle), np.sin(angle)]
+    radii = (np.arange(n_cells) + 0.5) / n_cells
+    sides = generator.choice([-1, 1], n_cells)
+    leaves = generator.integers(4, size=n_cells)
+    # r = cos 2θ has two solutions in each leaf, one on each side of its axis.
+    angles = leaves * np.pi / 2 + sides * np.arccos(radii) / 2
+    points = radii[:, None] * np.c_[np.cos(angles), np.sin(angles)]
     points += generator.normal(0, 0.03, points.shape)
-    obs = pd.DataFrame(
-        {"time": np.ceil(5 * progress)}, index=[f"point_{i}" for i in range(n_cells)]
-    )
+    obs = pd.DataFrame({"time": np.ceil(5 * radii)}).rename(index="point_{}".format)
     return AnnData(points.astype(np.float32), obs=obs, var=pd.DataFrame(index=["x", "y"]))
-
-
-_LAST_SPLIT = 0.75
-"""The share of the time course by which all branches have parted."""
-_SPEED = 30.0
-"""How far a cell of ordinary speed travels over the whole course."""
-_AHEAD = 0.025
-"""Standard deviation of how far a cell is ahead of its sample, as a share of the course."""
-_BASAL = 10.0
-_TRUTH_TIMES = 10
-"""True trends are given this often in each interval."""
 
 
 @dataclass(frozen=True)
 class _Tree:
-    """Branches, parents first. Progress runs from 0 to 1, and a little beyond for some cells."""
+    """Straight branches in the space of genes, parents first.
+
+    Progress runs from 0 to 1, and a little beyond for some cells.
+    """
 
     names: list[str]
     starts: Array
+    """(n_branches,): the progress at which each branch begins."""
     ends: Array
+    """(n_branches,): the progress at which it splits, or infinity for an end type."""
     velocities: Array
+    """(n_branches, n_genes): the change of expression per unit of progress."""
     leads_to: Array
-    """Branches × end types: whether the one is on the way to the other."""
+    """(n_branches, n_types): whether a branch is on the way to an end type."""
 
     @classmethod
     def grow(cls, n_types: int, n_genes: int, rng: np.random.Generator) -> _Tree:
-        types, digits = np.arange(n_types), len(str(n_types))
-        branches, waiting = [], [(types, 0.0)]
-        while waiting:
-            below, start = waiting.pop(0)
-            first, last = (f"{code + 1:0{digits}}" for code in below[[0, -1]])
-            name, end = f"type_{first}", np.inf
-            if len(below) > 1:
+        """Split the end types in two at random, again and again, until each has its own branch."""
+        types = np.arange(n_types)
+        digits = len(str(n_types))  # Padded numbers sort in the order of the types.
+        branches = []
+        queue = [(types, 0.0)]
+        while queue:
+            descendants, start = queue.pop(0)
+            first, last = (f"{code + 1:0{digits}}" for code in descendants[[0, -1]])
+            if len(descendants) == 1:
+                name = f"type_{first}"
+                end = np.inf
+            else:
                 name = f"progenitor_{first}-{last}"
-                levels = np.log2(len(below)) + 0.3
-                end = start + (_LAST_SPLIT - start) / levels * rng.uniform(0.6, 1.3)
-                cut = round(len(below) * rng.uniform(0.3, 0.7))
-                waiting += [(below[:cut], end), (below[cut:], end)]
-            branches.append((name, start, end, np.isin(types, below)))
+                # The time until the last split is shared among the splits still to come.
+                depth = np.log2(len(descendants)) + 0.3
+                end = start + (_LAST_SPLIT - start) / depth * rng.uniform(0.6, 1.3)
+                cut = round(len(descendants) * rng.uniform(0.3, 0.7))
+                queue += [(descendants[:cut], end), (descendants[cut:], end)]
+            branches.append((name, start, end, np.isin(types, descendants)))
         names, starts, ends, leads_to = zip(*branches, strict=True)
         directions = rng.standard_normal((len(names), n_genes)) / n_genes**0.5
-        velocities = _SPEED * rng.uniform(0.7, 1.3, (len(names), 1)) * directions
+        velocities = _BRANCH_SPEED * rng.uniform(0.7, 1.3, (len(names), 1)) * directions
         return cls(list(names), np.array(starts), np.array(ends), velocities, np.array(leads_to))
 
     def place(self, types: Array, progress: Array) -> tuple[Array, Array]:
-        """Return the mean expression of cells bound for these types, and their branches."""
-        places = np.full((len(types), self.velocities.shape[1]), _BASAL)
+        """Return the mean expression, (n_cells, n_genes), and branch of cells bound for `types`."""
+        means = np.full((len(types), self.velocities.shape[1]), _ROOT_EXPRESSION)
         branches = np.zeros(len(types), dtype=int)
         for branch, (start, end) in enumerate(zip(self.starts, self.ends, strict=True)):
             cells = self.leads_to[branch, types] & (progress > start)
-            places[cells] += np.outer(
-                progress[cells].clip(max=end) - start, self.velocities[branch]
+            means[cells] += np.outer(progress[cells].clip(max=end) - start, self.velocities[branch])
+            branches[cells] = (
+                branch  # Parents come first, so a cell keeps the last that it reached.
             )
-            branches[cells] = branch
-        return places, branches
+        return means, branches
 
 
 def tree(
@@ -350,44 +398,55 @@ def tree(
             "and uneven at least 0."
         )
     generator = np.random.default_rng(rng)
-    grown, shares = _Tree.grow(n_types, n_genes, generator), generator.lognormal(0, 0.5, n_types)
-    days, span = np.arange(n_cells) * n_times // n_cells, n_times - 1
-    caught = []
+    # The tree and its shares are drawn first, so that they do not depend on how it is sampled.
+    truth = _Tree.grow(n_types, n_genes, generator)
+    shares = generator.lognormal(0, 0.5, n_types)
+    days = np.arange(n_cells) * n_times // n_cells
+    last_day = n_times - 1
+    samples = []
     for day, n in enumerate(np.bincount(days)):
-        branches = grown.place(np.arange(n_types), np.full(n_types, day / span))[1]
-        chances = shares * generator.lognormal(0, uneven, len(grown.names))[branches]
-        caught.append(generator.choice(n_types, n, p=chances / chances.sum()))
-    types, progress = np.concatenate(caught), days / span + generator.normal(0, _AHEAD, n_cells)
-    values, branches = grown.place(types, progress)
+        _, branches = truth.place(np.arange(n_types), np.full(n_types, day / last_day))
+        chances = shares * generator.lognormal(0, uneven, len(truth.names))[branches]
+        samples.append(generator.choice(n_types, n, p=chances / chances.sum()))
+    types = np.concatenate(samples)
+    progress = days / last_day + generator.normal(0, _AHEAD, n_cells)
+    values, branches = truth.place(types, progress)
     values += generator.normal(0, noise, values.shape)
 
-    ends = sorted(name for name in grown.names if name.startswith("type"))
+    type_names = sorted(name for name in truth.names if name.startswith("type"))
     genes = [f"sim_gene_{i + 1}" for i in range(n_genes)]
     obs = pd.DataFrame(
         {
             "day": days.astype(float),
-            "cell_type": pd.Categorical(np.array(grown.names)[branches]),
-            "true_type": pd.Categorical.from_codes(types, ends),
-            "true_time": progress.clip(0) * span,
+            "cell_type": pd.Categorical(np.array(truth.names)[branches]),
+            "true_type": pd.Categorical.from_codes(types, type_names),
+            "true_time": progress.clip(0) * last_day,
         },
         index=[f"sim_cell_{i}" for i in range(n_cells)],
     )
-    fates = grown.leads_to * shares / (grown.leads_to @ shares)[:, None]
+    # A branch's fates are the shares of the end types that it leads to, scaled to sum to 1.
+    fates = truth.leads_to * shares / (truth.leads_to @ shares)[:, None]
     return AnnData(
         values.astype(np.float32),
         obs=obs,
         var=pd.DataFrame(index=genes),
-        obsm={"true_fates": pd.DataFrame(fates[branches], obs.index, ends)},
-        uns={"true_trends": _true_trends(grown, ends, genes, span)},
+        obsm={"true_fates": pd.DataFrame(fates[branches], obs.index, type_names)},
+        uns={"true_trends": _true_trends(truth, type_names, genes, last_day)},
     )
 
 
-def _true_trends(grown: _Tree, ends: list[str], genes: list[str], span: int) -> pd.DataFrame:
-    """Average each lineage's places over how far its cells run ahead, by quadrature."""
+def _true_trends(
+    truth: _Tree, type_names: list[str], genes: list[str], last_day: int
+) -> pd.DataFrame:
+    """Average each lineage's expression over how far its cells run ahead of their sample.
+
+    That lead is normal, so the mean is taken by Gauss–Hermite quadrature.
+    """
     leads, weights = np.polynomial.hermite_e.hermegauss(31)
-    days = np.arange(_TRUTH_TIMES * span + 1) / _TRUTH_TIMES
-    types, days = np.repeat(np.arange(len(ends)), len(days)), np.tile(days, len(ends))
-    places = [grown.place(types, days / span + _AHEAD * lead)[0] for lead in leads]
-    means = pd.DataFrame(np.average(places, axis=0, weights=weights), columns=genes)
-    labels = pd.DataFrame({"group": pd.Categorical.from_codes(types, ends), "time": days})
+    grid = np.arange(_TRUTHS_PER_DAY * last_day + 1) / _TRUTHS_PER_DAY
+    types = np.repeat(np.arange(len(type_names)), len(grid))
+    days = np.tile(grid, len(type_names))
+    values = [truth.place(types, days / last_day + _AHEAD * lead)[0] for lead in leads]
+    means = pd.DataFrame(np.average(values, axis=0, weights=weights), columns=genes)
+    labels = pd.DataFrame({"group": pd.Categorical.from_codes(types, type_names), "time": days})
     return labels.join(means).rename(index=str)

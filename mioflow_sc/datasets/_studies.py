@@ -1,7 +1,4 @@
-"""Real time courses of a few megabytes each.
-
-The paper's two studies, as raw counts.
-"""
+"""Public time courses, each downloaded once and then read from the cache."""
 
 from __future__ import annotations
 
@@ -12,7 +9,6 @@ import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-import anndata as ad
 import numpy as np
 import pandas as pd
 from anndata import AnnData, read_h5ad
@@ -20,15 +16,15 @@ from scipy import sparse
 
 from .._anndata import keys
 from .._anndata.scanpy_calls import hashtags_of
-from .._io import r_objects as rds
+from .._io import r_objects
 from .._io.cell_ranger import read_matrix
-from .._io.r_objects import as_matrix, as_table, read_rds
 from .._io.sheet import joined
 from .._utils.messages import info, listing
 from ._download import PathLike, Remote, archive, fetch
 
 _GITHUB = "https://raw.githubusercontent.com"
-_FOLDERS = {
+"""The server of the small studies."""
+_GITHUB_FOLDERS = {
     "chu2016": "hmatsu1226/SCODE/d481cd807b9b44e8148d540cdac15cbcae159478/data3",
     "semrau2017": "eliasventre/CardamomOT/6b59c275f863e9298db96d1dfc7d209d282cc2d2"
     "/experimental_datasets/Semrau/Data",
@@ -41,6 +37,7 @@ _FOLDERS = {
     "termeg2025": "Hellmann-Lab/CroCoNet/c0bbc8a98747f33d2dfdd4251129c277df2ea502/data",
     "worm_sampled": "bingyuan-zhang/pie/6c6f3239fbd6f8d036b7359fe8f457930f7c0d88/Celegans/results",
 }
+"""The repository, commit and folder of each small study."""
 _CHECKSUMS = {
     "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
     "chu2016/tf.txt": "4b3f41dad77f4d09e35e41484a96b87572597a492b789bcd43ad132a144c64a8",
@@ -68,20 +65,52 @@ _CHECKSUMS = {
         "d7785fa251a3a9b30e4a3ca861060ba020ac36ac63573db7d047a25f1d540252"
     ),
 }
-_WORM_COLUMNS = ["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]
-_SPOTS = {
-    "num_nuc_spots": "DUSP1_nuclear",
-    "num_cyto_spots": "DUSP1_cytoplasmic",
-    "num_ts": "DUSP1_sites",
+"""The SHA-256 of each of their files, by its path in the cache."""
+
+EMBRYOID_BODY = Remote(
+    "https://data.mendeley.com/public-files/datasets/v6n743h5ng/files/"
+    "b1865840-e8df-4381-8866-b04d57309e1d/file_downloaded",
+    "embryoid_body/scRNAseq.zip",
+    "f0f07b7b5b5bc04e61fbe0e553c1e202e940dd5332cb7ac25f5a27df0170db92",
+)
+"""The raw counts of Moon et al. (2019), on Mendeley Data."""
+_EMBRYOID_DAYS = {
+    "T0_1A": "Day 00-03",
+    "T2_3B": "Day 06-09",
+    "T4_5C": "Day 12-15",
+    "T6_7D": "Day 18-21",
+    "T8_9E": "Day 24-27",
 }
+"""The days of each sample, by its folder in that archive."""
+
+AML = Remote(
+    "https://ftp.ncbi.nlm.nih.gov/geo/series/GSE186nnn/GSE186305/suppl/GSE186305_RAW.tar",
+    "aml/GSE186305_RAW.tar",
+    None,
+)
+"""The raw counts of Fennell et al. (2022), on GEO."""
+_AML_UNTREATED = {"TP0_1": "GSM5643580_KF16_TP0_1", "TP0_2": "GSM5643581_KF16_TP0_2"}
+"""The prefix in that archive of each sample from before the treatment."""
+_AML_POOLS = {
+    "POOL_1": ("GSM5643582_KF16_POOL_1", "GSM5643584_KF16_POOL_1_HTO"),
+    "POOL_2": ("GSM5643583_KF16_POOL_2", "GSM5643585_KF16_POOL_2_HTO"),
+}
+"""The prefixes of each later pool's genes and of its hashtags."""
+_AML_HASHTAG_DAYS: dict[str, dict[str, float | None]] = {
+    "POOL_1": {"A0301": None, "A0302": None, "A0303": 2, "A0305": 2},
+    "POOL_2": {"A0301": 5, "A0302": 5, "A0303": 7, "A0305": 7},
+}
+"""The day of each pool's hashtags, or `None` for vehicle. `aml` tells of another reading."""
 
 
 def _file(study: str, name: str) -> Path:
-    place = f"{study}/{name}"
-    return fetch(Remote(f"{_GITHUB}/{_FOLDERS[study]}/{name}", place, _CHECKSUMS[place]))
+    """Return the cached file of a small study."""
+    cached = f"{study}/{name}"
+    return fetch(Remote(f"{_GITHUB}/{_GITHUB_FOLDERS[study]}/{name}", cached, _CHECKSUMS[cached]))
 
 
-def _cells(columns: dict[str, object]) -> pd.DataFrame:
+def _numbered_obs(columns: dict[str, object]) -> pd.DataFrame:
+    """Return `obs` for a study whose cells have no names."""
     return pd.DataFrame(columns).rename(index="cell_{}".format)
 
 
@@ -96,7 +125,7 @@ def chu2016() -> AnnData:
     values = np.loadtxt(_file("chu2016", "data.txt"), dtype=np.float32).T
     genes = _file("chu2016", "tf.txt").read_text().split()
     hours = np.loadtxt(_file("chu2016", "time.txt"), usecols=0)
-    return AnnData(values.copy(), obs=_cells({"time": hours}), var=pd.DataFrame(index=genes))
+    return AnnData(values.copy(), obs=_numbered_obs({"time": hours}), var=pd.DataFrame(index=genes))
 
 
 def semrau2017() -> AnnData:
@@ -121,8 +150,8 @@ def embryoid_body_pcs() -> AnnData:
     """
     components = np.load(_file("eb_pca5", "data.npy")).astype(np.float32)
     samples = np.load(_file("eb_pca5", "sample_labels.npy")).astype(int)
-    days = pd.Categorical.from_codes(samples, list(EMBRYOID_DAYS.values()))
-    return AnnData(obs=_cells({"day": days}), obsm={keys.PCA: components})
+    days = pd.Categorical.from_codes(samples, list(_EMBRYOID_DAYS.values()))
+    return AnnData(obs=_numbered_obs({"day": days}), obsm={keys.PCA: components})
 
 
 def packer2019() -> AnnData:
@@ -136,15 +165,17 @@ def packer2019() -> AnnData:
     development, which the authors estimated from expression, and `obs["cell.type"]` their labels.
     """
     matrix, cells, genes = (
-        rds.load(_file("packer2019", f"worm_embryo_{name}.rds"))
+        r_objects.load(_file("packer2019", f"worm_embryo_{name}.rds"))
         for name in ("expression_matrix", "coldata", "rowdata")
     )
-    obs = as_table(cells, pd.Index(cells.slots["rownames"].strings))[_WORM_COLUMNS]
+    obs = r_objects.as_table(cells, pd.Index(cells.slots["rownames"].strings))
+    obs = obs[["embryo.time.bin", "embryo.time", "cell.type", "lineage", "time.point", "batch"]]
     for name in obs.columns.drop("embryo.time"):
         labels = obs[name].astype("category").cat.remove_unused_categories()
         obs[name] = labels.cat.rename_categories(str)
-    var = as_table(genes, pd.Index(genes.items["gene_short_name"].column()).astype(str))
-    return AnnData(as_matrix(matrix), obs=obs, var=var[["id"]].astype(str))
+    symbols = pd.Index(genes.items["gene_short_name"].column()).astype(str)
+    var = r_objects.as_table(genes, symbols)
+    return AnnData(r_objects.as_matrix(matrix), obs=obs, var=var[["id"]].astype(str))
 
 
 def worm_sampled() -> AnnData:
@@ -159,10 +190,10 @@ def worm_sampled() -> AnnData:
     `batch`, the authors' `cell_type` where they gave one, and the `age` that they estimated from
     the cell's expression.
     """
-    genes = rds.load(_file("worm_sampled", "global_mapped_genes.rds"))
+    genes = r_objects.load(_file("worm_sampled", "global_mapped_genes.rds"))
     counts = genes.items["inputs_enrich_test"].items["exp"]
-    cells = rds.load(_file("worm_sampled", "global_meta.rds"))
-    table = as_table(cells, pd.Index(cells.slots["rownames"].strings))
+    cells = r_objects.load(_file("worm_sampled", "global_meta.rds"))
+    table = r_objects.as_table(cells, pd.Index(cells.slots["rownames"].strings))
     batches = table["batch"].astype(str)
     types = table["cell.type"].astype(object)
     obs = pd.DataFrame(
@@ -199,8 +230,9 @@ def dusp1() -> AnnData:
         "dose": pd.Categorical(table["dex_conc"]).rename_categories("{:g} nM".format),
         "replicate": pd.Categorical(table["replica"]),
     }
-    values = np.log1p(table[list(_SPOTS)].to_numpy(np.float32))
-    return AnnData(values, obs=_cells(obs), var=pd.DataFrame(index=list(_SPOTS.values())))
+    spots = table[["num_nuc_spots", "num_cyto_spots", "num_ts"]].to_numpy(np.float32)
+    var = pd.DataFrame(index=["DUSP1_nuclear", "DUSP1_cytoplasmic", "DUSP1_sites"])
+    return AnnData(np.log1p(spots), obs=_numbered_obs(obs), var=var)
 
 
 def termeg2025() -> AnnData:
@@ -214,43 +246,13 @@ def termeg2025() -> AnnData:
     cell `line`, of which there are nine, the authors' `cell_type`, and `n_umi`, the total of all
     genes. Each line lacks up to two of the six days.
     """
-    source = read_rds(_file("termeg2025", "sce.rda"))
+    source = r_objects.read_rds(_file("termeg2025", "sce.rda"))
     obs = source.obs.rename(columns={"day": "time", "replicate": "line", "n_UMIs": "n_umi"})
     obs = obs[["time", "species", "line", "cell_type", "n_umi"]]
     return AnnData(source.X, obs.astype({"time": str}).astype({"time": float}), source.var[[]])
 
 
-EMBRYOID_BODY = Remote(
-    "https://data.mendeley.com/public-files/datasets/v6n743h5ng/files/"
-    "b1865840-e8df-4381-8866-b04d57309e1d/file_downloaded",
-    "embryoid_body/scRNAseq.zip",
-    "f0f07b7b5b5bc04e61fbe0e553c1e202e940dd5332cb7ac25f5a27df0170db92",
-)
-EMBRYOID_DAYS = {
-    "T0_1A": "Day 00-03",
-    "T2_3B": "Day 06-09",
-    "T4_5C": "Day 12-15",
-    "T6_7D": "Day 18-21",
-    "T8_9E": "Day 24-27",
-}
-
-AML = Remote(
-    "https://ftp.ncbi.nlm.nih.gov/geo/series/GSE186nnn/GSE186305/suppl/GSE186305_RAW.tar",
-    "aml/GSE186305_RAW.tar",
-    None,
-)
-_UNTREATED = {"TP0_1": "GSM5643580_KF16_TP0_1", "TP0_2": "GSM5643581_KF16_TP0_2"}
-_POOLS = {
-    "POOL_1": ("GSM5643582_KF16_POOL_1", "GSM5643584_KF16_POOL_1_HTO"),
-    "POOL_2": ("GSM5643583_KF16_POOL_2", "GSM5643585_KF16_POOL_2_HTO"),
-}
-_HASHTAG_DAYS: dict[str, dict[str, float | None]] = {
-    "POOL_1": {"A0301": None, "A0302": None, "A0303": 2, "A0305": 2},
-    "POOL_2": {"A0301": 5, "A0302": 5, "A0303": 7, "A0305": 7},
-}
-
-
-def embryoid_body(*, path: PathLike | None = None) -> ad.AnnData:
+def embryoid_body(*, path: PathLike | None = None) -> AnnData:
     """Load human embryoid bodies over 27 days (Moon et al. 2019, CC BY 4.0; 162 MB).
 
     The download has not been tested against the real server.
@@ -266,9 +268,9 @@ def embryoid_body(*, path: PathLike | None = None) -> ad.AnnData:
     :func:`~mioflow_sc.pp.recipe_moon19` prepares them as the paper does.
     """
     with archive(EMBRYOID_BODY, path) as file, zipfile.ZipFile(file) as folder:
-        samples = {name: _read_10x(folder.read, f"scRNAseq/{name}/") for name in EMBRYOID_DAYS}
+        samples = {name: _read_10x(folder.read, f"scRNAseq/{name}/") for name in _EMBRYOID_DAYS}
     adata = joined(samples)
-    adata.obs["day"] = adata.obs["sample"].cat.rename_categories(EMBRYOID_DAYS)
+    adata.obs["day"] = adata.obs["sample"].cat.rename_categories(_EMBRYOID_DAYS)
     return adata
 
 
@@ -276,7 +278,7 @@ def aml(
     *,
     path: PathLike | None = None,
     hashtags: Mapping[str, Mapping[str, float | None]] | None = None,
-) -> ad.AnnData:
+) -> AnnData:
     """Load mouse acute myeloid leukaemia under chemotherapy (Fennell et al. 2022, GSE186305).
 
     Pools are demultiplexed with scanpy's hashsolo. Doublets, cells without a hashtag and cells of
@@ -297,7 +299,7 @@ def aml(
     Sparse raw counts, with `obs["day"]` (0 is before treatment), `obs["sample"]`, `obs["hashtag"]`
     and `var["gene_ids"]`.
     """
-    days = {pool: dict(tags) for pool, tags in _HASHTAG_DAYS.items()}
+    days = {pool: dict(tags) for pool, tags in _AML_HASHTAG_DAYS.items()}
     for pool, tags in (hashtags or {}).items():
         if pool not in days or not set(tags) <= set(days[pool]):
             raise ValueError(
@@ -311,10 +313,10 @@ def aml(
             member = folder.extractfile(f"{name}.gz")
             return gzip.decompress(member.read() if member else b"")
 
-        samples = {name: _read_10x(read, f"{p}_") for name, p in _UNTREATED.items()}
+        samples = {name: _read_10x(read, f"{prefix}_") for name, prefix in _AML_UNTREATED.items()}
         pools = {
             name: [_read_10x(read, f"{prefix}_") for prefix in prefixes]
-            for name, prefixes in _POOLS.items()
+            for name, prefixes in _AML_POOLS.items()
         }
     for sample in samples.values():
         sample.obs = sample.obs.assign(hashtag="none", day=0.0)
@@ -325,19 +327,20 @@ def aml(
     return adata
 
 
-def _read_10x(read: Callable[[str], bytes], prefix: str) -> ad.AnnData:
-    """Read a sample straight from an archive. Its hashtags' barcodes lack the '-1'."""
+def _read_10x(read: Callable[[str], bytes], prefix: str) -> AnnData:
+    """Read a sample straight from an archive."""
     sample = read_matrix(read, prefix)
+    # The barcodes of hashtags lack this suffix, and must match those of the cells.
     sample.obs_names = sample.obs_names.str.removesuffix("-1")
     return sample
 
 
-def _demultiplex(
-    cells: ad.AnnData, tag_counts: ad.AnnData, days: dict[str, float | None]
-) -> ad.AnnData:
+def _demultiplex(cells: AnnData, tag_counts: AnnData, days: dict[str, float | None]) -> AnnData:
+    """Return the cells of a pool that have a single hashtag with a day, and put both in `obs`."""
     barcodes = cells.obs_names.intersection(tag_counts.obs_names)
+    # A hashtag's number may be in the feature's name or in its identifier.
     names = [
-        found[0] if (found := re.search(r"A030\d", f"{name} {identifier}")) else name
+        match[0] if (match := re.search(r"A030\d", f"{name} {identifier}")) else name
         for name, identifier in tag_counts.var["gene_ids"].items()
     ]
     counts = pd.DataFrame(tag_counts[barcodes].X.toarray(), barcodes, names)

@@ -1,19 +1,22 @@
+"""The small studies, the simulated gene network and the petal."""
+
+import shutil
+
 import numpy as np
 import pytest
 
 import mioflow_sc as mf
 from helpers import contents, real, shared
 from mioflow_sc._anndata.tiles import dense
-from mioflow_sc.datasets import _studies as _small
+from mioflow_sc.datasets import _studies
 from mioflow_sc.datasets._simulations import STEP, Network
 
 
 @pytest.fixture
 def seeded(server, monkeypatch, tmp_path):
-    import shutil
-
+    """Fill the cache, and fail if a loader still asks the server."""
     shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
-    monkeypatch.setattr(_small, "_GITHUB", server.url)
+    monkeypatch.setattr(_studies, "_GITHUB", server.url)
     yield
     assert server.requests == 0
 
@@ -23,7 +26,8 @@ def seeded(server, monkeypatch, tmp_path):
     "name", ["chu2016", "dusp1", "packer2019", "semrau2017", "termeg2025", "worm_sampled"]
 )
 def test_studies_with_genes_load_from_the_cache(name, tmp_path):
-    loaded, expected = getattr(mf.datasets, name)(), real(name)
+    loaded = getattr(mf.datasets, name)()
+    expected = real(name)
     np.testing.assert_allclose(dense(loaded.X), dense(expected.X), rtol=1e-6)
     loaded.write_h5ad(tmp_path / "saved.h5ad")
     for column in loaded.obs.columns.drop(["lineage", "age"], errors="ignore"):
@@ -33,7 +37,8 @@ def test_studies_with_genes_load_from_the_cache(name, tmp_path):
 
 @pytest.mark.usefixtures("seeded")
 def test_embryoid_components_load_from_the_cache():
-    loaded, expected = mf.datasets.embryoid_body_pcs(), real("eb_pca5")
+    loaded = mf.datasets.embryoid_body_pcs()
+    expected = real("eb_pca5")
     np.testing.assert_allclose(loaded.obsm["X_pca"], expected.X, rtol=1e-6)
     assert loaded.obs["day"].tolist() == expected.obs["day"].tolist()
 
@@ -55,7 +60,8 @@ def test_sisters_start_alike_and_share_their_fate_more_than_strangers():
 
 
 def test_true_fates_are_the_frequencies_of_the_simulated_ends():
-    network, step = Network(), round(1 / STEP)
+    network = Network()
+    step = round(1 / STEP)
     states = network.paths(4000, np.random.default_rng(0))[0]
     chances = network.chance_of_a(states[step], np.full(4000, step))
     for group in np.array_split(np.argsort(chances), 5):

@@ -1,3 +1,5 @@
+"""The paper's two studies, downloaded from a server on loopback that holds stand-ins."""
+
 import hashlib
 import io
 import os
@@ -89,7 +91,8 @@ def test_unknown_hashtags_are_refused_before_any_download(aml):
 
 
 def test_a_download_is_retried_and_follows_the_umask(embryoid, tmp_path):
-    embryoid.failures, before = 2, os.umask(0o002)
+    embryoid.failures = 2
+    before = os.umask(0o002)
     try:
         mf.datasets.embryoid_body()
     finally:

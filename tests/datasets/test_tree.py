@@ -1,3 +1,5 @@
+"""The simulated tree agrees with the truth that it stores."""
+
 import numpy as np
 import pandas as pd
 import pytest
