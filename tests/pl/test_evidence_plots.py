@@ -57,11 +57,33 @@ def test_ranked_genes_and_volcano(adata):
     assert "replicates are the units" in words(ax)
 
 
+def assert_ranks(ax, values):
+    names = [label.get_text().replace(r"\$", "$") for label in ax.get_yticklabels()]
+    assert names == list(values.index)
+    np.testing.assert_allclose(ax.collections[-1].get_offsets()[:, 0], values)
+
+
 def test_groups_and_fates_get_a_panel_each(adata):
-    for table in (mf.tl.drivers(adata), mf.tl.dynamic_genes(adata, groupby="cell_type")):
-        for plot in (mf.pl.ranked_genes, mf.pl.volcano):
-            assert [ax.get_title() for ax in plot(table, show=False)] == ["A", "B"]
-    assert "from correlation" in words(mf.pl.ranked_genes(mf.tl.screen(adata, "A"), show=False))
+    for table, column in (
+        (mf.tl.drivers(adata), "correlation"),
+        (mf.tl.dynamic_genes(adata, groupby="cell_type"), "effect"),
+    ):
+        ranked = mf.pl.ranked_genes(table, n_genes=5, show=False)
+        volcanoes = mf.pl.volcano(table, show=False)
+        for group, ranks, volcano in zip("AB", ranked, volcanoes, strict=True):
+            assert ranks.get_title() == volcano.get_title() == group
+            rows = table.xs(group, level=1)
+            assert_ranks(ranks, rows[column][:5])
+            rows = rows.dropna(subset="pvalue").sort_values("pvalue", kind="stable")
+            expected = np.c_[rows["effect"], -np.log10(rows["pvalue"])]
+            np.testing.assert_allclose(volcano.collections[0].get_offsets(), expected)
+
+
+def test_a_screen_is_drawn_by_its_scores_and_called_a_prediction(adata):
+    table = mf.tl.screen(adata, "A")
+    ax = mf.pl.ranked_genes(table, n_genes=5, show=False)
+    assert_ranks(ax, table["score"][:5])
+    assert ax.get_xlabel() == "score of the knockout\n(predicted from correlation)"
 
 
 def test_shares_are_drawn_with_their_intervals(adata):

@@ -74,8 +74,18 @@ def test_a_gene_colours_the_cells(branching):
 
 
 def test_the_band_and_the_points_can_be_switched_off(drift):
-    assert len(trends(drift).collections) == 5
-    assert len(trends(drift, band=False).collections) == 3
+    observed = ["observed, all cells", "observed, in group"]
+    full = trends(drift)
+    assert len(full.collections) == 5
+    assert labels(full) == ["left", "right", "middle 80% of cells", *observed]
+
+    unshaded = trends(drift, band=False)
+    assert labels(unshaded) == ["left", "right", *observed]
+    by_side = mf.get.gene_means(drift, "up", groupby="side").groupby("group")
+    means = [by_side.get_group("left"), by_side.get_group("right"), mf.get.gene_means(drift, "up")]
+    for points, table in zip(unshaded.collections, means, strict=True):
+        np.testing.assert_allclose(points.get_offsets(), table[["time", "mean"]])
+
     bare = trends(drift, band=None, points=False)
     assert not bare.collections
     assert labels(bare) == ["left", "right"]

@@ -7,25 +7,27 @@ import numpy as np
 import pytest
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_hex
+from matplotlib.patches import Rectangle
 from matplotlib.quiver import Quiver
 from PIL import Image
 
 import mioflow_sc as mf
 from helpers import contents, drifting, quick_fit
 
-PLOTS = {
-    "trajectories": {},
-    "gene_trends": {"genes": "up"},
-    "heatmap": {},
-    "losses": {},
-    "validation": {"metrics": "w1"},
-    "fates": {"fates": "left"},
-    "sankey": {},
-    "lineage_graph": {},
-    "growth": {},
-    "stream": {},
-    "trace": {},
-}
+# Each plot with its arguments, and the labels of its x axis, its y axis and its title.
+PLOTS = [
+    ("trajectories", {}, ("PC1", "PC2", "")),
+    ("gene_trends", {"genes": "up"}, ("day", "expression", "up")),
+    ("heatmap", {}, ("day", "", "")),
+    ("losses", {}, ("", "loss", "")),
+    ("validation", {"metrics": "w1"}, ("hidden day", "W1", "")),
+    ("fates", {"fates": "left"}, ("PC1", "PC2", "left")),
+    ("sankey", {}, ("day", "", "")),
+    ("lineage_graph", {}, ("day", "", "")),
+    ("growth", {}, ("PC1", "PC2", "")),
+    ("stream", {}, ("PC1", "PC2", "")),
+    ("trace", {}, ("PC1", "PC2", "mioflow_trace")),
+]
 
 
 def drawn(ax, kind):
@@ -36,18 +38,37 @@ def texts(labels):
     return [label.get_text() for label in labels]
 
 
-@pytest.mark.parametrize("name", PLOTS)
-def test_plots_take_ax_and_show_and_change_nothing(everything, name, monkeypatch):
+def coordinates(ax):
+    """Return the coordinates of all curves, bars, points and shapes on the axes."""
+    return (
+        [line.get_xydata() for line in ax.lines]
+        + [bar.get_bbox().get_points() for bar in ax.patches if isinstance(bar, Rectangle)]
+        + [np.asarray(artist.get_offsets()) for artist in ax.collections]
+        + [
+            path.vertices
+            for artist in ax.collections
+            if not isinstance(artist, Quiver)  # Its paths are made when the figure is drawn.
+            for path in artist.get_paths()
+        ]
+    )
+
+
+@pytest.mark.parametrize(("name", "options", "labels"), PLOTS, ids=[plot[0] for plot in PLOTS])
+def test_plots_take_ax_and_show_and_change_nothing(everything, name, options, labels, monkeypatch):
     plot = getattr(mf.pl, name)
     before = contents(everything)
     shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
-    ax = plt.subplots()[1]
-    assert plot(everything, ax=ax, show=False, **PLOTS[name]) is ax
+    # The other panel is pyplot's current one, so whatever is drawn without `ax` lands there.
+    ax, other = plt.subplots(1, 2)[1]
+    assert plot(everything, ax=ax, show=False, **options) is ax
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == labels
     assert ax.has_data()
+    assert not other.has_data()
     assert not shown
-    assert plot(everything, show=True, **PLOTS[name]) is None
+    assert plot(everything, show=True, **options) is None
     assert shown
+    np.testing.assert_equal(coordinates(ax), coordinates(plt.gcf().axes[0]))
     assert contents(everything) == before
 
 
@@ -145,6 +166,31 @@ def test_fates_growth_and_validation_show_the_stored_numbers(everything):
     bars = mf.pl.validation(everything, metrics="energy", show=False).patches
     scores = everything.uns["mioflow_validation"]["scores"]["energy"]
     np.testing.assert_allclose(sorted(bar.get_height() for bar in bars), sorted(scores))
+
+
+def test_losses_are_the_stored_history_with_a_unit_of_x_for_each_phase(everything):
+    history = everything.uns["mioflow"]["history"]
+    ax = mf.pl.losses(everything, show=False)
+    curves = [line for line in ax.lines if line.get_color() != "0.85"]  # The rest part the phases.
+    legend = ax.get_legend()
+    handles = dict(zip(texts(legend.texts), legend.legend_handles, strict=True))
+    phases = list(history["phase"].unique())
+    assert [label.split("\n")[0] for label in texts(ax.get_xticklabels())] == phases
+    losses = history.groupby(["phase", "loss"], observed=True, sort=False)["value"]
+    for curve, ((phase, name), values) in zip(curves, losses, strict=True):
+        np.testing.assert_allclose(curve.get_ydata(), values)
+        assert set(curve.get_xdata() // 1) == {phases.index(phase)}
+        assert curve.get_color() == handles[name].get_color()
+
+
+def test_sankey_ribbons_are_as_thick_as_the_flows(branching):
+    flows = mf.get.group_flows(branching).query("sampled > 0")
+    thicknesses = []
+    for ribbon in mf.pl.sankey(branching, min_share=0, show=False).collections:
+        x, y = ribbon.get_paths()[0].vertices.T
+        thicknesses.append([np.ptp(y[x == end]) for end in (x.min(), x.max())])
+    expected = flows[["sent", "sampled"]].to_numpy()
+    np.testing.assert_allclose(np.sort(thicknesses, axis=0), np.sort(expected, axis=0), atol=1e-6)
 
 
 def test_sankey_has_a_full_bar_at_each_time(branching):
