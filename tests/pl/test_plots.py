@@ -1,3 +1,5 @@
+"""The plots of a fit hold the numbers that `get` and `tl` give."""
+
 import io
 
 import matplotlib.pyplot as plt
@@ -5,25 +7,27 @@ import numpy as np
 import pytest
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import to_hex
+from matplotlib.patches import Rectangle
 from matplotlib.quiver import Quiver
 from PIL import Image
 
 import mioflow_sc as mf
 from helpers import contents, drifting, quick_fit
 
-PLOTS = {
-    "trajectories": {},
-    "gene_trends": {"genes": "up"},
-    "heatmap": {},
-    "losses": {},
-    "validation": {"metrics": "w1"},
-    "fates": {"fates": "left"},
-    "sankey": {},
-    "lineage_graph": {},
-    "growth": {},
-    "stream": {},
-    "trace": {},
-}
+# Each plot with its arguments, and the labels of its x axis, its y axis and its title.
+PLOTS = [
+    ("trajectories", {}, ("PC1", "PC2", "")),
+    ("gene_trends", {"genes": "up"}, ("day", "expression", "up")),
+    ("heatmap", {}, ("day", "", "")),
+    ("losses", {}, ("", "loss", "")),
+    ("validation", {"metrics": "w1"}, ("hidden day", "W1", "")),
+    ("fates", {"fates": "left"}, ("PC1", "PC2", "left")),
+    ("sankey", {}, ("day", "", "")),
+    ("lineage_graph", {}, ("day", "", "")),
+    ("growth", {}, ("PC1", "PC2", "")),
+    ("stream", {}, ("PC1", "PC2", "")),
+    ("trace", {}, ("PC1", "PC2", "mioflow_trace")),
+]
 
 
 def drawn(ax, kind):
@@ -34,16 +38,37 @@ def texts(labels):
     return [label.get_text() for label in labels]
 
 
-@pytest.mark.parametrize("name", PLOTS)
-def test_plots_take_ax_and_show_and_change_nothing(everything, name, monkeypatch):
-    plot, before, shown = getattr(mf.pl, name), contents(everything), []
+def coordinates(ax):
+    """Return the coordinates of all curves, bars, points and shapes on the axes."""
+    return (
+        [line.get_xydata() for line in ax.lines]
+        + [bar.get_bbox().get_points() for bar in ax.patches if isinstance(bar, Rectangle)]
+        + [np.asarray(artist.get_offsets()) for artist in ax.collections]
+        + [
+            path.vertices
+            for artist in ax.collections
+            if not isinstance(artist, Quiver)  # Its paths are made when the figure is drawn.
+            for path in artist.get_paths()
+        ]
+    )
+
+
+@pytest.mark.parametrize(("name", "options", "labels"), PLOTS, ids=[plot[0] for plot in PLOTS])
+def test_plots_take_ax_and_show_and_change_nothing(everything, name, options, labels, monkeypatch):
+    plot = getattr(mf.pl, name)
+    before = contents(everything)
+    shown = []
     monkeypatch.setattr(plt, "show", lambda: shown.append(True))
-    ax = plt.subplots()[1]
-    assert plot(everything, ax=ax, show=False, **PLOTS[name]) is ax
+    # The other panel is pyplot's current one, so whatever is drawn without `ax` lands there.
+    ax, other = plt.subplots(1, 2)[1]
+    assert plot(everything, ax=ax, show=False, **options) is ax
+    assert (ax.get_xlabel(), ax.get_ylabel(), ax.get_title()) == labels
     assert ax.has_data()
+    assert not other.has_data()
     assert not shown
-    assert plot(everything, show=True, **PLOTS[name]) is None
+    assert plot(everything, show=True, **options) is None
     assert shown
+    np.testing.assert_equal(coordinates(ax), coordinates(plt.gcf().axes[0]))
     assert contents(everything) == before
 
 
@@ -77,7 +102,8 @@ def test_times_that_lie_close_together_are_labelled_at_a_slant(middle, slant):
 
 
 def test_the_users_labels_and_odd_names_are_drawn_as_text():
-    adata, odd = drifting(), r"a$\b/c d$"
+    adata = drifting()
+    odd = r"a$\b/c d$"
     adata.obs["day"] = adata.obs["day"].map({0: "Day 0", 1: "Day 1", 3: "Day 3"})
     adata.var_names = [odd, "down", "lateral", "noise"]
     adata.obs["side"] = adata.obs["side"].cat.rename_categories([odd, "_right"])
@@ -109,10 +135,8 @@ def test_the_heatmap_is_ordered_by_peak_time(branching):
 def test_trajectories_run_from_the_first_cells_to_the_last(drift, basis):
     drift.obsm["X_umap"] = np.tanh(drift.obsm["X_pca"][:, [1, 0]] / 3) * -5
     ax = mf.pl.trajectories(drift, basis=basis, show=False)
-    paths, places = (
-        np.array(drawn(ax, LineCollection)[0].get_segments()),
-        drift.obsm[f"X_{basis}"][:, :2],
-    )
+    paths = np.array(drawn(ax, LineCollection)[0].get_segments())
+    places = drift.obsm[f"X_{basis}"][:, :2]
     ends = [places[drift.obs["day"] == day].mean(axis=0) for day in (0, 3)]
     np.testing.assert_allclose(paths[:, [0, -1]].mean(axis=0), ends, atol=0.1 * np.ptp(places))
     np.testing.assert_allclose(drawn(ax, Quiver)[0].get_offsets(), paths[:, -1])
@@ -144,6 +168,31 @@ def test_fates_growth_and_validation_show_the_stored_numbers(everything):
     np.testing.assert_allclose(sorted(bar.get_height() for bar in bars), sorted(scores))
 
 
+def test_losses_are_the_stored_history_with_a_unit_of_x_for_each_phase(everything):
+    history = everything.uns["mioflow"]["history"]
+    ax = mf.pl.losses(everything, show=False)
+    curves = [line for line in ax.lines if line.get_color() != "0.85"]  # The rest part the phases.
+    legend = ax.get_legend()
+    handles = dict(zip(texts(legend.texts), legend.legend_handles, strict=True))
+    phases = list(history["phase"].unique())
+    assert [label.split("\n")[0] for label in texts(ax.get_xticklabels())] == phases
+    losses = history.groupby(["phase", "loss"], observed=True, sort=False)["value"]
+    for curve, ((phase, name), values) in zip(curves, losses, strict=True):
+        np.testing.assert_allclose(curve.get_ydata(), values)
+        assert set(curve.get_xdata() // 1) == {phases.index(phase)}
+        assert curve.get_color() == handles[name].get_color()
+
+
+def test_sankey_ribbons_are_as_thick_as_the_flows(branching):
+    flows = mf.get.group_flows(branching).query("sampled > 0")
+    thicknesses = []
+    for ribbon in mf.pl.sankey(branching, min_share=0, show=False).collections:
+        x, y = ribbon.get_paths()[0].vertices.T
+        thicknesses.append([np.ptp(y[x == end]) for end in (x.min(), x.max())])
+    expected = flows[["sent", "sampled"]].to_numpy()
+    np.testing.assert_allclose(np.sort(thicknesses, axis=0), np.sort(expected, axis=0), atol=1e-6)
+
+
 def test_sankey_has_a_full_bar_at_each_time(branching):
     ax = mf.pl.sankey(branching, show=False)
     places = [round(bar.get_center()[0]) for bar in ax.patches]
@@ -154,10 +203,8 @@ def test_sankey_has_a_full_bar_at_each_time(branching):
 
 def test_the_heatmap_holds_the_numbers_of_get(branching):
     options = {"n_genes": 5, "groupby": "cell_type", "groups": "B"}
-    table, ax = (
-        mf.get.heatmap(branching, **options),
-        mf.pl.heatmap(branching, show=False, **options),
-    )
+    table = mf.get.heatmap(branching, **options)
+    ax = mf.pl.heatmap(branching, show=False, **options)
     np.testing.assert_allclose(ax.collections[0].get_array().ravel(), table["scaled"])
     trends = mf.get.gene_trends(branching, table["gene"].unique(), groupby="cell_type", groups="B")
     np.testing.assert_allclose(table["mean"], trends["mean"], atol=1e-4)
