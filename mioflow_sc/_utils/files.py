@@ -13,24 +13,28 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+"""A spreadsheet may run a field that starts with one of these."""
 
 
 def table_text(table: pd.DataFrame, **options: Any) -> str:
     """Return a table as CSV, in which a spreadsheet takes no name for a formula."""
 
     def literal(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA) else value
+        return (
+            f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+        )
 
     safe = table.rename(columns=literal)
-    for place, kind in enumerate(safe.dtypes):
-        if kind.kind not in "biuf":
+    for place, dtype in enumerate(safe.dtypes):
+        if dtype.kind not in "biuf":  # Booleans and numbers hold no text.
             safe.isetitem(place, safe.iloc[:, place].astype(object).map(literal))
     # The writer quotes only the characters of its own line end, so that must hold both.
     text = str(safe.to_csv(index=False, lineterminator="\r\n", **options))
-    parts = text.split('"')
-    parts[::2] = [outside.replace("\r\n", "\n") for outside in parts[::2]]
-    return '"'.join(parts)
+    # Every other piece lies outside the quotes, and only there is "\r\n" the end of a line.
+    pieces = text.split('"')
+    pieces[::2] = [outside.replace("\r\n", "\n") for outside in pieces[::2]]
+    return '"'.join(pieces)
 
 
 def is_zarr(folder: Path) -> bool:
@@ -44,11 +48,14 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
     What it replaces passes on its permissions and its group, and a link is written through.
     """
-    suffix, path = Path(path).suffix, Path(path).expanduser().resolve()
+    suffix = Path(path).suffix  # The format follows the name given, and not a link's target.
+    path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} in.")
+    # The draft lies beside its target, as renaming is atomic only within one file system.
     with tempfile.TemporaryDirectory(prefix=".mioflow-", dir=path.parent) as scratch:
-        draft, old = Path(scratch, f"new{suffix}"), Path(scratch, "old")
+        draft = Path(scratch, f"new{suffix}")
+        old = Path(scratch, "old")
         yield draft
         if path.exists() and path.is_dir() == draft.is_dir():
             _inherit(draft, path)
@@ -63,7 +70,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _inherit(draft: Path, old: Path) -> None:
-    """Copy permissions. In a folder, all files take those of the old one's first."""
+    """Copy the group and permissions. In a folder, all files take those of the first old file."""
     first = next((file for file in sorted(old.rglob("*")) if file.is_file()), old)
     for new in (*draft.rglob("*"), draft):
         with suppress(AttributeError, PermissionError):  # Windows, or no member of that group.

@@ -1,7 +1,4 @@
-"""The log, warnings, the progress bar, and wording that errors share.
-
-How much memory this process may use, and the refusal of requests beyond it.
-"""
+"""What the user is told: the log, warnings, progress, and errors such as too little memory."""
 
 from __future__ import annotations
 
@@ -16,8 +13,15 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-_WARNING, _INFO = 1, 2
+_WARNING = 1
+"""scanpy's verbosity "warning", which is its default."""
+_INFO = 2
+"""scanpy's verbosity "info"."""
 _PACKAGE = str(Path(__file__).parent.parent)
+_MEMBERSHIP = Path("/proc/self/cgroup")
+"""Where Linux lists this process's control groups, through which containers limit memory."""
+_CGROUPS = Path("/sys/fs/cgroup")
+"""Where it keeps the limits of each."""
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
 
 
@@ -52,16 +56,20 @@ def warn(message: str) -> None:
     """Warn at the user's line of code."""
     if (noted := _noted.get()) is not None:
         noted.append(message)
-    frame, level = sys._getframe(), 1
+    # Python 3.11 has no `skip_file_prefixes`, so the frames inside the package are counted.
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
 @contextmanager
 def noting_warnings() -> Iterator[list[str]]:
     """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
-    token = _noted.set(noted := list[str]())
+    noted: list[str] = []
+    token = _noted.set(noted)
     try:
         yield noted
     finally:
@@ -113,11 +121,7 @@ class NotFoundError(KeyError, ValueError):
     """A name that the data do not hold."""
 
     def __str__(self) -> str:
-        return str(self.args[0])
-
-
-_MEMBERSHIP = Path("/proc/self/cgroup")
-_CGROUPS = Path("/sys/fs/cgroup")
+        return str(self.args[0])  # A KeyError would show the message in quotes.
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -135,6 +139,7 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 
 def _installed() -> int:
+    """Return the machine's memory in bytes."""
     try:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError):  # Windows does not say.
@@ -143,6 +148,7 @@ def _installed() -> int:
 
 def _cgroup_limits() -> Iterator[int]:
     """Yield the limits of this process's groups and of all above them, in versions 1 and 2."""
+    # The roots are always tried, as a container may see its limit there under any membership.
     lines = ["0::/", "1:memory:/"]
     with suppress(OSError):
         lines += _MEMBERSHIP.read_text().splitlines()
@@ -151,13 +157,15 @@ def _cgroup_limits() -> Iterator[int]:
         group = Path(name.lstrip("/"))
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):  # A group without a limit says "max".
-                if not controllers:
+                if not controllers:  # Version 2 names none.
                     yield int((_CGROUPS / folder / "memory.max").read_text())
                 elif "memory" in controllers.split(","):
                     yield int((_CGROUPS / "memory" / folder / "memory.limit_in_bytes").read_text())
 
 
 def _slurm_limits() -> list[int]:
+    """Return the limits of a Slurm job in bytes. Slurm gives MiB, and 0 for no limit."""
+
     def number(name: str) -> int:
         text = os.environ.get(f"SLURM_{name}", "")
         return int(text) if text.isdecimal() else 0
