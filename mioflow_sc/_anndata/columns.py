@@ -1,9 +1,10 @@
-"""Columns of `obs`, with their missing values found however they were written."""
+"""Columns of `obs` as numbers or groups, however their missing values were written."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ MISSING = {
 }
 """What pandas, R and spreadsheets make of a missing value. 'none', 'null' and 'Na' are names."""
 _MAY_BE_NAMES = ("NA", "None", "NULL")
+"""Spellings of a missing value that a real group may have too, so they earn a warning."""
 
 
 def find_column(adata: AnnData, name: str) -> str | None:
@@ -35,12 +37,13 @@ def find_column(adata: AnnData, name: str) -> str | None:
 
 def column(adata: AnnData, name: str) -> pd.Series:
     """Return a column of `obs` as it is."""
-    if (found := find_column(adata, name)) is None:
+    stored_name = find_column(adata, name)
+    if stored_name is None:
         raise NotFoundError(
             f"adata.obs has no column {name!r}. {suggest(name, adata.obs.columns)}"
             f"{from_mudata(name)}"
         )
-    return obs_column(adata, found)
+    return obs_column(adata, stored_name)
 
 
 def as_text(value: Any) -> str:
@@ -52,7 +55,9 @@ def shortest(value: float) -> float:
     """Return 1.1 for the 1.100000023841858 that single precision makes of it."""
     with np.errstate(over="ignore"):
         single = np.float32(value)
-    return float(str(single)) if float(single) == float(value) and value % 1 else float(value)
+    was_single = float(single) == float(value)
+    # Whole numbers are exact already, and a large one would lose digits.
+    return float(str(single)) if was_single and value % 1 else float(value)
 
 
 def same_name(name: Any) -> str:
@@ -73,8 +78,8 @@ def numbers(values: pd.Series) -> Array:
     if not pd.api.types.is_numeric_dtype(values):
         values = values.astype(object)
         values = pd.to_numeric(values.mask(values.map(as_text).str.strip().isin(MISSING)))
-    found = values.to_numpy(dtype=float, na_value=np.nan)
-    return np.where(found == R_NA, np.nan, found)
+    floats = values.to_numpy(dtype=float, na_value=np.nan)
+    return np.where(floats == R_NA, np.nan, floats)
 
 
 def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
@@ -87,6 +92,11 @@ def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
             values = values.map(as_text, na_action="ignore")
         values = values.astype(pd.CategoricalDtype(natsorted(values.dropna().unique())))
     return values.cat.codes.to_numpy(int), list(map(as_text, values.cat.categories))
+
+
+def as_categorical(codes: Array, names: list[str]) -> pd.Categorical:
+    """Return the groups of `groups_of` as a column."""
+    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
 
 
 def joint_name(names: Iterable[str]) -> str:
@@ -103,11 +113,14 @@ def groups_of(adata: AnnData, name: str, keep: Iterable[Any] = ()) -> tuple[Arra
     missing = MISSING - set(map(str, keep))
     named = np.array([label.strip() not in missing for label in labels], dtype=bool)
     for code in np.intersect1d(np.flatnonzero(~named), codes):
-        found = f"{(codes == code).sum()} cells have {listing([labels[code]])} in "
-        found += f"adata.obs[{name!r}], and count as unlabelled"
+        message = (
+            f"{(codes == code).sum()} cells have {listing([labels[code]])} in "
+            f"adata.obs[{name!r}], and count as unlabelled"
+        )
         if labels[code] in _MAY_BE_NAMES:
-            warn(f"{found}. If that is the name of a group, rename it.")
+            warn(f"{message}. If that is the name of a group, rename it.")
         else:
-            info(f"    {found}")
-    places = np.append(np.where(named, named.cumsum() - 1, -1), -1)
-    return places[codes], [label for label, kept in zip(labels, named, strict=True) if kept]
+            info(f"    {message}")
+    # The appended entry is the one that the code −1 picks.
+    new_codes = np.append(np.where(named, named.cumsum() - 1, -1), -1)
+    return new_codes[codes], list(compress(labels, named))

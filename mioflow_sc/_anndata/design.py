@@ -1,8 +1,6 @@
-"""The labels that a demultiplexer gives to the cells that it could not assign.
+"""The design of an experiment: what is known besides expression, checked before any fit.
 
-Biological replicates, and how they are spread over times and conditions.
-
-The design of an experiment: what is known besides expression, checked before any fit.
+A cell that cannot take part "sits out": its time becomes NaN, and so do its results.
 """
 
 from __future__ import annotations
@@ -17,105 +15,30 @@ from anndata import AnnData
 from .._transport.design import SHARED, Rules, TimeSeries, split_series
 from .._utils.arrays import Array
 from .._utils.messages import info, listing, warn
-from .columns import categories, column, groups_of, numbers
+from .columns import as_categorical, categories, column, groups_of, numbers
 from .covariates import Covariates, check_covariates
 from .priors import Transitions, TypeRules, read_clones, report_links
 from .samples import SampleTable
 from .times import Timeline
+
+FEW_CELLS = 10
+"""A sample of fewer cells earns a warning. A rule of thumb."""
+_STRAY_CELLS = 2
+"""So few cells at a time are taken for mislabelled, and sit out. A rule of thumb."""
+_STRAY_SHARE = 0.1
+"""Strays must also be at most this share of the median sample, so that a small study keeps all."""
+_FEWEST_CELLS_PER_REPLICATE = 2
+"""On average. With fewer, the column names cells and not replicates."""
 
 _NON_CALL = re.compile(
     r"(doublet|multiplet)s?|ambiguous|un(assigned|classified|determined|known|mapped|tagged)"
     r"|not?[ _.-]?(assigned|call(ed)?)",
     re.IGNORECASE,
 )
-_EMPTY = re.compile(r"negatives?|blanks?|empty|dbl|amb", re.IGNORECASE)
+"""The labels that demultiplexers give to the cells that they could not assign."""
+_POSSIBLE_NON_CALL = re.compile(r"negatives?|blanks?|empty|dbl|amb", re.IGNORECASE)
 """These are non-calls too, but may also name a control or a drug."""
-_PAIR = re.compile(r"[_/,;|+]")
-
-
-def without_non_calls(adata: AnnData, key: str, times: Array, *, replicates: bool) -> Array:
-    """Take the time from the cells that are doublets, or have no hashtag, in a column."""
-    codes, labels = categories(adata, key)
-    sizes = np.bincount(codes[(codes >= 0) & ~np.isnan(times)], minlength=len(labels))
-    counts = {label: int(size) for label, size in zip(labels, sizes, strict=True) if size}
-    found = [label for label in counts if _NON_CALL.fullmatch(label.strip())]
-    if replicates:
-        found += [label for label in counts if _is_pair(label, counts)]
-    for label in (label for label in counts if _EMPTY.fullmatch(label.strip())):
-        others = [size for name, size in counts.items() if name != label and name not in found]
-        if replicates or found or (len(others) > 1 and counts[label] < min(others) / 2):
-            found.append(label)
-    if not found or len(found) == len(counts):
-        return times
-    out = np.isin(codes, [labels.index(label) for label in found]) & ~np.isnan(times)
-    warn(
-        f"{out.sum():,} cells have {listing(found)} in adata.obs[{key!r}], as a demultiplexer "
-        "calls those that it cannot assign. They sit out, and their results are NaN. If that is "
-        f"the name of a real {'replicate' if replicates else 'condition'}, rename it."
-    )
-    return np.where(out, np.nan, times)
-
-
-def _is_pair(label: str, counts: dict[str, int]) -> bool:
-    """Whether a label joins two far commoner ones, as Seurat and souporcell name a doublet."""
-    halves = ((label[: mark.start()], label[mark.end() :]) for mark in _PAIR.finditer(label))
-    return any(
-        a != b and 2 * counts[label] < min(counts.get(a, 0), counts.get(b, 0)) for a, b in halves
-    )
-
-
-_FEWEST_CELLS = 2
-
-
-def read_replicates(adata: AnnData, key: str, times: Array, conditions: Array) -> pd.Categorical:
-    """Return each cell's replicate, and log the design."""
-    (codes, names), timed = groups_of(adata, key), ~np.isnan(times)
-    if unlabelled := int((codes[timed] < 0).sum()):
-        raise ValueError(
-            f"{unlabelled} cells with a time have no replicate in adata.obs[{key!r}]. Give them "
-            "one, or remove them."
-        )
-    count = len(np.unique(codes[timed]))
-    if timed.sum() < _FEWEST_CELLS * count:
-        raise ValueError(
-            f"adata.obs[{key!r}] has {count:,} labels for {timed.sum():,} cells. replicate_key "
-            "names the donor, animal or experiment that many cells come from."
-        )
-    if count == 1:
-        warn(f"adata.obs[{key!r}] has one replicate only, so cells stay the units of all tests.")
-    else:
-        info(f"    replicates: {describe(codes[timed], times[timed], conditions[timed])}")
-    return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))
-
-
-def describe(replicates: Array, times: Array, conditions: Array) -> str:
-    """Word the design of some cells."""
-    table = pd.DataFrame({"replicate": replicates, "time": times, "condition": conditions})
-    table = table.drop_duplicates()
-    n_times = table.groupby("replicate")["time"].nunique()
-    words = [f"{len(n_times)}"]
-    if table["time"].nunique() > 1:
-        words.append(_how(n_times > 1, "paired across times", "new at each time"))
-    # Cells from before the conditions parted belong to none of them.
-    later = table[table["condition"] != SHARED]
-    if later["condition"].nunique() > 1:
-        shared = later.groupby("replicate")["condition"].nunique() > 1
-        words.append(_how(shared, "paired across conditions", "unpaired between conditions"))
-    series = later.groupby(["condition", "replicate"]).size()
-    missing = series.lt(later.groupby("condition")["time"].nunique(), level="condition")
-    if (n_times > 1).any() and (count := missing.groupby("replicate").any().sum()):
-        words.append(f"{count} missing at some times")
-    return ", ".join(words)
-
-
-def _how(recurring: pd.Series, paired: str, unpaired: str) -> str:
-    return paired if recurring.all() else f"partly {paired}" if recurring.any() else unpaired
-
-
-FEW_CELLS = 10
-_STRAY_CELLS = 2
-_STRAY_SHARE = 0.1
-"""So few cells are no sample, if they are also under this share of the usual one."""
+_DOUBLET_SEPARATOR = re.compile(r"[_/,;|+]")
 
 
 @dataclass(frozen=True)
@@ -123,10 +46,13 @@ class Design:
     """What is known of each cell apart from its expression."""
 
     times: Array
+    """NaN for the cells that sit out."""
     timeline: Timeline
     conditions: Array
+    """Positions in `condition_names`, or `SHARED`."""
     condition_names: list[str]
     prior: Array | None
+    """The user's growth rates."""
     time_series: list[TimeSeries]
     clones: pd.Categorical | None
     types: TypeRules | None
@@ -139,8 +65,9 @@ class Design:
 
     @property
     def samples(self) -> SampleTable:
-        conditions = (self.conditions, self.condition_names)
-        return SampleTable.from_labels(self.times, self.timeline, *conditions, self.replicates)
+        return SampleTable.from_labels(
+            self.times, self.timeline, self.conditions, self.condition_names, self.replicates
+        )
 
 
 def read_design(
@@ -157,10 +84,11 @@ def read_design(
 ) -> Design:
     """Complete the design, and refuse one that no flow can be fitted to."""
     if replicate_key is not None:
-        cell_times = without_non_calls(adata, replicate_key, cell_times, replicates=True)
+        cell_times = _without_non_calls(adata, replicate_key, cell_times, replicates=True)
     if condition_key is not None:
-        cell_times = without_non_calls(adata, condition_key, cell_times, replicates=False)
-    if len((timeline := timeline.among(cell_times)).times) < 2:
+        cell_times = _without_non_calls(adata, condition_key, cell_times, replicates=False)
+    timeline = timeline.among(cell_times)
+    if len(timeline.times) < 2:
         raise ValueError(
             f"A fit needs at least two time points, and adata.obs[{time_key!r}] has "
             f"{len(timeline.times)}: {listing(timeline.labels)}. Pass the column that says when "
@@ -168,36 +96,53 @@ def read_design(
         )
     if (n_cells := int((~np.isnan(cell_times)).sum())) < 4:
         raise ValueError(f"A fit needs at least four cells with a time, and there are {n_cells}.")
-    cell_times = _without_strays(cell_times, timeline, np.zeros(adata.n_obs, dtype=int), [""])
+    cell_times = _without_strays(cell_times, timeline, np.full(adata.n_obs, SHARED), [])
     names: list[str] = []
     if condition_key is not None:
         cell_times, names = _read_conditions(adata, condition_key, cell_times, timeline)
-    conditions, timeline = condition_codes(adata, condition_key, names), timeline.among(cell_times)
-    courses = split_series(cell_times, conditions)
-    for course in courses:
-        which = f" of {names[course.condition]!r}" if names else ""
-        for time, cells in zip(course.times, course.cells, strict=True):
+    conditions = condition_codes(adata, condition_key, names)
+    timeline = timeline.among(cell_times)  # A time that had only strays is gone.
+    time_series = split_series(cell_times, conditions)
+    _warn_of_small_samples(time_series, timeline, names)
+
+    prior = read_prior(adata, growth, cell_times)
+    clones = types = replicates = replicate_codes = None
+    if clone_key is not None:
+        clones = read_clones(adata, clone_key)
+        report_links(clones, clone_key, time_series)
+    if transitions is not None:
+        types = TypeRules.read(adata, transitions)
+        types.warn_of_conflicts(time_series, timeline, names)
+    if replicate_key is not None:
+        replicates = _read_replicates(adata, replicate_key, cell_times, conditions)
+        replicate_codes = replicates.codes
+    if covariates:
+        check_covariates(adata, covariates, cell_times, conditions)
+    return Design(
+        cell_times,
+        timeline,
+        conditions,
+        names,
+        prior,
+        time_series,
+        clones,
+        types,
+        replicates,
+        Covariates.read(adata, covariates, cell_times, conditions, replicate_codes),
+    )
+
+
+def _warn_of_small_samples(
+    time_series: list[TimeSeries], timeline: Timeline, condition_names: list[str]
+) -> None:
+    for series in time_series:
+        which = f" of {condition_names[series.condition]!r}" if condition_names else ""
+        for time, cells in zip(series.times, series.cells, strict=True):
             if len(cells) < FEW_CELLS:
                 warn(
                     f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}. "
                     "All paths pass through them, so trust the result less around that time."
                 )
-    prior, clones, types, replicates = read_prior(adata, growth, cell_times), None, None, None
-    if clone_key is not None:
-        clones = read_clones(adata, clone_key)
-        report_links(clones, clone_key, courses)
-    if transitions is not None:
-        types = TypeRules.read(adata, transitions)
-        types.warn_of_conflicts(courses, timeline, names)
-    if replicate_key is not None:
-        replicates = read_replicates(adata, replicate_key, cell_times, conditions)
-    if covariates:
-        check_covariates(adata, covariates, cell_times, conditions)
-    codes = None if replicates is None else replicates.codes
-    nuisance = Covariates.read(adata, covariates, cell_times, conditions, codes)
-    return Design(
-        cell_times, timeline, conditions, names, prior, courses, clones, types, replicates, nuisance
-    )
 
 
 def condition_codes(adata: AnnData, condition_key: str | None, names: list[str]) -> Array:
@@ -206,13 +151,17 @@ def condition_codes(adata: AnnData, condition_key: str | None, names: list[str])
         return np.zeros(adata.n_obs, dtype=int)
     codes, labels = categories(adata, condition_key)
     places = [names.index(label) if label in names else SHARED for label in labels]
+    # The last entry is the one that a missing label, with its code of −1, picks.
     return np.asarray(np.array([*places, SHARED])[codes])
 
 
 def _read_conditions(
     adata: AnnData, condition_key: str, times: Array, timeline: Timeline
 ) -> tuple[Array, list[str]]:
-    """Return the times, and the conditions that have cells after the first. Others are shared."""
+    """Return the times without strays, and the conditions that have cells after the first time.
+
+    Cells of the first time need no condition, as all conditions may start from them.
+    """
     # Among conditions, 'None' is the untreated one.
     codes, labels = groups_of(adata, condition_key, keep=["None"])
     later = times > np.nanmin(times)
@@ -221,30 +170,32 @@ def _read_conditions(
             f"{unlabelled} cells after the first time point have no condition in "
             f"adata.obs[{condition_key!r}]. Give them one, or remove them."
         )
-    whose = [f" of {label!r}" for label in labels]
-    times = _without_strays(times, timeline, np.where(later, codes, -1), [*whose, ""])
+    times = _without_strays(times, timeline, np.where(later, codes, SHARED), labels)
     names = [labels[code] for code in np.unique(codes[times > np.nanmin(times)])]
     info(f"    conditions: {listing(names)}")
     return times, names
 
 
-def _without_strays(times: Array, timeline: Timeline, codes: Array, whose: list[str]) -> Array:
-    """Take the time from cells that are nearly alone at theirs, among those of their code.
+def _without_strays(times: Array, timeline: Timeline, conditions: Array, names: list[str]) -> Array:
+    """Return the times, with NaN for cells that are nearly alone in their time and condition.
 
     Every path would have to pass through them, and all descent across that time would be lost.
     """
-    samples = pd.DataFrame({"time": times, "code": codes}).groupby(["time", "code"]).indices
+    table = pd.DataFrame({"time": times, "condition": conditions})
+    samples = table.groupby(["time", "condition"]).indices
     samples = {key: cells for key, cells in samples.items() if not np.isnan(key[0])}
     sizes = [len(cells) for cells in samples.values() if len(cells) > _STRAY_CELLS]
     most = min(_STRAY_CELLS, _STRAY_SHARE * np.median(sizes or [0]))
     strays = {key: cells for key, cells in samples.items() if len(cells) <= most}
-    if len({time for time, _ in samples.keys() - strays.keys()}) < 2:
+    times_left = {time for time, _ in samples.keys() - strays.keys()}
+    if len(times_left) < 2:  # Without the strays there would be nothing to fit.
         return times
     times = times.copy()
-    for (time, code), cells in strays.items():
+    for (time, condition), cells in strays.items():
         times[cells] = np.nan
+        which = "" if condition == SHARED else f" of {names[condition]!r}"
         warn(
-            f"Only {len(cells)} cells{whose[code]} were sampled at {timeline.label(time)!r}: too "
+            f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}: too "
             "few to steer the paths of all others. They sit out, and their results are NaN. "
             "Correct their labels if those are wrong."
         )
@@ -252,6 +203,7 @@ def _without_strays(times: Array, timeline: Timeline, codes: Array, whose: list[
 
 
 def read_prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None:
+    """Return the growth rates in the column that `growth` names, or None if it is a flag."""
     if isinstance(growth, bool | np.bool_):
         return None
     if not isinstance(growth, str):
@@ -263,3 +215,91 @@ def read_prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None
             "growth, and negative rates mean death."
         )
     return np.asarray(rates)
+
+
+def _without_non_calls(adata: AnnData, key: str, times: Array, *, replicates: bool) -> Array:
+    """Return the times, with NaN for the cells that a column calls doublets or untagged."""
+    codes, labels = categories(adata, key)
+    timed = ~np.isnan(times)
+    sizes = np.bincount(codes[(codes >= 0) & timed], minlength=len(labels))
+    counts = {label: int(size) for label, size in zip(labels, sizes, strict=True) if size}
+    non_calls = [label for label in counts if _NON_CALL.fullmatch(label.strip())]
+    if replicates:  # A condition such as 'a+b' is a combined treatment.
+        non_calls += [label for label in counts if _is_doublet(label, counts)]
+    for label in counts:
+        if not _POSSIBLE_NON_CALL.fullmatch(label.strip()):
+            continue
+        # A condition 'Negative' is a control, unless it is rare or stands beside other non-calls.
+        others = [size for name, size in counts.items() if name != label and name not in non_calls]
+        is_rare = len(others) > 1 and counts[label] < min(others) / 2
+        if replicates or non_calls or is_rare:
+            non_calls.append(label)
+    if not non_calls or len(non_calls) == len(counts):
+        return times
+    out = np.isin(codes, [labels.index(label) for label in non_calls]) & timed
+    warn(
+        f"{out.sum():,} cells have {listing(non_calls)} in adata.obs[{key!r}], as a demultiplexer "
+        "calls those that it cannot assign. They sit out, and their results are NaN. If that is "
+        f"the name of a real {'replicate' if replicates else 'condition'}, rename it."
+    )
+    return np.where(out, np.nan, times)
+
+
+def _is_doublet(label: str, counts: dict[str, int]) -> bool:
+    """Whether a label joins two far commoner ones, as Seurat and souporcell name a doublet."""
+    for separator in _DOUBLET_SEPARATOR.finditer(label):
+        first = label[: separator.start()]
+        second = label[separator.end() :]
+        if first != second and 2 * counts[label] < min(counts.get(first, 0), counts.get(second, 0)):
+            return True
+    return False
+
+
+def _read_replicates(adata: AnnData, key: str, times: Array, conditions: Array) -> pd.Categorical:
+    """Return each cell's replicate, and log the design."""
+    codes, names = groups_of(adata, key)
+    timed = ~np.isnan(times)
+    if unlabelled := int((codes[timed] < 0).sum()):
+        raise ValueError(
+            f"{unlabelled} cells with a time have no replicate in adata.obs[{key!r}]. Give them "
+            "one, or remove them."
+        )
+    count = len(np.unique(codes[timed]))
+    if timed.sum() < _FEWEST_CELLS_PER_REPLICATE * count:
+        raise ValueError(
+            f"adata.obs[{key!r}] has {count:,} labels for {timed.sum():,} cells. replicate_key "
+            "names the donor, animal or experiment that many cells come from."
+        )
+    if count == 1:
+        warn(f"adata.obs[{key!r}] has one replicate only, so cells stay the units of all tests.")
+    else:
+        info(f"    replicates: {describe(codes[timed], times[timed], conditions[timed])}")
+    return as_categorical(codes, names)
+
+
+def describe(replicates: Array, times: Array, conditions: Array) -> str:
+    """Say how many replicates some cells have, and how they are paired."""
+    table = pd.DataFrame({"replicate": replicates, "time": times, "condition": conditions})
+    table = table.drop_duplicates()
+    n_times = table.groupby("replicate")["time"].nunique()
+    words = [f"{len(n_times)}"]
+    if table["time"].nunique() > 1:
+        words.append(_pairing(n_times > 1, "paired across times", "new at each time"))
+    # Cells from before the conditions parted belong to none of them.
+    later = table[table["condition"] != SHARED]
+    if later["condition"].nunique() > 1:
+        shared = later.groupby("replicate")["condition"].nunique() > 1
+        words.append(_pairing(shared, "paired across conditions", "unpaired between conditions"))
+    sampled = later.groupby(["condition", "replicate"]).size()
+    possible = later.groupby("condition")["time"].nunique()
+    n_incomplete = sampled.lt(possible, level="condition").groupby("replicate").any().sum()
+    if (n_times > 1).any() and n_incomplete:
+        words.append(f"{n_incomplete} missing at some times")
+    return ", ".join(words)
+
+
+def _pairing(recurring: pd.Series, paired: str, unpaired: str) -> str:
+    """Choose the words by whether all, some or none of the replicates recur."""
+    if recurring.all():
+        return paired
+    return f"partly {paired}" if recurring.any() else unpaired

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 DEFAULT = "mioflow"
+"""The key of a fit, unless the user names another."""
 PCA = "X_pca"
 LOADINGS = {PCA: "PCs", "pca": "pca"}
 """The entry of `varm` for the components of scanpy 1, and for those of scanpy 2."""
@@ -16,9 +17,9 @@ PHATE = "X_phate"
 UNLABELLED = "unlabelled"
 UNDECIDED = "undecided"
 DECIDED = 0.8
-"""Without labels, a cell is undecided until one of its fates has this probability."""
+"""Without labels, a cell is undecided until one of its fates has this probability. A convention."""
 SUPPORTED = 0.9
-"""An edge of the lineage graph with less support is doubtful."""
+"""An edge of the lineage graph with less support is doubtful. A convention."""
 ORIGINAL_NAME = "original_name"
 """In the `var` of a working copy: the names that its genes had."""
 SAMPLE_SHEET = "sample_sheet"
@@ -29,13 +30,25 @@ LOG = "log1p"
 SQUARE_ROOT = "recipe_moon19"
 """In `uns`: says that `X` holds square roots, which can be as large as unlogged values."""
 _RESERVED = re.compile(r"\.\.?|_index|\.z(array|attrs|group|metadata)|zarr\.json")
-_LONGEST = 240
+"""Names that file systems, anndata or zarr keep for themselves."""
+_LONGEST_NAME = 240
 """Bytes. zarr makes a folder of each column, and file systems limit its name."""
 
 Along = Literal["time", "cell_time"]
-"""What a trend runs along: the sampled times, or the cells' own."""
+"""What a trend runs along: the sampled times, or the cell times."""
 Slot = tuple[str, str]
 """An attribute of AnnData and a key in it."""
+
+
+@dataclass(frozen=True)
+class _Suffixed:
+    """A property of `Keys`: the slot in `attribute` that is named by the fit's key and a suffix."""
+
+    attribute: str
+    suffix: str
+
+    def __get__(self, keys: Keys, owner: type) -> Slot:
+        return self.attribute, f"{keys.key}_{self.suffix}"
 
 
 @dataclass(frozen=True)
@@ -44,85 +57,32 @@ class Keys:
 
     key: str = DEFAULT
 
+    time = _Suffixed("obs", "time")
+    cell_time = _Suffixed("obs", "cell_time")
+    novelty = _Suffixed("obs", "novelty")
+    size_factor = _Suffixed("obs", "size_factor")
+    growth = _Suffixed("obs", "growth")
+    clusters = _Suffixed("obs", "cluster")
+    fate = _Suffixed("obs", "fate")
+    entropy = _Suffixed("obs", "entropy")
+    sink = _Suffixed("obs", "sink")
+    states = _Suffixed("obs", "state")
+    clones = _Suffixed("obs", "clone")
+    replicates = _Suffixed("obs", "replicate")
+    types = _Suffixed("obs", "type")
+    trace = _Suffixed("obs", "trace")
+    fates = _Suffixed("obsm", "fates")
+    transitions = _Suffixed("obsp", "transitions")
+    validation = _Suffixed("uns", "validation")
+    lineage_graph = _Suffixed("uns", "lineage_graph")
+
     @property
     def fit(self) -> Slot:
         return "uns", self.key
 
     @property
-    def time(self) -> Slot:
-        return "obs", f"{self.key}_time"
-
-    @property
-    def cell_time(self) -> Slot:
-        return "obs", f"{self.key}_cell_time"
-
-    @property
-    def novelty(self) -> Slot:
-        return "obs", f"{self.key}_novelty"
-
-    @property
-    def size_factor(self) -> Slot:
-        return "obs", f"{self.key}_size_factor"
-
-    @property
-    def growth(self) -> Slot:
-        return "obs", f"{self.key}_growth"
-
-    @property
     def embedding(self) -> Slot:
         return "obsm", GAE if self.key == DEFAULT else f"{GAE}_{self.key}"
-
-    @property
-    def fates(self) -> Slot:
-        return "obsm", f"{self.key}_fates"
-
-    @property
-    def clusters(self) -> Slot:
-        return "obs", f"{self.key}_cluster"
-
-    @property
-    def fate(self) -> Slot:
-        return "obs", f"{self.key}_fate"
-
-    @property
-    def entropy(self) -> Slot:
-        return "obs", f"{self.key}_entropy"
-
-    @property
-    def sink(self) -> Slot:
-        return "obs", f"{self.key}_sink"
-
-    @property
-    def states(self) -> Slot:
-        return "obs", f"{self.key}_state"
-
-    @property
-    def clones(self) -> Slot:
-        return "obs", f"{self.key}_clone"
-
-    @property
-    def replicates(self) -> Slot:
-        return "obs", f"{self.key}_replicate"
-
-    @property
-    def types(self) -> Slot:
-        return "obs", f"{self.key}_type"
-
-    @property
-    def trace(self) -> Slot:
-        return "obs", f"{self.key}_trace"
-
-    @property
-    def transitions(self) -> Slot:
-        return "obsp", f"{self.key}_transitions"
-
-    @property
-    def validation(self) -> Slot:
-        return "uns", f"{self.key}_validation"
-
-    @property
-    def lineage_graph(self) -> Slot:
-        return "uns", f"{self.key}_lineage_graph"
 
     def velocity(self, basis: str | None = None) -> Slot:
         suffix = "" if basis is None else f"_{basis.removeprefix('X_')}"
@@ -142,6 +102,9 @@ def storable(name: str) -> str:
     name = name.translate({ord("/"): "∕", ord("\\"): "⧵", 0: "␀"})
     if _RESERVED.fullmatch(name):
         name = name.translate({ord("."): "․", ord("_"): "＿"})
-    if len(encoded := name.encode(errors="replace")) > _LONGEST:
-        return f"{encoded[: _LONGEST - 12].decode(errors='ignore')}…{zlib.crc32(encoded):08x}"
-    return name
+    encoded = name.encode(errors="replace")
+    if len(encoded) <= _LONGEST_NAME:
+        return name
+    # The checksum keeps apart the long names that start alike.
+    start = encoded[: _LONGEST_NAME - 12].decode(errors="ignore")
+    return f"{start}…{zlib.crc32(encoded):08x}"

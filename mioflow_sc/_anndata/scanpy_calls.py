@@ -15,6 +15,7 @@ from . import keys
 from .tiles import is_dask
 
 VARIABLE = "highly_variable"
+"""The column of `var` in which scanpy marks the variable genes."""
 
 
 def read_10x_h5(path: Path) -> AnnData:
@@ -34,7 +35,8 @@ def gene_dispersions(
     """
     import scanpy as sc
 
-    holder, options = AnnData(logged, uns={keys.LOG: {"base": base}}), dict[str, Any]()
+    holder = AnnData(logged, uns={keys.LOG: {"base": base}})
+    options: dict[str, Any] = {}
     if batches is not None:
         holder.obs["batch"] = pd.Categorical(batches.astype(str))
         if "batch" in signature(sc.pp.highly_variable_genes).parameters:  # From scanpy 1.13.
@@ -67,7 +69,8 @@ def store_pca(adata: AnnData, n_comps: int, *, variable_only: bool) -> None:
     )
     loadings = np.zeros((adata.n_vars, len(axes)))
     loadings[used] = axes.T
-    adata.obsm[keys.PCA], adata.varm[keys.LOADINGS[keys.PCA]] = points, loadings
+    adata.obsm[keys.PCA] = points
+    adata.varm[keys.LOADINGS[keys.PCA]] = loadings
     # scanpy's own `ingest` reads these: the first two up to 1.11, and later the first and last.
     params = {
         "zero_center": True,
@@ -81,7 +84,8 @@ def hashtags_of(counts: pd.DataFrame) -> pd.Series:
     """Return each cell's hashtag, "Doublet" or "Negative", by HashSolo (Bernstein et al. 2020)."""
     import scanpy as sc
 
-    holder, priors = AnnData(obs=counts.astype(int)), (0.01, 0.8, 0.19)
+    holder = AnnData(obs=counts.astype(int))
+    priors = (0.01, 0.8, 0.19)  # Negative, singlet and doublet: the default of scanpy 1.11.
     if hasattr(sc.pp, "hashsolo"):  # From scanpy 1.13.
         from anndata.acc import A
 

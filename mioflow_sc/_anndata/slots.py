@@ -1,7 +1,4 @@
-"""The parts of an AnnData as plain objects, whether it is in memory, backed, lazy or a view.
-
-Writing to an AnnData all at once, or not at all.
-"""
+"""Reading and writing the slots of an AnnData, whether it is in memory, backed, lazy or a view."""
 
 from __future__ import annotations
 
@@ -55,9 +52,10 @@ def obs_column(adata: AnnData, name: str) -> pd.Series:
     values = adata.obs[name]
     if not isinstance(adata.obs, pd.DataFrame):
         # Without its coordinates, a lazy column does not read the names of all cells again.
-        read = values.drop_vars(list(values.coords)).to_dataframe(name)[name]
-        read = read.astype("string") if values.attrs.get("is_nullable_string") else read
-        return read.set_axis(adata.obs_names)
+        loaded = values.drop_vars(list(values.coords)).to_dataframe(name)[name]
+        if values.attrs.get("is_nullable_string"):
+            loaded = loaded.astype("string")
+        return loaded.set_axis(adata.obs_names)
     if isinstance(values, pd.DataFrame):
         raise ValueError(f"adata.obs has several columns {name!r}. Rename all but one.")
     return values
@@ -69,13 +67,14 @@ def layer_names(adata: AnnData) -> list[str]:
 
 
 def matrix_of(adata: AnnData, *, use_raw: bool = False) -> Any:
-    """Return `X`, that of `raw`, or None. AnnData would load a backed file's view whole."""
+    """Return `X`, that of `raw`, or None, without reading it from disk."""
     if adata.isbacked and not adata.file.is_open:
         adata.file.open()
     if adata.isbacked and not use_raw and "X" not in adata.file:
         return None
     if not (adata.isbacked and adata.is_view):
         return adata.raw.X if use_raw else adata.X
+    # For a view of a backed file, `adata.X` would load all of its values at once.
     source = matrix_of(adata._adata_ref, use_raw=use_raw)
     rows, columns = map(np.arange, source.shape)
     return _Subset(source, rows[adata._oidx], columns if use_raw else columns[adata._vidx])
@@ -99,18 +98,19 @@ class _Subset:
 
     def __getitem__(self, place: slice | tuple[slice, slice]) -> Any:
         rows, band = place if isinstance(place, tuple) else (place, slice(None))
-        major, minor = self.rows[rows], self.columns[band]
+        major = self.rows[rows]
+        minor = self.columns[band]
         by_column = self.format == "csc"
         if by_column:
             major, minor = minor, major
-        # A file gives whole lines, and only in rising order.
+        # A file gives whole lines, which are rows or for CSC columns, and only in rising order.
         lines, order = np.unique(major, return_inverse=True)
-        size = max(tiles.TILE_ENTRIES // self.source.shape[not by_column], 1)
-        parts = [
-            (self.source[:, lines[part]].T if by_column else self.source[lines[part]])[:, minor]
-            for part in chunks(len(lines), size)
-        ]
-        tile = (sparse.vstack(parts, "csr") if self.format else np.vstack(parts))[order]
+        line_length = self.source.shape[0 if by_column else 1]
+        blocks = []
+        for chunk in chunks(len(lines), max(tiles.TILE_ENTRIES // line_length, 1)):
+            block = self.source[:, lines[chunk]].T if by_column else self.source[lines[chunk]]
+            blocks.append(block[:, minor])
+        tile = (sparse.vstack(blocks, "csr") if self.format else np.vstack(blocks))[order]
         return tile.T if by_column else tile
 
 
@@ -146,11 +146,12 @@ def write(adata: AnnData, values: dict[Slot, Any], remove: Iterable[Slot] = ()) 
     except BaseException:
         _apply(adata, before)
         if isinstance(adata.obs, pd.DataFrame):
-            adata.obs = adata.obs[columns]
+            adata.obs = adata.obs[columns]  # A column that was put back has moved to the end.
         raise
 
 
 def _apply(adata: AnnData, values: dict[Slot, Any]) -> None:
+    """Set the slots, and remove those whose value is None."""
     if adata.is_view:
         adata.uns = dict(adata.uns)  # Makes the view an object of its own, as any write does.
     for (attribute, key), value in values.items():

@@ -12,14 +12,16 @@ from .slots import in_memory, layer_names, matrix_of, require_anndata
 
 
 def working_copy(adata: AnnData, gene_symbols: str | None) -> AnnData:
-    """Return the copy, in which every gene has a name of its own."""
+    """Return the copy, in which genes go by their symbols, made unique."""
     require_anndata(adata)
     if adata.isbacked and adata.is_view:
         adata = adata.to_memory()
-    var, raw = feature_table(adata, use_raw=False), None
+    var = feature_table(adata)
+    raw = None
     if adata.raw is not None:
         raw_var = feature_table(adata, use_raw=True)
         raw = {"X": matrix_of(adata, use_raw=True), "var": _renamed(raw_var, gene_symbols)}
+        # It is enough that `raw` has the column.
         gene_symbols = gene_symbols if gene_symbols in var else None
     return AnnData(
         matrix_of(adata),
