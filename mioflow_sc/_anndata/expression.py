@@ -1,6 +1,7 @@
-"""The guess whether a matrix holds counts, and the reasons to doubt it.
+"""Expression in the units that the user sees, read without ever holding a dense matrix.
 
-Expression in the units that the user sees, read without ever holding a dense matrix.
+Whether a matrix holds counts is guessed from its first tile. Counts are then normalised and logged
+as they are read, so the user's matrix is never changed or copied.
 """
 
 from __future__ import annotations
@@ -19,27 +20,41 @@ from scipy import sparse
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, info, listing, suggest, warn
 from . import keys
-from .genes import are_peaks, feature_table, other_kinds
+from .genes import are_peaks, feature_table, non_rna_features
 from .slots import layer_names, matrix_of
-from .tiles import Conversion, Tile, Weights, dense, map_tiles
+from .tiles import (
+    Conversion,
+    Tile,
+    Weights,
+    add_by_row,
+    dense,
+    map_tiles,
+    row_sums,
+    stored_values,
+    weighted_sums,
+)
 
 LARGEST_LOG = 50
 """No logarithm of expression, and no cycle number of a qPCR, is larger."""
 FEWEST_GENES = 10
-"""Fewer columns of fractions are coordinates, and not a library to normalise."""
-PANEL = 100
-"""The total of fewer genes follows their biology as much as the depth of sequencing."""
+"""Fewer columns of fractions are coordinates, and not a library to normalise. A rule of thumb."""
+PANEL_GENES = 100
+"""The total of fewer genes follows their biology as much as the depth. A rule of thumb."""
+LEAST_ZEROS = 0.02
+"""Logged counts have a larger share of zeros than this. A rule of thumb."""
 
 
 @dataclass(frozen=True)
 class FirstTile:
-    """What the first tile of a matrix shows."""
+    """What the first tile of a matrix shows of how its values were made."""
 
     values: Array
-    """Those that are not 0."""
+    """The values that are not 0."""
     totals: Array
+    """The sum of each of the tile's rows."""
     rows: slice
     n_read: int
+    """The columns in the tile. They are fewer than `n_columns` if it does not hold whole rows."""
     n_columns: int
 
     @classmethod
@@ -53,6 +68,7 @@ class FirstTile:
 
     @property
     def negative(self) -> bool:
+        """Whether any value is negative."""
         return bool((self.values < 0).any())
 
     @property
@@ -62,16 +78,22 @@ class FirstTile:
 
     @property
     def whole(self) -> bool:
+        """Whether all values are whole numbers."""
         return np.array_equal(self.values, np.round(self.values))
 
     @property
     def one_total(self) -> bool:
+        """Whether all cells have the same total, as after normalising and before logging."""
         totals = self.totals[self.totals > 0]
         whole_rows = self.n_read == self.n_columns and len(totals) > 1
         return bool(whole_rows and np.ptp(totals) < 1e-4 * totals[0])
 
     def looks_unlogged(self, *, transformed: bool, subset: bool) -> bool:
-        """Guess. `subset` says that the columns may be what is left of a library."""
+        """Guess whether these are counts, raw or normalised.
+
+        `transformed` says that square roots were taken, and `subset` that the columns may be what
+        is left of a larger library.
+        """
         if self.negative or np.isnan(self.values).any():
             return False
         if self.whole:
@@ -87,18 +109,13 @@ class FirstTile:
             return None
         if self.zeros < 0.1 and (not self.whole or np.median(self.values) > LARGEST_LOG):
             return "it has hardly any zeros, like intensities from cytometry or imaging"
-        if self.n_columns < PANEL:
+        if self.n_columns < PANEL_GENES:
             return f"it has only {self.n_columns} features, so one that changes shifts all others"
         return None
 
 
-def row_sums(tile: Tile) -> Array:
-    """Return the total of each row."""
-    return np.asarray(tile.sum(axis=1, dtype=float))
-
-
 def _peek(tile: Tile) -> tuple[Array, Array]:
-    values = tile.data if sparse.issparse(tile) else tile
+    values = stored_values(tile)
     return values[values != 0], row_sums(tile)
 
 
@@ -114,9 +131,10 @@ class Centred:
         return Centred(self.points[cells], self.centre)
 
     def design(self, used: Array) -> Array:
-        """Return the `used` points, behind a column of ones."""
-        design, points = np.ones((used.sum(), len(self.centre) + 1)), np.asarray(self.points)
-        np.subtract(points if used.all() else points[used], self.centre, design[:, 1:])
+        """Return the design matrix [1, points − centre], of shape (n_used, 1 + n_dims)."""
+        points = np.asarray(self.points)
+        design = np.ones((used.sum(), len(self.centre) + 1))
+        np.subtract(points if used.all() else points[used], self.centre, out=design[:, 1:])
         return design
 
 
@@ -127,11 +145,15 @@ class Expression:
     matrix: Any
     var: pd.DataFrame
     name: str
+    """What messages call the matrix, such as "adata.X"."""
     normalize: bool | None = None
     """Whether the values are counts, if the user said so."""
     transformed: bool = False
+    """Whether the values are the square roots that `pp.recipe_moon19` leaves."""
     log_base: float | None = None
+    """The base that scanpy noted when it took logarithms. None is e."""
     known_factors: Array | None = None
+    """Size factors from elsewhere, such as a fit that saw genes which are now gone."""
     is_table: bool = False
     """Whether it holds scores of the user's, of which nothing is assumed."""
 
@@ -144,38 +166,43 @@ class Expression:
         use_raw: bool = False,
         normalize: bool | None = None,
     ) -> Expression:
+        """Open `raw.X` if `use_raw`, else the layer if one is named, else `X`."""
         layers = layer_names(adata)
         if use_raw:
             if adata.raw is None:
                 raise ValueError("use_raw=True needs adata.raw, which is not set.")
-            matrix, name, layer = matrix_of(adata, use_raw=True), "adata.raw.X", None
+            matrix = matrix_of(adata, use_raw=True)
+            name = "adata.raw.X"
         elif layer is not None:
             if layer not in layers:
                 raise NotFoundError(f"adata has no layer {layer!r}. {suggest(layer, layers)}")
-            matrix, name = adata.layers[layer], f"adata.layers[{layer!r}]"
+            matrix = adata.layers[layer]
+            name = f"adata.layers[{layer!r}]"
         elif has_matrix(adata):
-            matrix, name = matrix_of(adata), "adata.X"
+            matrix = matrix_of(adata)
+            name = "adata.X"
         else:
             other = f", or fit with layer= one of {listing(layers)}" if layers else ""
             raise ValueError(
                 f"adata.X is None or empty, so there is no expression to read. Set adata.X"
                 f"{other}; to fit without it, name an entry of adata.obsm in use_rep=."
             )
-        transformed = layer is None and keys.SQUARE_ROOT in adata.uns
+        # The recipe leaves counts in a layer, so its note says nothing of the layers.
+        transformed = (use_raw or layer is None) and keys.SQUARE_ROOT in adata.uns
         logged = adata.uns.get(keys.LOG)
         base = logged.get("base") if isinstance(logged, Mapping) else None
-        return cls(
-            matrix, feature_table(adata, use_raw=use_raw), name, normalize, transformed, base
-        )
+        var = feature_table(adata, use_raw=use_raw)
+        return cls(matrix, var, name, normalize, transformed, base)
 
     @cached_property
     def rna(self) -> Array | None:
         """The columns that are RNA, or None if no others are marked."""
-        others = other_kinds(self.var).index
+        others = non_rna_features(self.var).index
         return np.setdiff1d(np.arange(len(self.var)), others) if len(others) else None
 
     @cached_property
     def sample(self) -> FirstTile:
+        """The first tile of the RNA."""
         return FirstTile.from_matrix(self.matrix, self.rna)
 
     @cached_property
@@ -187,13 +214,16 @@ class Expression:
         return self.sample.looks_unlogged(transformed=self.transformed, subset=subset)
 
     @cached_property
-    def multiplies(self) -> bool:
-        """Whether the values are counts or their logarithms, which nuisances scale."""
-        if self.is_table or self.is_unlogged:
-            return not self.is_table
-        sample = self.sample
-        logs = not (self.transformed or sample.negative) and sample.zeros > 0.02
-        return bool(logs and sample.values.max(initial=0) < LARGEST_LOG)
+    def is_multiplicative(self) -> bool:
+        """Whether the values are counts or their logarithms, which depth and covariates scale."""
+        if self.is_table:
+            return False
+        if self.is_unlogged:
+            return True
+        tile = self.sample
+        if self.transformed or tile.negative:
+            return False
+        return bool(tile.zeros > LEAST_ZEROS and tile.values.max(initial=0) < LARGEST_LOG)
 
     def announce(self) -> None:
         """Log how the values are read, and warn where that is a doubtful guess."""
@@ -204,9 +234,10 @@ class Expression:
             return
         hint = " (a guess; normalize=False keeps them)" if guessed else ""
         info(f"    {self.name} holds counts or unlogged values: normalising and logging them{hint}")
-        if len(kinds := other_kinds(self.var)):
+        types = non_rna_features(self.var)
+        if len(types):
             warn(
-                f"{len(kinds):,} features of {self.name} are no RNA ({listing(kinds.unique())}). "
+                f"{len(types):,} features of {self.name} are no RNA ({listing(types.unique())}). "
                 "They are left out of the size factors, and of any PCA that is computed."
             )
         if guessed and (doubt := self.sample.doubt) and not are_peaks(self.var):
@@ -229,67 +260,65 @@ class Expression:
 
     @cached_property
     def conversion(self) -> Conversion:
+        """What is done to the stored values as they are read."""
         return Conversion(self.size_factors)
 
     def converted(self, **changes: Any) -> Expression:
         """Return the same matrix, with some parts of its `conversion` changed."""
-        conversion, other = replace(self.conversion, **changes), copy(self)
+        conversion = replace(self.conversion, **changes)
+        other = copy(self)  # Unlike `replace`, this keeps what was cached, such as size factors.
         other.conversion = conversion
         return other
 
     def totals(self, columns: Array | None) -> Array:
         """Return each cell's sum over some columns, as they are stored."""
-        totals = np.zeros(self.matrix.shape[0])
-        for rows, _, part in map_tiles(self.matrix, row_sums, columns=columns):
-            totals[rows] += part
-        return totals
+        sums = map_tiles(self.matrix, row_sums, columns=columns)
+        return add_by_row(np.zeros(self.matrix.shape[0]), sums)
 
     def greatest(self, columns: Array | None) -> Array:
         """Return the greatest value in each of some columns."""
-        result = np.full(self.matrix.shape[1] if columns is None else len(columns), -np.inf)
+        result = np.full(self._width(columns), -np.inf)
         for _, places, (_, greatest) in self.map(_ranges, columns):
             result[places] = np.maximum(result[places], greatest)
         return result
 
     def distances(self, columns: Array, centre: Array) -> Array:
         """Return each cell's squared distance from a point in the space of some columns."""
-        result = np.full(self.matrix.shape[0], centre @ centre)
-        for rows, _, part in self.map(_beyond, columns, by_column=[centre]):
-            result[rows] += part
-        return result
+        # ‖x − c‖² = ‖c‖² + (‖x‖² − 2 x·c), in which a sparse x stays sparse.
+        terms = self.map(_distance_terms, columns, by_column=[centre])
+        return add_by_row(np.full(self.matrix.shape[0], centre @ centre), terms)
 
     def values(self, cells: Array, columns: Array | None = None) -> Array:
         """Return the dense values of some cells, given in rising order."""
-        n_columns = self.matrix.shape[1] if columns is None else len(columns)
-        result = np.empty((len(cells), n_columns), dtype=np.float32)
-        for rows, places, part in self.map(dense, columns, chosen=self._mask(cells)):
+        result = np.empty((len(cells), self._width(columns)), dtype=np.float32)
+        for rows, places, tile in self.map(dense, columns, chosen=self._mask(cells)):
             first = np.searchsorted(cells, rows.start)
-            result[first : first + len(part), places] = part
+            result[first : first + len(tile), places] = tile
         return result
 
     def sparse_values(self, cells: Array) -> sparse.csr_matrix:
         """Return all columns of some cells, given in rising order."""
-        bands: dict[int, list[Any]] = {}
-        for rows, _, part in self.map(sparse.csr_array, None, chosen=self._mask(cells)):
-            bands.setdefault(rows.start, []).append(part)
+        bands: dict[int, list[Tile]] = {}
+        for rows, _, tile in self.map(sparse.csr_array, None, chosen=self._mask(cells)):
+            bands.setdefault(rows.start, []).append(tile)
         return sparse.csr_matrix(sparse.vstack([sparse.hstack(band) for band in bands.values()]))
 
     def project(self, columns: Array, weights: Array) -> Array:
-        """Return the product of these columns with `weights`, for all cells."""
+        """Return X[:, columns] @ weights, of shape (n_cells, n_outputs)."""
         result = np.zeros((self.matrix.shape[0], weights.shape[1]), dtype=np.float32)
-        for rows, _, part in self.map(_product, columns, by_column=[weights]):
-            result[rows] += part
-        return result
+        return add_by_row(result, self.map(_product, columns, by_column=[weights]))
 
     def moments(
         self, points: Centred, used: Array, columns: Array | None
     ) -> tuple[Array, Array, Array]:
-        """Return designᵀ X, each gene's sum of squares, and its least and greatest value.
+        """Return what a regression of genes on points needs, over the `used` cells.
 
-        All three are over the `used` cells.
+        That is Dᵀ X for the design matrix D, (1 + n_dims, n_genes); each gene's sum of squares,
+        (n_genes,); and its least and greatest value, (2, n_genes).
         """
-        n_columns = self.matrix.shape[1] if columns is None else len(columns)
-        products, squares = np.zeros((len(points.centre) + 1, n_columns)), np.zeros(n_columns)
+        n_columns = self._width(columns)
+        products = np.zeros((len(points.centre) + 1, n_columns))
+        squares = np.zeros(n_columns)
         ranges = np.full((2, n_columns), [[np.inf], [-np.inf]])
         tiles = self.map(_moments, columns, used, points, chosen=used)
         for _, places, (product, square, least, greatest) in tiles:
@@ -309,24 +338,33 @@ class Expression:
             )
 
     def sums(self, weights: Weights, columns: Array | None) -> tuple[Array, Array, list[Array]]:
-        """Return each group's weighted sums of X and X², and those of each block of a blend."""
-        n_columns = self.matrix.shape[1] if columns is None else len(columns)
+        """Return each group's weighted sums of X and of X², and the bootstrap draws of the first.
+
+        The sums are (n_groups, n_genes). The draws are (n_draws, n_genes) for each block of
+        `weights.bootstrap`.
+        """
+        n_columns = self._width(columns)
         sums = np.zeros((2, weights.table.shape[1], n_columns))
         tables = weights.bootstrap.tables if weights.bootstrap else []
-        blended = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
-        tiles = self.map(_sums, columns, weights, stays_sparse=self.conversion.effects is None)
-        for _, places, (groups, part, blocks) in tiles:
-            band = slice(None) if len(places) == n_columns else places
-            for group, own in zip(groups, part.swapaxes(0, 1), strict=True):
-                sums[:, group, band] += own
-            for block, own in blocks.items():
-                blended[block][:, band] += own
-        return sums[0], sums[1], blended
+        draws = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
+        # The effects of covariates are a dense array of the tile's shape.
+        stays_sparse = self.conversion.effects is None
+        tiles = self.map(weighted_sums, columns, weights, stays_sparse=stays_sparse)
+        for _, places, (groups, tile_sums, tile_draws) in tiles:
+            band = slice(None) if len(places) == n_columns else places  # A slice adds in place.
+            for position, group in enumerate(groups):
+                sums[:, group, band] += tile_sums[:, position]
+            for block, block_draws in tile_draws.items():
+                draws[block][:, band] += block_draws
+        return sums[0], sums[1], draws
 
     def loaded(self, columns: Array) -> Expression:
         """Return some genes in memory and in their final units, for several passes over them."""
         values = self.values(np.arange(self.matrix.shape[0]), columns)
         return Expression(values, self.var.iloc[columns], self.name, normalize=False)
+
+    def _width(self, columns: Array | None) -> int:
+        return int(self.matrix.shape[1]) if columns is None else len(columns)
 
     def _mask(self, cells: Array) -> Array:
         mask = np.zeros(self.matrix.shape[0], dtype=bool)
@@ -361,34 +399,35 @@ def has_matrix(adata: AnnData) -> bool:
 
 def matrices(adata: AnnData, layer: str | None, normalize: bool | None) -> list[Expression]:
     """Return the matrix to fit, if there is one, and then `raw` if trends are read from it."""
-    read = []
+    expressions = []
     if layer is not None or has_matrix(adata):
-        read.append(Expression.from_adata(adata, layer=layer, normalize=normalize))
+        expressions.append(Expression.from_adata(adata, layer=layer, normalize=normalize))
     if layer is None and adata.raw is not None:
-        read.append(Expression.from_adata(adata, use_raw=True, normalize=normalize))
-    return read
+        expressions.append(Expression.from_adata(adata, use_raw=True, normalize=normalize))
+    return expressions
 
 
 def read_expression(adata: AnnData, layer: str | None, normalize: bool | None) -> Expression | None:
-    """Return the matrix to fit, if any, and say how it is read. So too `raw`, if trends use it."""
+    """As `read_matrices`, but return only the matrix to fit."""
     return read_matrices(adata, layer, normalize)[0]
 
 
 def read_matrices(
     adata: AnnData, layer: str | None, normalize: bool | None
 ) -> tuple[Expression | None, list[Expression]]:
-    """Say how each of the `matrices` is read. Return the one to fit, if any, and them all."""
+    """Log how each of the `matrices` is read. Return the one to fit, if any, and them all."""
     if normalize is not None and not isinstance(normalize, bool | np.bool_):
         raise TypeError(f"normalize must be True, False or None, not {normalize!r}.")
-    read = matrices(adata, layer, normalize)
-    if normalize and read and not any(expression.is_unlogged for expression in read):
+    expressions = matrices(adata, layer, normalize)
+    if normalize and expressions and not any(expression.is_unlogged for expression in expressions):
         raise ValueError(
-            f"normalize=True needs counts, and {read[0].name} has negative values. Leave it out, "
-            "or name the counts with layer=."
+            f"normalize=True needs counts, and {expressions[0].name} has negative values. Leave it "
+            "out, or name the counts with layer=."
         )
-    for expression in read:
+    for expression in expressions:
         expression.announce()
-    return (read[0] if layer is not None or has_matrix(adata) else None), read
+    to_fit = expressions[0] if layer is not None or has_matrix(adata) else None
+    return to_fit, expressions
 
 
 def _converted(
@@ -396,25 +435,23 @@ def _converted(
     tile: Tile,
     conversion: Conversion,
     chosen: Array | None,
-    *parts: Any,
+    *arguments: Any,
 ) -> Any:
-    """Call a function on a converted tile. The last of the `parts` is the tile's columns."""
+    """Call a function on a converted tile. `Expression.map` appends the tile's columns."""
+    *passed_on, columns = arguments
     if chosen is not None and not chosen.all():
-        tile, conversion = tile[chosen], conversion[chosen]
-    return function(conversion(tile, parts[-1]), *parts[:-1])
+        tile = tile[chosen]
+        conversion = conversion[chosen]
+    return function(conversion(tile, columns), *passed_on)
 
 
 def _product(tile: Tile, weights: Array) -> Array:
     return np.asarray(tile.astype(float) @ weights)
 
 
-def _beyond(tile: Tile, centre: Array) -> Array:
+def _distance_terms(tile: Tile, centre: Array) -> Array:
     tile = tile.astype(float)
     return np.asarray((tile * tile).sum(axis=1) - 2 * (tile @ centre))
-
-
-def _sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]:
-    return weights.weighted_sums(tile)
 
 
 def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, ...]:
@@ -423,6 +460,6 @@ def _moments(tile: Tile, used: Array, points: Centred) -> tuple[Array, ...]:
 
 
 def _ranges(tile: Tile) -> tuple[Array, Array]:
-    if not tile.shape[0]:
+    if not tile.shape[0]:  # None of its cells was chosen.
         return np.full(tile.shape[1], np.inf), np.full(tile.shape[1], -np.inf)
     return dense(tile.min(axis=0)).ravel(), dense(tile.max(axis=0)).ravel()

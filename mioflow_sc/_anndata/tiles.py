@@ -1,13 +1,13 @@
-"""Walking a matrix tile by tile, whether it is dense, sparse, on disk or in dask.
+"""Reading, converting and summing a matrix tile by tile: dense, sparse, on disk or in dask.
 
-Many weighted sums over cells, whose weights would be too large to write out cell by cell.
-
-The way from a tile's stored values to those that are analysed.
+A tile is a block of rows, or of columns if the matrix is stored by column. Only a few are in memory
+at once. Whatever goes with the cells, such as `Weights`, is sliced to each tile's rows.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
 from itertools import pairwise, product
 from typing import Any
@@ -20,7 +20,11 @@ from .._utils.messages import progress
 from .._utils.threads import in_threads, n_threads
 
 TILE_ENTRIES = 2**23
+"""Entries in a tile, which are 32 MiB as dense float32. Bounds memory."""
 _DASK_TILES = 32
+"""So many tiles go to dask at once. Bounds the memory that their results take."""
+_LARGEST_LOG_SHIFT = 4
+"""No cell's covariates scale a gene by more than e to this power, however extreme they are."""
 
 Tile = Any
 """A float32 array or CSR array that is the caller's to change."""
@@ -43,48 +47,63 @@ def map_tiles(
 ) -> Iterator[tuple[slice, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
-    The function gets the tile and the matching parts of `by_row` and `by_column`. For a dask
-    array it runs where dask runs, so only its results travel. If it `stays_sparse`, the tiles of a
-    sparse matrix are sized by their stored values, and are fewer. At `most` so many tiles are read
-    at once, and with 1 none before it is asked for.
+    Parameters
+    ----------
+    matrix
+        (n_cells, n_genes), in any storage.
+    function
+        Called with the tile and the matching slices of `by_row` and `by_column`. For a dask array
+        it runs where dask runs, so only its results travel.
+    columns
+        The columns to read, by default all.
+    by_row
+        Further arguments with an entry for each row, or None.
+    by_column
+        Further arguments with an entry for each of `columns`.
+    most
+        The most tiles that are read at once. With 1, none is read before it is asked for.
+    stays_sparse
+        Whether `function` never makes a sparse tile dense. The tiles of a sparse matrix are then
+        sized by their stored values, and are fewer.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
     # Taking a few columns first spares a pass over all the others.
     if sparse.issparse(matrix) and len(wanted) <= matrix.shape[1] / 2:
-        matrix, wanted = matrix[:, wanted], np.arange(len(wanted))
+        matrix = matrix[:, wanted]
+        wanted = np.arange(len(wanted))
     entries = TILE_ENTRIES
     if stays_sparse and sparse.issparse(matrix):
         entries = max(entries, int(entries / 4 * np.prod(matrix.shape) / (matrix.nnz + 1)))
-    tasks = [
-        (rows, band, places)
-        for rows, band in _grid(matrix, entries)
-        if len(places := np.flatnonzero((wanted >= band.start) & (wanted < band.stop)))
-        and rows.stop > rows.start
-    ]
+    tasks = []
+    for rows, band in _grid(matrix, entries):
+        places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
+        if len(places) and rows.stop > rows.start:
+            tasks.append((rows, band, places))
 
     def arguments(rows: slice, band: slice, places: Array) -> tuple[Any, ...]:
-        whole = band.stop - band.start == matrix.shape[1]
-        tile = matrix[rows] if whole else matrix[rows, band]
-        parts = [None if a is None else a[rows] for a in by_row] + [a[places] for a in by_column]
-        return function, tile, wanted[places] - band.start, *parts
+        whole_rows = band.stop - band.start == matrix.shape[1]
+        tile = matrix[rows] if whole_rows else matrix[rows, band]
+        of_rows = [None if values is None else values[rows] for values in by_row]
+        of_columns = [values[places] for values in by_column]
+        return function, tile, wanted[places] - band.start, *of_rows, *of_columns
 
-    size = most if is_dask(matrix) else min(n_threads(), most)
+    at_once = most if is_dask(matrix) else min(n_threads(), most)
     with progress(len(tasks), "reading cells", shown=len(tasks) > 1 and most > 1) as advance:
-        for wave in chunks(len(tasks), size):
-            calls = (arguments(*task) for task in tasks[wave])
+        for batch in chunks(len(tasks), at_once):
+            calls = (arguments(*task) for task in tasks[batch])
             if is_dask(matrix):
                 import dask
 
                 results = dask.compute(*(dask.delayed(_run)(*call) for call in calls))
             else:
                 results = in_threads(lambda call: _run(*call), calls)
-            for (rows, _, places), result in zip(tasks[wave], results, strict=True):
+            for (rows, _, places), result in zip(tasks[batch], results, strict=True):
                 advance()
                 yield rows, places, result
 
 
 def _grid(matrix: Any, entries: int) -> list[tuple[slice, slice]]:
-    """Cut along the matrix's own layout, so that no stored block is read twice."""
+    """Return each tile's rows and columns. They follow the storage, so no block is read twice."""
     n_rows, n_columns = matrix.shape
     if is_dask(matrix):
         edges = ([0, *np.cumsum(sizes).tolist()] for sizes in matrix.chunks)
@@ -98,11 +117,20 @@ def _grid(matrix: Any, entries: int) -> list[tuple[slice, slice]]:
     return list(product(row_cuts, bands))
 
 
-def _run(function: Callable[..., Any], tile: Any, columns: Array, *parts: Any) -> Any:
+def _run(function: Callable[..., Any], tile: Any, columns: Array, *arguments: Any) -> Any:
+    """Call a function on some columns of a block, made into a `Tile`."""
     tile = sparse.csr_array(tile) if sparse.issparse(tile) else np.asarray(tile)
     if not np.array_equal(columns, np.arange(tile.shape[1])):
         tile = tile[:, columns]
-    return function(tile.astype(np.float32), *parts)
+    # `astype` copies, so the user's matrix is safe from whatever the function does.
+    return function(tile.astype(np.float32), *arguments)
+
+
+def add_by_row(totals: Array, results: Iterable[tuple[slice, Array, Any]]) -> Array:
+    """Add the results of `map_tiles` to their rows of `totals`, and return those."""
+    for rows, _, result in results:
+        totals[rows] += result
+    return totals
 
 
 def dense(tile: Tile) -> Array:
@@ -110,88 +138,28 @@ def dense(tile: Tile) -> Array:
     return np.asarray(tile.toarray() if sparse.issparse(tile) else tile)
 
 
-@dataclass(frozen=True)
-class BootstrapWeights:
-    """Rows are summed in pools, and the pools of each block are weighted by a table."""
-
-    pools: sparse.csr_array
-    """Rows × pools, block after block."""
-    tables: list[Array]
-    """For each block, its pools × sums."""
-
-    def __getitem__(self, rows: slice | Array) -> BootstrapWeights:
-        return BootstrapWeights(self.pools[rows], self.tables)
-
-    @property
-    def borders(self) -> Array:
-        """Where each block's pools begin, and where the last end."""
-        return np.cumsum([0, *map(len, self.tables)])
-
-    def weighted_sums(self, tile: Tile) -> dict[int, Array]:
-        """Return sums × columns, for each block that has rows in a tile."""
-        found = {}
-        for block, (start, end) in enumerate(pairwise(self.borders)):
-            pools, table = self.pools[:, start:end], self.tables[block]
-            if not len(cells := np.flatnonzero(np.diff(pools.indptr))):
-                continue
-            # Pooling first shrinks a dense tile, but hardly a sparse one.
-            if sparse.issparse(tile):
-                found[block] = (tile[cells].T @ (pools[cells] @ table).astype(tile.dtype)).T
-            else:
-                present = np.unique(pools.indices)
-                found[block] = table[present].T @ (pools[:, present].T @ tile)
-        return found
+def row_sums(tile: Tile) -> Array:
+    """Return the total of each row, in double precision."""
+    return np.asarray(tile.sum(axis=1, dtype=float)).ravel()
 
 
-@dataclass(frozen=True)
-class Weights:
-    """The weight of each cell in some groups, and in the sums of a blend."""
-
-    table: sparse.csr_array
-    """Rows × groups."""
-    rows: Array | None = None
-    """The row of each cell, here and in the blend. By default each has its own."""
-    bootstrap: BootstrapWeights | None = field(default=None, kw_only=True)
-
-    def __getitem__(self, cells: slice) -> Weights:
-        if self.rows is None:
-            return self._of_rows(cells)
-        present = np.bincount(self.rows[cells]) > 0
-        rows = (present.cumsum() - 1)[self.rows[cells]]
-        return replace(self._of_rows(np.flatnonzero(present)), rows=rows)
-
-    def _of_rows(self, rows: slice | Array) -> Weights:
-        return Weights(self.table[rows], bootstrap=self.bootstrap and self.bootstrap[rows])
-
-    def weighted_sums(self, tile: Tile) -> tuple[Array, Array, dict[int, Array]]:
-        """Return the groups with cells in a tile, their sums and sums of squares, and the blend."""
-        if self.rows is not None and sparse.issparse(tile):
-            return self._of_rows(self.rows).weighted_sums(tile)
-        values = _with_data(tile, lambda values: values.astype(float))
-        parts = [values, _with_data(values, np.square)]
-        if self.rows is not None:
-            parts = [indicator(self.rows) @ part for part in parts]
-            tile = parts[0]
-        groups = np.flatnonzero(np.bincount(self.table.indices))
-        across = self.table[:, groups].T.tocsr()
-        sums = np.stack([dense(across @ part) for part in parts])
-        return groups, sums, self.bootstrap.weighted_sums(tile) if self.bootstrap else {}
+def stored_values(tile: Tile) -> Array:
+    """Return a dense tile itself, and the stored values of a sparse one."""
+    return np.asarray(tile.data if sparse.issparse(tile) else tile)
 
 
-def _with_data(tile: Tile, function: Callable[[Array], Array]) -> Tile:
-    """Change the values without copying the indices of a sparse tile."""
+def _with_values(tile: Tile, values: Array) -> Tile:
+    """Return a tile with other stored values. A sparse one shares its indices with the original."""
     if not sparse.issparse(tile):
-        return function(tile)
-    return sparse.csr_array((function(tile.data), tile.indices, tile.indptr), tile.shape)
-
-
-_LARGEST_SHIFT = 4
-"""No cell's covariates scale a gene by more than e to this power, however extreme they are."""
+        return values
+    tile = copy(tile)
+    tile.data = values
+    return tile
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """What is done to each cell's values. Each part is optional."""
+    """The way from a tile's stored values to those that are analysed. Each step is optional."""
 
     factors: Array | None = None
     """The size factors, if the values are counts."""
@@ -200,26 +168,35 @@ class Conversion:
     depth_rows: Array | None = None
     """Each cell's row in `depth_table`."""
     depth_table: Array | None = None
-    """Rows × counts: what is added to a logged count. Larger counts take the last column."""
+    """(n_rows, n_counts): what is added to a logged count. Larger ones take the last column."""
     covariates: Array | None = None
-    """Cells × covariates."""
+    """(n_cells, n_covariates)."""
     effects: Array | None = None
-    """Covariates × all genes."""
+    """(n_covariates, n_genes), for all genes of the matrix."""
     additive: bool = False
     """Whether the effects are subtracted. Otherwise they divide the unlogged values."""
 
     def __getitem__(self, cells: slice | Array) -> Conversion:
-        by_cell = {name: getattr(self, name) for name in ("factors", "depth_rows", "covariates")}
-        return replace(self, **{n: own[cells] for n, own in by_cell.items() if own is not None})
+        def of_cells(values: Array | None) -> Array | None:
+            return None if values is None else values[cells]
+
+        return replace(
+            self,
+            factors=of_cells(self.factors),
+            depth_rows=of_cells(self.depth_rows),
+            covariates=of_cells(self.covariates),
+        )
 
     def __call__(self, tile: Tile, columns: Array) -> Tile:
         """Convert a tile of some columns. A sparse one stays so, unless effects are `additive`."""
         is_sparse = sparse.issparse(tile)
 
-        def by_value(of_cells: Array) -> Array:
-            return of_cells.repeat(np.diff(tile.indptr)) if is_sparse else of_cells[:, None]
+        def by_value(by_cell: Array) -> Array:
+            """Give each stored value the entry of its cell."""
+            return by_cell.repeat(np.diff(tile.indptr)) if is_sparse else by_cell[:, None]
 
-        values = stored = tile.data if is_sparse else tile
+        # Every step but the additive one takes 0 to 0, so only the stored values are touched.
+        values = stored = stored_values(tile)
         if self.factors is not None:
             values = stored / by_value(self.factors.astype(np.float32))
             values = np.log1p(values) if self.log else values
@@ -229,24 +206,88 @@ class Conversion:
         if self.covariates is not None and self.effects is not None:
             shifts = self.covariates @ self.effects[:, columns]
             if self.additive:
-                return dense(_holding(tile, values)) - shifts
+                return dense(_with_values(tile, values)) - shifts
             if is_sparse:
                 shifts = shifts[by_value(np.arange(len(shifts))), tile.indices]
-            scales = np.exp(-shifts.clip(-_LARGEST_SHIFT, _LARGEST_SHIFT))
+            scales = np.exp(-shifts.clip(-_LARGEST_LOG_SHIFT, _LARGEST_LOG_SHIFT))
             values = np.log1p(np.expm1(values) * scales) if self.log else values * scales
-        return _holding(tile, values)
-
-    def slopes(self, tile: Tile) -> Tile:
-        """Return how fast each value of a converted tile falls as its covariates' effect grows."""
-        if self.additive:
-            return np.ones(tile.shape, dtype=np.float32)
-        if not self.log:
-            return tile
-        return -((-tile).expm1() if sparse.issparse(tile) else np.expm1(-tile))
+        return _with_values(tile, values)
 
 
-def _holding(tile: Tile, values: Array) -> Tile:
-    if not sparse.issparse(tile):
-        return values
-    tile.data = values
-    return tile
+@dataclass(frozen=True)
+class BootstrapWeights:
+    """The weights of the cells in many bootstrap draws, stored as a product of two matrices.
+
+    A weight for every cell in every draw would be too large. But the cells of one pool, which is a
+    metacell, have the same weight in each draw. So it is enough to know each cell's pool and each
+    pool's weights. A block is the pools of one sample, and its draws of the sums of X are
+
+        tables[block]ᵀ (pools[:, the block's columns]ᵀ X), of shape (n_draws, n_genes).
+    """
+
+    pools: sparse.csr_array
+    """(n_rows, n_pools): 1 where a row is in a pool. The blocks' pools stand side by side."""
+    tables: list[Array]
+    """For each block, (n_pools of the block, n_draws): the weight of each pool in each draw."""
+
+    def __getitem__(self, rows: slice | Array) -> BootstrapWeights:
+        return BootstrapWeights(self.pools[rows], self.tables)
+
+    def sums(self, tile: Tile) -> dict[int, Array]:
+        """Return (n_draws, n_columns) for each block that has rows in a tile."""
+        sums = {}
+        borders = np.cumsum([0, *map(len, self.tables)])
+        for block, table in enumerate(self.tables):
+            pools = self.pools[:, borders[block] : borders[block + 1]]
+            rows = np.flatnonzero(np.diff(pools.indptr))
+            if not len(rows):
+                continue
+            # Pooling first shrinks a dense tile, but hardly a sparse one.
+            if sparse.issparse(tile):
+                sums[block] = (tile[rows].T @ (pools[rows] @ table).astype(tile.dtype)).T
+            else:
+                present = np.unique(pools.indices)
+                sums[block] = table[present].T @ (pools[:, present].T @ tile)
+        return sums
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The weight of each cell in some groups, and perhaps in bootstrap draws."""
+
+    table: sparse.csr_array
+    """(n_rows, n_groups). Cells with equal weights may share a row."""
+    rows: Array | None = None
+    """The row of each cell, in `table` and in `bootstrap`. By default cell i has row i."""
+    bootstrap: BootstrapWeights | None = field(default=None, kw_only=True)
+
+    def __getitem__(self, cells: slice) -> Weights:
+        if self.rows is None:
+            return self.of_rows(cells)
+        # A tile takes along only the rows that its cells use, numbered anew.
+        present = np.bincount(self.rows[cells]) > 0
+        rows = (present.cumsum() - 1)[self.rows[cells]]
+        return replace(self.of_rows(np.flatnonzero(present)), rows=rows)
+
+    def of_rows(self, rows: slice | Array) -> Weights:
+        """Return the weights of one cell for each of some rows."""
+        return Weights(self.table[rows], bootstrap=self.bootstrap and self.bootstrap[rows])
+
+
+def weighted_sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]:
+    """Return the groups that have cells in a tile, their sums, and the bootstrap draws by block.
+
+    The sums are those of X and of X², with the shape (2, n_groups, n_columns).
+    """
+    if weights.rows is not None and sparse.issparse(tile):
+        # Adding up the cells of a row first would hardly shrink a sparse tile.
+        weights = weights.of_rows(weights.rows)
+    values = stored_values(tile).astype(float)
+    powers = [_with_values(tile, values), _with_values(tile, np.square(values))]
+    if weights.rows is not None:
+        powers = [indicator(weights.rows) @ power for power in powers]
+        tile = powers[0]
+    groups = np.flatnonzero(np.bincount(weights.table.indices))
+    by_group = weights.table[:, groups].T.tocsr()
+    sums = np.stack([dense(by_group @ power) for power in powers])
+    return groups, sums, weights.bootstrap.sums(tile) if weights.bootstrap else {}

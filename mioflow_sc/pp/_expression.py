@@ -15,7 +15,7 @@ from .._anndata.expression import Expression, read_expression
 from .._anndata.representation import N_COMPONENTS, N_VARIABLE_GENES
 from .._anndata.scanpy_calls import VARIABLE, gene_dispersions, store_pca
 from .._anndata.slots import in_memory
-from .._anndata.tiles import is_dask
+from .._anndata.tiles import is_dask, row_sums
 from .._utils.arrays import Array
 from .._utils.messages import info, timed
 
@@ -33,8 +33,7 @@ def preprocess(
 
     Values that are already logged stay as they are. No gene or cell is removed. Features
     that are marked as something other than RNA enter neither the size factors nor the PCA.
-    If `X` is scaled, variable
-    genes are chosen from `raw`. A dense dask array is loaded.
+    If `X` is scaled, variable genes are chosen from `raw`. A dense dask array is loaded.
 
     Parameters
     ----------
@@ -65,7 +64,7 @@ def preprocess(
         if (factors := expression.size_factors) is not None:
             work.layers.setdefault(keys.COUNTS, work.X.copy())
             work.X = _divided(work.X, factors)
-            work.uns.pop(keys.LOG, None)
+            work.uns.pop(keys.LOG, None)  # Or scanpy would warn that these are logged already.
             sc.pp.log1p(work, base=None)
         _mark_variable_genes(work, expression, n_top_genes, batches)
         store_pca(work, n_comps, variable_only=True)
@@ -73,6 +72,7 @@ def preprocess(
 
 
 def _divided(matrix: Any, factors: Array) -> Any:
+    """Return a float32 copy with each row divided by its factor. A dask array stays lazy."""
     from sklearn.utils.sparsefuncs import inplace_row_scale
 
     if is_dask(matrix):
@@ -81,7 +81,8 @@ def _divided(matrix: Any, factors: Array) -> Any:
             lambda block, block_id: _divided(block, bands[block_id[0]]),
             meta=matrix._meta.astype(np.float32),
         )
-    matrix, factors = matrix.astype(np.float32), factors.astype(np.float32)
+    matrix = matrix.astype(np.float32)
+    factors = factors.astype(np.float32)
     if not sparse.issparse(matrix):
         return matrix / factors[:, None]
     inplace_row_scale(matrix, 1 / factors)
@@ -91,6 +92,7 @@ def _divided(matrix: Any, factors: Array) -> Any:
 def _mark_variable_genes(
     work: AnnData, expression: Expression, n_top_genes: int, batches: Array | None
 ) -> None:
+    """Set `var["highly_variable"]` and scanpy's statistics, choosing among the RNA alone."""
     rna = np.arange(work.n_vars) if expression.rna is None else expression.rna
     if len(rna) <= n_top_genes:
         work.var[VARIABLE] = np.isin(np.arange(work.n_vars), rna)
@@ -98,9 +100,12 @@ def _mark_variable_genes(
     if expression.sample.negative:
         logged, source = _unscaled(work, expression.var.index[rna])
     else:
-        logged, source = work.X if expression.rna is None else work.X[:, rna], expression
+        logged = work.X if expression.rna is None else work.X[:, rna]
+        source = expression
+    # Counts were logged just now, to the base e, whatever an older note in `uns` said.
     base = None if source.is_unlogged else source.log_base
-    for name, values in gene_dispersions(logged, base, n_top_genes, batches).set_axis(rna).items():
+    table = gene_dispersions(logged, base, n_top_genes, batches).set_axis(rna)
+    for name, values in table.items():
         filler = False if values.dtype == bool else np.nan
         work.var[name] = values.reindex(range(work.n_vars), fill_value=filler).to_numpy()
 
@@ -152,12 +157,9 @@ def recipe_moon19(
         samples = groups_of(work, sample_key)[0]
         if not Expression.from_adata(work).is_unlogged:
             raise ValueError("recipe_moon19 needs raw counts in adata.X.")
-        totals, kept = _totals(work.X), np.ones(work.n_obs, dtype=bool)
-        for sample in (samples == code for code in np.unique(samples)):
-            kept[sample] = totals[sample] > np.percentile(totals[sample], 20)
-            if kept[sample].any():
-                kept[sample] &= totals[sample] < np.percentile(totals[sample & kept], 75)
-        work = work[kept, _totals((work.X[kept] > 0).T) >= 10].copy()
+        kept = _of_middle_size(row_sums(work.X), samples)
+        n_cells_by_gene = row_sums((work.X[kept] > 0).T)
+        work = work[kept, n_cells_by_gene >= 10].copy()
         if min(work.shape) < 3:
             raise ValueError("recipe_moon19 leaves too few cells or genes. Use mf.pp.preprocess.")
         mitochondrial = work.var_names.str.upper().str.startswith("MT-")
@@ -166,7 +168,8 @@ def recipe_moon19(
                 "recipe_moon19 finds no gene whose name starts with 'MT-'. Set adata.var_names to "
                 "gene symbols, or use mf.pp.preprocess."
             )
-        share = _totals(work.X[:, mitochondrial]) / np.maximum(_totals(work.X), 1)
+        # The share of the counts ranks the cells as their normalised expression would.
+        share = row_sums(work.X[:, mitochondrial]) / np.maximum(row_sums(work.X), 1)
         work = work[share < np.percentile(share, 90)].copy()
         work.layers[keys.COUNTS] = work.X.copy()
         work.X = work.X.astype(np.float32)
@@ -177,8 +180,15 @@ def recipe_moon19(
     return _hand_over(work, adata, copy)
 
 
-def _totals(matrix: Array) -> Array:
-    return np.asarray(matrix.sum(axis=1, dtype=float)).ravel()
+def _of_middle_size(totals: Array, samples: Array) -> Array:
+    """Return the mask of the cells that pass the recipe's two filters on library size."""
+    kept = np.ones(len(totals), dtype=bool)
+    for code in np.unique(samples):
+        sample = samples == code
+        kept[sample] = totals[sample] > np.percentile(totals[sample], 20)
+        if kept[sample].any():
+            kept[sample] &= totals[sample] < np.percentile(totals[sample & kept], 75)
+    return kept
 
 
 def _working_copy(adata: AnnData, copy: bool, *, load: bool = False) -> AnnData:
@@ -189,7 +199,7 @@ def _working_copy(adata: AnnData, copy: bool, *, load: bool = False) -> AnnData:
             "A backed file cannot be preprocessed in place. Pass copy=True, or call mf.tl.fit "
             "directly, which reads counts from disk."
         )
-    if not isinstance(work.obs, pd.DataFrame):
+    if not isinstance(work.obs, pd.DataFrame):  # It came from `read_lazy`.
         work = work.to_memory()
     # scanpy's PCA of a dense dask array needs dask-ml, and 1.11 takes sparse arrays for dense.
     matrix = work.X
@@ -204,6 +214,7 @@ def _working_copy(adata: AnnData, copy: bool, *, load: bool = False) -> AnnData:
 
 
 def _hand_over(work: AnnData, adata: AnnData, copy: bool) -> AnnData | None:
+    """Return the working copy if one was asked for, and otherwise move it into `adata`."""
     if copy:
         return work
     adata._init_as_actual(work)  # How scanpy's own filters replace an object in place.

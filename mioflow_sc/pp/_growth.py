@@ -26,11 +26,14 @@ _RENAMED = "CENPU JPT1 PIMREG"
 """Today's symbols of MLF1IP, HN1 and FAM64A."""
 _CELL_CYCLE = f"{_S_PHASE} {_G2M_PHASE} {_RENAMED}".split()
 """Tirosh et al. 2016, Science 352:189. The mouse's symbols differ only in case."""
-_FEWEST_GENES = 5
-_CONTROLS = 25
-_MIDPOINT = 0.25
-_SCALE = 0.125
-"""Of the logistic curve that turns a score into a rate."""
+_FEWEST_CYCLE_GENES = 5
+"""With fewer of those, the data have other names or are of another species. A rule of thumb."""
+_CONTROLS_PER_GENE = 25
+"""Each listed gene is compared with so many others, the nearest in mean. A rule of thumb."""
+_LOGISTIC_MIDPOINT = 0.25
+"""The score, in logged expression, that gives half of the highest rate. A rule of thumb."""
+_LOGISTIC_SCALE = 0.125
+"""In the same unit. A score of 0 gives 12% of the highest rate, and one of 0.5 gives 88%."""
 
 
 def growth_prior(
@@ -83,19 +86,25 @@ def growth_prior(
     with timed("scoring proliferation and death"):
         expression = Expression.from_adata(adata, layer=layer, use_raw=use_raw, normalize=normalize)
         expression.announce()
-        lists = {1: _cell_cycle(expression, gene_symbols)} if proliferation is None else {}
-        for sign, genes, name in ((1, proliferation, "proliferation"), (-1, death, "death")):
-            if genes is not None and (named := as_list(genes)):
-                lists[sign] = _found(expression, named, name, gene_symbols)
+        # The columns of each list of genes, by the sign of its rate: 1 for birth, −1 for death.
+        lists = {}
+        if proliferation is None:
+            lists[1] = _cell_cycle(expression, gene_symbols)
+        elif genes := as_list(proliferation):
+            lists[1] = _listed_genes(expression, genes, "proliferation", gene_symbols)
+        if death is not None and (genes := as_list(death)):
+            lists[-1] = _listed_genes(expression, genes, "death", gene_symbols)
         if not lists:
             raise ValueError("Name some genes in proliferation= or in death=.")
-        rates = rate * expit((_scores(expression, list(lists.values())) - _MIDPOINT) / _SCALE)
-        slots.write(adata, {("obs", key_added): rates @ np.array(list(lists))})
+        scores = _scores(expression, list(lists.values()))
+        rates = rate * expit((scores - _LOGISTIC_MIDPOINT) / _LOGISTIC_SCALE)
+        signs = np.array(list(lists))
+        slots.write(adata, {("obs", key_added): rates @ signs})
 
 
 def _cell_cycle(expression: Expression, gene_symbols: str | None) -> Array:
     columns, _ = genes_among(expression.var, _CELL_CYCLE, gene_symbols)
-    if len(columns) < _FEWEST_GENES:
+    if len(columns) < _FEWEST_CYCLE_GENES:
         raise NotFoundError(
             f"{expression.name} has {len(columns)} of the cell-cycle genes of human and mouse, "
             "such as MKI67 and Top2a. Name the column of symbols in gene_symbols=, or your "
@@ -105,7 +114,10 @@ def _cell_cycle(expression: Expression, gene_symbols: str | None) -> Array:
     return columns
 
 
-def _found(expression: Expression, genes: list[str], name: str, gene_symbols: str | None) -> Array:
+def _listed_genes(
+    expression: Expression, genes: list[str], name: str, gene_symbols: str | None
+) -> Array:
+    """Return the columns of the genes that the user gave in the argument `name`."""
     columns, missing = genes_among(expression.var, genes, gene_symbols)
     if not len(columns):
         raise NotFoundError(
@@ -118,17 +130,25 @@ def _found(expression: Expression, genes: list[str], name: str, gene_symbols: st
 
 
 def _scores(expression: Expression, lists: list[Array]) -> Array:
-    """Return cells × lists. Unlike scanpy's `score_genes`, this reads counts, and from disk."""
+    """Return each cell's mean of each list of genes, less that of their controls.
+
+    The scores are (X − the genes' means) W, of shape (n_cells, n_lists). A column of W averages the
+    genes of a list and subtracts the average of their controls. Unlike scanpy's `score_genes`,
+    this reads counts, and from disk.
+    """
     n_cells, n_genes = expression.matrix.shape
+    # One group, in which all cells share one row of weights.
     everyone = Weights(sparse.csr_array([[1 / n_cells]]), np.zeros(n_cells, dtype=np.int8))
-    means = expression.sums(everyone, None)[0][0]
+    (means,), _, _ = expression.sums(everyone, None)
     expression.require_finite(means)
-    others = np.arange(n_genes) if expression.rna is None else expression.rna
-    others, weights = np.setdiff1d(others, np.concatenate(lists)), np.zeros((n_genes, len(lists)))
-    for column, genes in zip(weights.T, lists, strict=True):
-        column[genes] = 1 / len(genes)
-        controls = others[np.abs(means[genes, None] - means[others]).argsort(axis=1)[:, :_CONTROLS]]
-        column -= np.bincount(controls.ravel(), minlength=n_genes) / max(controls.size, 1)
+    rna = np.arange(n_genes) if expression.rna is None else expression.rna
+    unlisted = np.setdiff1d(rna, np.concatenate(lists))
+    weights = np.zeros((n_genes, len(lists)))
+    for column, genes in enumerate(lists):
+        nearest = np.abs(means[genes, None] - means[unlisted]).argsort(axis=1)
+        controls = unlisted[nearest[:, :_CONTROLS_PER_GENE]].ravel()
+        weights[genes, column] = 1 / len(genes)
+        weights[:, column] -= np.bincount(controls, minlength=n_genes) / max(len(controls), 1)
     used = np.flatnonzero(weights.any(axis=1))
     # A small panel has no genes of like expression, and what is left would shift all scores.
     return np.asarray(expression.project(used, weights[used]) - means @ weights)

@@ -36,7 +36,8 @@ def parse_time(
     -------
     The time of each cell, NaN where it has none.
     """
-    return pd.Series(read_times(adata, time_key, times)[0], index=adata.obs_names, name=time_key)
+    cell_times, _ = read_times(adata, time_key, times)
+    return pd.Series(cell_times, index=adata.obs_names, name=time_key)
 
 
 def bin_time(adata: AnnData, key: str, *, n_bins: int = 5, key_added: str = "time_bin") -> None:
@@ -68,6 +69,7 @@ def bin_time(adata: AnnData, key: str, *, n_bins: int = 5, key_added: str = "tim
     values = values.where(np.isfinite(values))
     if values.nunique() < 2:
         raise ValueError(f"adata.obs[{key!r}] needs at least two different finite values.")
+    # Tied values share a rank, so they stay in one bin.
     bins = np.ceil((values.rank() - 0.5) / values.count() * n_bins)
     binned = values.groupby(bins).transform("median")
     if binned.nunique() < n_bins:
