@@ -11,17 +11,20 @@ from scipy.io import mmwrite
 
 def _features(adata):
     ids = adata.var.get("gene_ids", "ID_" + adata.var_names)
-    kinds = adata.var.get("feature_types", ["Gene Expression"] * adata.n_vars)
-    return list(ids), list(adata.var_names), list(kinds)
+    types = adata.var.get("feature_types", ["Gene Expression"] * adata.n_vars)
+    return list(ids), list(adata.var_names), list(types)
 
 
 def write_folder(adata, folder, *, old=False, prefix=""):
     folder.mkdir(parents=True, exist_ok=True)
-    mmwrite(matrix := io.BytesIO(), sparse.coo_matrix(adata.X.T).astype(int))
+    matrix = io.BytesIO()
+    mmwrite(matrix, sparse.coo_matrix(adata.X.T).astype(int))
+    # The old layout has no feature types, and is not compressed.
     rows = zip(*_features(adata)[: 2 if old else 3], strict=True)
+    features = "".join("\t".join(row) + "\n" for row in rows)
     files = {
         "matrix.mtx": matrix.getvalue(),
-        "genes.tsv" if old else "features.tsv": "".join("\t".join(r) + "\n" for r in rows).encode(),
+        "genes.tsv" if old else "features.tsv": features.encode(),
         "barcodes.tsv": "".join(f"{name}\n" for name in adata.obs_names).encode(),
     }
     for name, content in files.items():
@@ -31,9 +34,10 @@ def write_folder(adata, folder, *, old=False, prefix=""):
 
 def write_h5(adata, path):
     path.parent.mkdir(parents=True, exist_ok=True)
-    matrix, (ids, names, kinds) = sparse.csr_matrix(adata.X, dtype=np.int32), _features(adata)
+    matrix = sparse.csr_matrix(adata.X, dtype=np.int32)
+    ids, names, types = _features(adata)
     texts = {"barcodes": adata.obs_names, "features/id": ids, "features/name": names}
-    texts |= {"features/feature_type": kinds, "features/genome": ["sim"] * adata.n_vars}
+    texts |= {"features/feature_type": types, "features/genome": ["sim"] * adata.n_vars}
     with h5py.File(path, "w") as file:
         for name in ("data", "indices", "indptr"):
             file[f"matrix/{name}"] = getattr(matrix, name)

@@ -22,7 +22,7 @@ def assert_meets_means(adata, gene, values, atol=0.12):
 
 
 @pytest.mark.parametrize(
-    ("kind", "dtype"),
+    ("storage", "dtype"),
     [
         (np.asfortranarray, np.float64),
         (np.asarray, np.uint8),
@@ -32,20 +32,25 @@ def assert_meets_means(adata, gene, values, atol=0.12):
         (sparse.csc_array, np.float32),
     ],
 )
-def test_every_storage_gives_the_same_and_stays_as_it_was(reference, kind, dtype, monkeypatch):
+def test_every_storage_gives_the_same_and_stays_as_it_was(reference, storage, dtype, monkeypatch):
     monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
     adata = counts()
-    adata.X = kind(adata.X.astype(dtype))
+    adata.X = storage(adata.X.astype(dtype))
     np.testing.assert_allclose(quick_fit(adata).obsm["X_pca"], reference.obsm["X_pca"], atol=1e-5)
     # Training magnifies the rounding of the components about a thousand times.
     np.testing.assert_allclose(trend(adata, "g1"), trend(reference, "g1"), atol=5e-3)
     np.testing.assert_array_equal(adata.to_df(), reference.X)
 
 
-@pytest.mark.parametrize("kind", [pd.DataFrame, np.float64, sparse.csr_matrix, np.asfortranarray])
-def test_every_storage_of_the_representation_gives_the_same(reference, kind):
-    adata, points = counts(), reference.obsm["X_pca"]
-    adata.obsm["X_pca"] = kind(points, adata.obs_names) if kind is pd.DataFrame else kind(points)
+@pytest.mark.parametrize(
+    "storage", [pd.DataFrame, np.float64, sparse.csr_matrix, np.asfortranarray]
+)
+def test_every_storage_of_the_representation_gives_the_same(reference, storage):
+    adata = counts()
+    points = reference.obsm["X_pca"]
+    adata.obsm["X_pca"] = (
+        storage(points, adata.obs_names) if storage is pd.DataFrame else storage(points)
+    )
     np.testing.assert_array_equal(moved(quick_fit(adata), 0, 2), moved(reference, 0, 2))
 
 
@@ -70,7 +75,8 @@ def test_unlogged_values_are_normalised_and_that_is_said(total, log):
 
 def test_a_layer_stands_in_for_x(reference):
     adata = counts()
-    adata.layers["counts"], adata.X = adata.X, np.zeros(adata.shape)
+    adata.layers["counts"] = adata.X
+    adata.X = np.zeros(adata.shape)
     np.testing.assert_allclose(
         trend(quick_fit(adata, layer="counts"), "g1"), trend(reference, "g1")
     )
@@ -107,9 +113,8 @@ def test_a_conversion_from_seurat(log):
     assert "use_rep='X_harmony'" in log()
     assert list(table["group"].unique()) == ["2", "10"]
     assert_meets_means(quick_fit(adata, use_rep="X_harmony"), "up", adata.X[:, 0], atol=0.3)
-    assert set(mf.get.gene_trends(adata, "up", groupby="seurat_clusters", groups=[2])["group"]) == {
-        "2"
-    }
+    table = mf.get.gene_trends(adata, "up", groupby="seurat_clusters", groups=[2])
+    assert set(table["group"]) == {"2"}
 
 
 def test_few_genes_constant_genes_and_duplicate_cells():
@@ -177,7 +182,8 @@ def test_genes_without_a_symbol_still_have_a_name(drift, dtype):
     drift.var_names = pd.Index(["U", np.nan, "L", np.nan])
     drift.raw = drift.copy()
     assert set(mf.tl.dynamic_genes(drift).index) == {"U", "L", "nan"}
-    mf.tl.ingest(query := drift[:5].copy(), drift)
+    query = drift[:5].copy()
+    mf.tl.ingest(query, drift)
     np.testing.assert_allclose(query.obsm["X_pca"][:, :2], drift.obsm["X_pca"][:5, :2], atol=1e-3)
 
 

@@ -16,23 +16,27 @@ def reference():
     return quick_fit(counts())
 
 
-def unfitted(reference, kind):
+def unfitted(reference, storage):
     return ad.AnnData(
-        kind(reference.X),
+        storage(reference.X),
         obs=reference.obs[["day"]],
         var=reference.var,
         obsm={"X_pca": reference.obsm["X_pca"]},
     )
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
-def test_a_backed_file_is_read_tile_by_tile(reference, kind, tmp_path, monkeypatch):
-    unfitted(reference, kind).write_h5ad(tmp_path / "cells.h5ad")
-    sizes, run = [], tiles._run
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+def test_a_backed_file_is_read_tile_by_tile(reference, storage, tmp_path, monkeypatch):
+    unfitted(reference, storage).write_h5ad(tmp_path / "cells.h5ad")
+    sizes = []
+    run = tiles._run
+
+    def recorded(function, tile, *arguments):
+        sizes.append(np.prod(tile.shape))
+        return run(function, tile, *arguments)
+
     monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
-    monkeypatch.setattr(
-        tiles, "_run", lambda f, tile, *a: sizes.append(np.prod(tile.shape)) or run(f, tile, *a)
-    )
+    monkeypatch.setattr(tiles, "_run", recorded)
     adata = quick_fit(ad.read_h5ad(tmp_path / "cells.h5ad", backed="r"))
     fitted = trend(adata, "g3")
     assert adata.isbacked
@@ -63,11 +67,11 @@ def workers_of(client, name):
     return {worker for worker, keys in logs.items() if any(key.startswith(name) for key in keys)}
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
-def test_zarr_through_dask_is_reduced_on_the_workers(reference, kind, tmp_path, client):
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
+def test_zarr_through_dask_is_reduced_on_the_workers(reference, storage, tmp_path, client):
     import zarr
 
-    source = unfitted(reference, kind)
+    source = unfitted(reference, storage)
     source.write_zarr(tmp_path / "cells.zarr")
     stored = zarr.open(tmp_path / "cells.zarr", mode="r")["X"]
     lazy = ad.experimental.read_elem_lazy(stored, chunks=(50, source.n_vars))
@@ -83,7 +87,8 @@ def test_both_workers_pass_over_the_genes_and_the_representation(tmp_path, clien
     import zarr
 
     held = mf.datasets.tree(n_cells=1600, n_types=2, n_times=4, n_genes=8)
-    held.obsm["X_pca"], lazy = held.X.copy(), held.copy()
+    lazy = held.copy()
+    held.obsm["X_pca"] = held.X.copy()
     zarr.save_array(tmp_path / "cells.zarr", held.X)
     lazy.X = lazy.obsm["X_pca"] = da.from_array(zarr.open(tmp_path / "cells.zarr"), chunks=(100, 8))
     for verb in (
@@ -121,16 +126,19 @@ def test_a_worker_without_the_device_trains_on_its_cpu(client):
     pd.testing.assert_frame_equal(spread, mf.tl.validate(adata, "day", n_jobs=1, **QUICK))
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix, sparse.csc_matrix])
 @pytest.mark.parametrize("use_raw", [False, True])
 @pytest.mark.filterwarnings("ignore:.*fitted cells are gone")
-def test_a_view_of_a_backed_file_is_read_in_pieces(reference, kind, use_raw, tmp_path, monkeypatch):
+def test_a_view_of_a_backed_file_is_read_in_pieces(
+    reference, storage, use_raw, tmp_path, monkeypatch
+):
     adata = reference.copy()
-    adata.X = kind(adata.X)
+    adata.X = storage(adata.X)
     adata.raw = adata.copy()
     adata.write_h5ad(tmp_path / "cells.h5ad")
-    part = np.random.default_rng(0).permutation(adata.n_obs)[:150], slice(2, None)
-    view, sizes = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")[part], []
+    subset = np.random.default_rng(0).permutation(adata.n_obs)[:150], slice(2, None)
+    view = ad.read_h5ad(tmp_path / "cells.h5ad", backed="r")[subset]
+    sizes = []
     stored = type(view._adata_ref.X)
     read = stored.__getitem__
 
@@ -141,9 +149,9 @@ def test_a_view_of_a_backed_file_is_read_in_pieces(reference, kind, use_raw, tmp
 
     monkeypatch.setattr(tiles, "TILE_ENTRIES", 1000)
     monkeypatch.setattr(stored, "__getitem__", recorded)
-    found = trend(view, "g3", use_raw=use_raw)
+    from_disk = trend(view, "g3", use_raw=use_raw)
     assert 0 < max(sizes) <= 1000
-    np.testing.assert_allclose(found, trend(adata[part], "g3", use_raw=use_raw), atol=1e-4)
+    np.testing.assert_allclose(from_disk, trend(adata[subset], "g3", use_raw=use_raw), atol=1e-4)
 
 
 def test_a_lazy_file_answers_every_verb(everything, tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """Faults of single samples, and of the labels that name them."""
 
+import re
 import warnings
 
 import anndata as ad
@@ -21,8 +22,8 @@ LOST = [f"sim_constant_0{i}" for i in range(5)]
 
 
 def counts(n_cells=600, **options):
-    made = mf.datasets.simulated(n_cells=n_cells, **options)
-    return ad.AnnData(made.X.toarray().astype("f4"), made.obs, made.var[[]])
+    source = mf.datasets.simulated(n_cells=n_cells, **options)
+    return ad.AnnData(source.X.toarray().astype("f4"), source.obs, source.var[[]])
 
 
 def logged(values, total=1e3, base=np.e):
@@ -37,6 +38,18 @@ def scaled(values):
     return (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-9)
 
 
+def scaled_logs(values):
+    return scaled(logged(values))
+
+
+def less_ambient(values):
+    return thinned(values, 0.2) * 0.87
+
+
+def sparse_less_ambient(values):
+    return thinned(values, 0.05) * np.random.default_rng(0).uniform(0.7, 1, values.shape)
+
+
 def residuals(values):
     expected = np.outer(values.sum(axis=1), values.sum(axis=0)) / values.sum() + 1e-9
     return (values - expected) / np.sqrt(expected + expected**2 / 100)
@@ -46,7 +59,7 @@ def without_genes(values):
     return values * ~counts(6).var_names.isin(LOST)
 
 
-def made(early, late):
+def processed_by_day(early, late):
     """Treat each day by itself: those up to 3.5 in one way, and the two others in another."""
     adata = counts()
     for day, rows in adata.obs.groupby("day").indices.items():
@@ -58,7 +71,7 @@ def same(values):
     return values
 
 
-def found(adata, time_key="day", **options):
+def faults_of(adata, time_key="day", **options):
     samples = Request(time_key, **options).design(adata, None).samples
     return check_samples(Expression.from_adata(adata), samples).faults
 
@@ -73,14 +86,11 @@ FAULTS = {
         f"times as high in {LATE}",
     ),
     "counts and logs": (same, logged, f"logarithms in {LATE}"),
-    "logs and scaled": (logged, lambda x: scaled(logged(x)), f"scaled values in {LATE}"),
-    "scaled": (*[lambda x: scaled(logged(x))] * 2, "by itself"),
+    "logs and scaled": (logged, scaled_logs, f"scaled values in {LATE}"),
+    "scaled": (scaled_logs, scaled_logs, "by itself"),
     "residuals": (residuals, residuals, "by itself"),
-    "ambient": (*[lambda x: thinned(x, 0.2) * 0.87] * 2, "guess is doubtful"),
-    "ambient, sparse": (
-        *[lambda x: thinned(x, 0.05) * np.random.default_rng(0).uniform(0.7, 1, x.shape)] * 2,
-        "guess is doubtful",
-    ),
+    "ambient": (less_ambient, less_ambient, "guess is doubtful"),
+    "ambient, sparse": (sparse_less_ambient, sparse_less_ambient, "guess is doubtful"),
     "outer join": (same, without_genes, f"5 genes are 0 in every cell of {LATE}.*{LOST[0]}"),
     "outer join of logs": (logged, lambda x: without_genes(logged(x)), "5 genes are 0"),
     "shallow": (same, thinned, f"depth of {LATE}"),
@@ -90,9 +100,9 @@ FAULTS = {
 
 @pytest.mark.parametrize("name", FAULTS)
 def test_each_fault_is_named_and_no_other(name):
-    *ways, message = FAULTS[name]
-    (fault,) = found(made(*ways))
-    assert pd.Series([fault.message]).str.contains(message).item()
+    early, late, message = FAULTS[name]
+    (fault,) = faults_of(processed_by_day(early, late))
+    assert re.search(message, fault.message)
 
 
 @pytest.mark.parametrize(
@@ -112,14 +122,14 @@ def test_each_fault_is_named_and_no_other(name):
 def test_clean_studies_have_none_as_counts_logs_or_scaled(name):
     adata = {"sim": counts, "tree": mf.datasets.tree}.get(name, lambda: real(name))()
     time_key = "day" if name in ("sim", "tree") else "time"
-    assert not found(adata, time_key)
+    assert not faults_of(adata, time_key)
     if Expression.from_adata(adata).is_unlogged:
         adata.X = sparse.csr_matrix(adata.X, dtype="f4")
         sc.pp.normalize_total(adata)
         sc.pp.log1p(adata)
-        assert not found(adata, time_key)
+        assert not faults_of(adata, time_key)
     adata.X = scaled(tiles.dense(adata.X))
-    assert not found(adata, time_key)
+    assert not faults_of(adata, time_key)
 
 
 def test_the_table_and_its_picture_on_disk(tmp_path, monkeypatch):
@@ -142,7 +152,7 @@ def test_the_table_and_its_picture_on_disk(tmp_path, monkeypatch):
 
 def test_genes_of_an_outer_join_are_doubted():
     with pytest.warns(UserWarning, match="outer join"):
-        adata = quick_fit(made(same, without_genes))
+        adata = quick_fit(processed_by_day(same, without_genes))
     with pytest.warns(UserWarning, match=f"{LOST[0]}.*not measured"):
         quality = mf.get.gene_fit(adata, [LOST[0], "sim_pulse_01"])
     assert quality["doubt"].tolist() == ["not measured in some samples", ""]
@@ -166,7 +176,8 @@ def test_a_query_that_was_scaled_by_itself():
 @pytest.mark.parametrize("column", ["dish", "arm"])
 def test_cells_that_a_demultiplexer_did_not_call_sit_out(column):
     adata = drifting()
-    adata.obs["dish"], adata.obs["arm"] = np.resize([*"xy"], 240), np.repeat([*"abababab"], 30)
+    adata.obs["dish"] = np.resize([*"xy"], 240)
+    adata.obs["arm"] = np.repeat([*"abababab"], 30)
     calls = ["Doublet", "Negative", "x_y" if column == "dish" else "unassigned"]
     adata.obs.loc[adata.obs_names[::20], column] = calls * 4
     with pytest.warns(UserWarning, match=f"12 cells have 'Doublet'.*{column}"):
@@ -199,9 +210,10 @@ def test_clones_that_are_numbered_anew_in_each_sample():
     with silence():
         quick_fit(adata, clone_key="clone")
     for column, unit in (("day", "time"), ("dish", "replicate")):
-        adata.obs["dish"], rng = np.resize([*"ab"], 900), np.random.default_rng(0)
+        adata.obs["dish"] = np.resize([*"ab"], 900)
+        rng = np.random.default_rng(0)
         codes = pd.Series(adata.obs["clone"].cat.codes).groupby(adata.obs[column])
-        adata.obs["id"] = codes.transform(lambda own, rng=rng: rng.permutation(30)[own] + 1)
+        adata.obs["id"] = codes.transform(lambda clones, rng=rng: rng.permutation(30)[clones] + 1)
         with pytest.warns(UserWarning, match=f"numbered anew for each {unit}"):
             quick_fit(adata, clone_key="id", replicate_key="dish")
 
@@ -260,7 +272,8 @@ def test_any_name_of_a_type_survives_saving(store, tmp_path):
     adata = drifting(days=(0, 1))
     adata.obs["type"] = np.resize(names, 160)
     mf.tl.fates(quick_fit(adata), "type", terminal=names)
-    getattr(adata, f"write_{store}")(path := tmp_path / f"cells.{store}")
+    path = tmp_path / f"cells.{store}"
+    getattr(adata, f"write_{store}")(path)
     again = mf.read(path)
     np.testing.assert_array_equal(again.obsm["mioflow_fates"], adata.obsm["mioflow_fates"])
     assert mf.get.design(again).attrs["end_states"] == names
@@ -299,8 +312,8 @@ def test_the_order_of_cells_whose_coordinates_tie_does_not_matter(n):
     adata.obsm["X_pca"] = np.c_[ties, adata.obsm["X_pca"].round(1)].astype("f4")
     adata.obsm["X_pca"][1:20:2] = adata.obsm["X_pca"][:20:2]
     other = adata[np.random.default_rng(0).permutation(2 * n)].copy()
-    for own in (adata, other):
-        mf.tl.fates(quick_fit(own), "side")
+    mf.tl.fates(quick_fit(adata), "side")
+    mf.tl.fates(quick_fit(other), "side")
     fates = adata.obsm["mioflow_fates"]
     np.testing.assert_allclose(other.obsm["mioflow_fates"].loc[fates.index], fates, atol=1e-3)
 

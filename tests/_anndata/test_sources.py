@@ -26,10 +26,10 @@ def logged(_logged):
     ("by", "n_comps", "kept"), [("day", 2, 1), ("day", 30, 0.9), ("donor", 30, 0.9)]
 )
 def test_a_pca_of_each_sample_is_named(logged, by, n_comps, kept):
-    parts = [logged[logged.obs[by] == value].copy() for value in logged.obs[by].unique()]
-    for part in parts:
-        sc.pp.pca(part, n_comps=n_comps)
-    joined = ad.concat(parts)
+    samples = [logged[logged.obs[by] == value].copy() for value in logged.obs[by].unique()]
+    for sample in samples:
+        sc.pp.pca(sample, n_comps=n_comps)
+    joined = ad.concat(samples)
     joined = joined[np.random.default_rng(0).random(joined.n_obs) < kept].copy()
     with pytest.warns(
         UserWarning, match=rf"'X_pca'.* each group of adata.obs\['{by}'\].*sc.pp.pca"
@@ -58,7 +58,8 @@ def test_a_numbered_raw_goes_by_the_names_in_its_column(everything, column):
 
 @pytest.mark.filterwarnings("ignore:Variable names are not unique")
 def test_twins_in_raw_go_by_the_names_that_were_made_unique(drift):
-    up, down = trend(drift, "up"), trend(drift, "down")
+    up = trend(drift, "up")
+    down = trend(drift, "down")
     drift.var_names = ["twin", "twin", "c", "d"]
     drift.raw = drift.copy()
     second = drift[:, 1:].copy()
@@ -103,8 +104,10 @@ def test_a_modality_of_a_mudata(tmp_path):
 
 
 def test_atac_is_led_to_its_lsi_without_the_component_of_depth():
-    rng, day = np.random.default_rng(0), np.repeat([0, 1, 2], 60)
-    depth, change = rng.uniform(0.05, 0.5, (180, 1)), np.outer(day - 1, rng.normal(0, 0.3, 300))
+    rng = np.random.default_rng(0)
+    day = np.repeat([0, 1, 2], 60)
+    depth = rng.uniform(0.05, 0.5, (180, 1))
+    change = np.outer(day - 1, rng.normal(0, 0.3, 300))
     adata = ad.AnnData(
         rng.poisson(depth * np.exp(change)), pd.DataFrame({"day": day}).rename(index=str)
     )
@@ -124,7 +127,8 @@ def test_atac_is_led_to_its_lsi_without_the_component_of_depth():
 def test_the_embeddings_of_scanpy_2_are_found():
     adata = drifting()
     adata.obsm["pca"] = adata.obsm.pop("X_pca")
-    adata.obsm["X_tsne"], adata.obsm["umap"] = adata.obsm["pca"][:, :2], adata.obsm["pca"][:, 1:]
+    adata.obsm["X_tsne"] = adata.obsm["pca"][:, :2]
+    adata.obsm["umap"] = adata.obsm["pca"][:, 1:]
     assert quick_fit(adata).uns["mioflow"]["params"]["use_rep"] == "pca"
     assert "X_pca" not in adata.obsm
     bases = [mf.get.embedding(adata, basis=basis).attrs["basis"] for basis in (None, "X_pca")]

@@ -43,8 +43,8 @@ def test_a_doubtful_guess_warns_and_can_be_overruled(make, tmp_path):
         quick_fit(adata, normalize=True)
         quick_fit(adata, normalize=False, use_rep="X")
     adata.write_h5ad(tmp_path / "fit.h5ad")
-    found = trend(ad.read_h5ad(tmp_path / "fit.h5ad"), adata.var_names[1])
-    np.testing.assert_allclose(found[[0, 1, 2]], means(adata, adata.X[:, 1]), rtol=1e-4)
+    reread = trend(ad.read_h5ad(tmp_path / "fit.h5ad"), adata.var_names[1])
+    np.testing.assert_allclose(reread[[0, 1, 2]], means(adata, adata.X[:, 1]), rtol=1e-4)
     np.testing.assert_allclose(mf.pp.preprocess(adata, normalize=False, copy=True).X, make().X)
 
 
@@ -93,26 +93,26 @@ def test_empty_first_cells_do_not_decide_the_guess(monkeypatch):
     assert "mioflow_size_factor" not in quick_fit(adata).obs
 
 
-def with_tags(rna, column="feature_types", kinds=("Gene Expression", "Antibody Capture")):
+def with_tags(rna, column="feature_types", types=("Gene Expression", "Antibody Capture")):
     tags = np.random.default_rng(0).poisson(500 * rna.obs[["day", "day"]].to_numpy())
     var = pd.DataFrame(
-        {column: np.repeat(kinds[::-1], [2, rna.n_vars])}, ["a", "b", *rna.var_names]
+        {column: np.repeat(types[::-1], [2, rna.n_vars])}, ["a", "b", *rna.var_names]
     )
     return ad.AnnData(sparse.csr_matrix(np.c_[tags, rna.X]), rna.obs[["day"]], var)
 
 
 @pytest.mark.parametrize(
-    ("column", "kinds"),
+    ("column", "types"),
     [
         ("feature_types", ("Gene Expression", "Antibody Capture")),
         ("feature_types-0", ("Gene Expression", "CRISPR Guide Capture")),
         ("feature_type", ("GEX", "ADT")),
     ],
 )
-def test_other_features_touch_neither_the_genes_nor_the_flow(column, kinds):
+def test_other_features_touch_neither_the_genes_nor_the_flow(column, types):
     rna = counts()
-    mixed = with_tags(rna, column, kinds)
-    with pytest.warns(UserWarning, match=f"2 features .* no RNA \\('{kinds[1]}'"):
+    mixed = with_tags(rna, column, types)
+    with pytest.warns(UserWarning, match=f"2 features .* no RNA \\('{types[1]}'"):
         quick_fit(mixed)
     np.testing.assert_allclose(trend(mixed, "g1"), trend(quick_fit(rna), "g1"), atol=1e-3)
     assert trend(mixed, "a")[2] > 5
@@ -146,6 +146,6 @@ def test_a_knockout_of_scaled_values_is_that_of_the_unscaled():
     adata.X = adata.to_df().to_numpy(copy=True)
     sc.pp.scale(adata)
     with pytest.warns(UserWarning, match="'sim_A_decider' in adata.X is scaled"):
-        found = mf.tl.perturb(adata, **knockout)
-    pd.testing.assert_frame_equal(found.iloc[:, :5], expected.iloc[:, :5], atol=1e-3)
+        after_scaling = mf.tl.perturb(adata, **knockout)
+    pd.testing.assert_frame_equal(after_scaling.iloc[:, :5], expected.iloc[:, :5], atol=1e-3)
     assert expected["change"]["A"] < -0.05

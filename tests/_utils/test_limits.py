@@ -1,22 +1,24 @@
+"""The memory that cgroups and Slurm allow."""
+
 import pytest
 
-from mioflow_sc._utils import messages as limits
+from mioflow_sc._utils import messages
 
 MIB = 2**20
 
 
 @pytest.fixture(autouse=True)
 def _no_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(messages, "_MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(messages, "_CGROUPS", tmp_path)
     for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"):
         monkeypatch.delenv(f"SLURM_{name}", raising=False)
 
 
 def assert_limit(size):
-    limits.require_memory(0.49 * size, "This", "")
+    messages.require_memory(0.49 * size, "This", "")
     with pytest.raises(MemoryError, match="this process may use"):
-        limits.require_memory(0.51 * size, "This", "")
+        messages.require_memory(0.51 * size, "This", "")
 
 
 @pytest.mark.parametrize(

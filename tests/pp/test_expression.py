@@ -2,6 +2,7 @@ from functools import partial
 
 import anndata as ad
 import numpy as np
+import pandas as pd
 import pytest
 import scanpy as sc
 from scipy import sparse
@@ -10,10 +11,11 @@ import mioflow_sc as mf
 from helpers import contents, counts, log_normalised, quick_fit, trend
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
-def test_preprocess_normalises_once_and_keeps_the_counts(kind):
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
+def test_preprocess_normalises_once_and_keeps_the_counts(storage):
     adata = counts()
-    raw, adata.X = adata.X, kind(adata.X)
+    raw = adata.X
+    adata.X = storage(raw)
     for _ in range(2):
         mf.pp.preprocess(adata, n_top_genes=20, n_comps=5, batch_key="day")
         np.testing.assert_allclose(adata.to_df(), log_normalised(raw), atol=1e-5)
@@ -42,9 +44,8 @@ def droplets():
     return adata
 
 
-@pytest.mark.parametrize("kind", [np.asarray, sparse.csr_matrix])
-def test_recipe_moon19_agrees_with_scprep(droplets, kind):
-    import pandas as pd
+@pytest.mark.parametrize("storage", [np.asarray, sparse.csr_matrix])
+def test_recipe_moon19_agrees_with_scprep(droplets, storage):
     import scprep
 
     samples = []
@@ -57,7 +58,7 @@ def test_recipe_moon19_agrees_with_scprep(droplets, kind):
     table = scprep.filter.filter_gene_set_expression(table, genes=mitochondrial, percentile=90)
     expected = scprep.transform.sqrt(table)
 
-    adata = ad.AnnData(kind(droplets.X), obs=droplets.obs, var=droplets.var)
+    adata = ad.AnnData(storage(droplets.X), obs=droplets.obs, var=droplets.var)
     mf.pp.recipe_moon19(adata, sample_key="day", n_comps=10)
     assert 50 < adata.n_vars < 60
     pd.testing.assert_frame_equal(adata.to_df(), expected, check_dtype=False, rtol=1e-5)
@@ -71,22 +72,22 @@ def test_trends_after_the_recipe_stay_in_square_roots(droplets):
     np.testing.assert_allclose(trend(quick_fit(droplets), "g4")[observed.index], observed, rtol=0.1)
 
 
-def in_dask(chunks, kind=np.asarray):
+def in_dask(chunks, storage=np.asarray):
     import dask.array
 
-    return lambda values: dask.array.from_array(values, chunks).map_blocks(kind)
+    return lambda values: dask.array.from_array(values, chunks).map_blocks(storage)
 
 
 @pytest.mark.parametrize(
-    "kind",
+    "storage",
     [sparse.csr_array, sparse.csc_array, in_dask((70, 25)), in_dask((70, -1), sparse.csr_matrix)],
 )
 @pytest.mark.parametrize(
     "verb",
     [partial(mf.pp.preprocess, n_top_genes=20), partial(mf.pp.recipe_moon19, sample_key="day")],
 )
-def test_every_storage_is_preprocessed_alike(droplets, kind, verb):
-    adata = ad.AnnData(kind(droplets.X), obs=droplets.obs.copy(), var=droplets.var.copy())
+def test_every_storage_is_preprocessed_alike(droplets, storage, verb):
+    adata = ad.AnnData(storage(droplets.X), obs=droplets.obs.copy(), var=droplets.var.copy())
     verb(adata, n_comps=2)
     verb(droplets, n_comps=2)
     np.testing.assert_allclose(adata.to_memory().to_df(), droplets.X, atol=1e-4)
@@ -112,7 +113,8 @@ def test_the_variable_genes_of_scaled_values_come_from_raw():
     adata.raw = adata.copy()
     adata.X = adata.to_df().transform(lambda gene: (gene - gene.mean()) / gene.std()).to_numpy()
     assert variable(adata.copy()) == variable(simulation())
-    adata.raw, before = None, contents(adata)
+    adata.raw = None
+    before = contents(adata)
     with pytest.raises(ValueError, match="as after scaling"):
         variable(adata)
     assert contents(adata) == before

@@ -12,7 +12,8 @@ DEATH = ["BAX", "CASP3", "BBC3"]
 
 
 def culture():
-    rng, state = np.random.default_rng(0), np.tile(["dividing", "resting", "dying"], 60)
+    rng = np.random.default_rng(0)
+    state = np.tile(["dividing", "resting", "dying"], 60)
     means = np.ones((180, 1)) * rng.uniform(1, 6, 211)
     means[state == "dividing", :8] *= 4
     means[state == "dying", 8:11] *= 4
@@ -38,9 +39,12 @@ def test_dividing_cells_grow_and_dying_ones_shrink():
 
 
 def test_species_storage_and_normalising_do_not_matter(tmp_path):
-    expected, logged, mouse, named = prior(culture()), culture(), culture(), culture()
+    expected = prior(culture())
+    logged = culture()
     logged.X = sparse.csr_matrix(log_normalised(logged.X))
+    mouse = culture()
     mouse.var_names = mouse.var_names.str.capitalize()
+    named = culture()
     named.var = pd.DataFrame({"symbol": named.var_names}).rename(index="ENSG{}".format)
     culture().write_h5ad(tmp_path / "counts.h5ad")
     for adata in (logged, mouse, named, ad.read_h5ad(tmp_path / "counts.h5ad", backed="r")):

@@ -200,9 +200,9 @@ def test_binning_leaves_gaps_and_warns_of_ties():
     np.testing.assert_array_equal(adata.obs["time_bin"], [0, 0, 0, 0, 0, 0, 1, np.nan])
 
 
-@pytest.mark.parametrize("kind", ["int32", float, "float32", "Int64", "category", str])
-def test_the_integer_na_of_r_is_missing(kind):
-    days = pd.Series([0, 2, 4, 6, np.iinfo("int32").min]).astype(kind)
+@pytest.mark.parametrize("dtype", ["int32", float, "float32", "Int64", "category", str])
+def test_the_integer_na_of_r_is_missing(dtype):
+    days = pd.Series([0, 2, 4, 6, np.iinfo("int32").min]).astype(dtype)
     with pytest.warns(UserWarning, match="1 cells have no time"):
         np.testing.assert_array_equal(parse(days), [0, 2, 4, 6, np.nan])
     adata = cells(np.zeros((5, 1)), days)
