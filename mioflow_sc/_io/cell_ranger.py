@@ -7,6 +7,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,34 +20,31 @@ from .._anndata.scanpy_calls import read_10x_h5
 from .._utils.messages import listing
 from .common import RefusedError, tidied
 
-_MATRIX = re.compile(r"(.*)matrix\.mtx(\.gz)?")
-_PLACES = (
+MATRIX_NAME = re.compile(r"(.*)matrix\.mtx(\.gz)?")
+"""The name of a matrix file. The group is a prefix, such as GEO gives to each sample's files."""
+_MATRIX_GLOBS = (
     "*matrix.mtx*",
     "*filtered_*_bc_matri*.h5",
     "*filtered_feature_bc_matrix/matrix.mtx*",
     "filtered_gene_bc_matrices/*/matrix.mtx*",
 )
-"""Where the called cells are, within a run's folder or its `outs`."""
-
-
-def is_matrix(path: Path) -> bool:
-    """Whether a file is named as the matrix of a folder is."""
-    return bool(_MATRIX.fullmatch(path.name))
+"""Where the filtered matrix may be within a run's folder or its `outs`. The first match wins."""
 
 
 def read_h5(path: Path) -> AnnData:
     """Read all features. Those that are no RNA are marked in `var["feature_types"]`."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Variable names are not unique")
+        warnings.filterwarnings("ignore", "Variable names are not unique")  # They soon will be.
         return tidied(read_10x_h5(path))
 
 
 def read_folder(path: Path) -> AnnData:
-    """Read a folder of a matrix, one that holds such a folder, or the matrix by its name."""
+    """Read one sample, given its matrix file, the folder of that file, or the run's folder."""
     if path.is_dir():
         path = _matrix_in(path)
-    if not (named := _MATRIX.fullmatch(path.name)):
+    if not (match := MATRIX_NAME.fullmatch(path.name)):
         return read_h5(path)
+    prefix = match[1]
 
     def content(name: str) -> bytes:
         if (plain := path.with_name(name)).exists():
@@ -54,25 +52,26 @@ def read_folder(path: Path) -> AnnData:
         return gzip.decompress(path.with_name(f"{name}.gz").read_bytes())
 
     try:
-        return read_matrix(content, named[1])
+        return read_matrix(content, prefix)
     except FileNotFoundError as error:
         raise RefusedError(
-            f"{path.name} needs {named[1]}barcodes.tsv and {named[1]}features.tsv beside it, "
+            f"{path.name} needs {prefix}barcodes.tsv and {prefix}features.tsv beside it, "
             "gzipped or not."
         ) from error
 
 
 def _matrix_in(folder: Path) -> Path:
-    for inner in ("", "outs", "count"):
-        for place in _PLACES:
-            found = [own for own in sorted((folder / inner).glob(place)) if own.name[0] != "."]
-            if len({own.with_name(own.name.removesuffix(".gz")) for own in found}) > 1:
-                raise RefusedError(
-                    f"it holds several samples ({listing(own.name for own in found)}). Name one "
-                    "of these files, or list them all in a sample sheet."
-                )
-            if found:
-                return found[0]
+    """Find the one filtered matrix in a folder."""
+    for subfolder, pattern in product(("", "outs", "count"), _MATRIX_GLOBS):
+        files = [file for file in sorted((folder / subfolder).glob(pattern)) if file.name[0] != "."]
+        # A matrix and its gzipped copy are one sample.
+        if len({file.with_name(file.name.removesuffix(".gz")) for file in files}) > 1:
+            raise RefusedError(
+                f"it holds several samples ({listing(file.name for file in files)}). Name one "
+                "of these files, or list them all in a sample sheet."
+            )
+        if files:
+            return files[0]
     raise RefusedError(
         "this folder is no zarr store, and has no matrix.mtx or filtered_feature_bc_matrix."
     )
@@ -82,10 +81,11 @@ def read_matrix(content: Callable[[str], bytes], prefix: str) -> AnnData:
     """Read the three files of one sample. `content` gives each, from a folder or an archive."""
     try:
         features = content(f"{prefix}features.tsv")
-    except (FileNotFoundError, KeyError):
+    except (FileNotFoundError, KeyError):  # Older versions of Cell Ranger use another name.
         features = content(f"{prefix}genes.tsv")
     stored = mmread(io.BytesIO(content(f"{prefix}matrix.mtx")), spmatrix=False)
     counts = sparse.csr_matrix(stored.T, dtype=np.float32)
+    # A row holds an identifier, then a symbol and a feature type if there are any.
     rows = [line.split("\t") for line in features.decode().splitlines() if line]
     var = pd.DataFrame({"gene_ids": [row[0] for row in rows]})
     if all(len(row) > 2 for row in rows):

@@ -1,7 +1,4 @@
-"""What a reader raises when it knows why a file will not do.
-
-What all readers do alike, so that their AnnData is as scanpy would have made it.
-"""
+"""What the readers of all formats share."""
 
 from __future__ import annotations
 
@@ -12,7 +9,7 @@ from .._anndata.columns import text_index
 
 
 class RefusedError(ValueError):
-    """Its message goes on after "Cannot read the file as its format:"."""
+    """A reader knows why a file cannot be read. The message follows "Cannot read X as Y:"."""
 
 
 def embedding_name(name: str) -> str:
@@ -21,10 +18,11 @@ def embedding_name(name: str) -> str:
 
 
 def tidied(adata: AnnData) -> AnnData:
-    """Make the names of the genes unique, and columns of text categories that can be saved."""
+    """Make the genes' names unique, and text columns with repeats or gaps categorical."""
     adata.var_names = make_index_unique(text_index(adata.var_names))
     for table in (adata.obs, adata.var):
-        for name in [name for name, kind in table.dtypes.items() if kind.kind == "O"]:
+        for name in [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]:
+            # anndata cannot write a column of objects that mixes strings and missing values.
             if table[name].isna().any() or table[name].nunique() < len(table):
                 table[name] = table[name].astype("category")
     return adata

@@ -15,7 +15,6 @@ from anndata import AnnData
 from .._utils.files import is_zarr
 from .._utils.messages import TooLargeError
 from . import cell_ranger, hdf5, r_objects, sheet
-from . import r_objects as rds
 from .common import RefusedError
 
 
@@ -52,6 +51,8 @@ FOLDER = Format("the output of Cell Ranger", cell_ranger.read_folder)
 RDS = Format("an .rds file of R", r_objects.read_rds)
 H5SEURAT = Format("an h5Seurat file", hdf5.refuse_h5seurat)
 _BY_SUFFIX = {".h5ad": H5AD, ".zarr": ZARR, ".h5mu": H5MU, ".loom": LOOM, ".h5": TENX, ".rds": RDS}
+_BY_GROUP = {"mod": H5MU, "col_attrs": LOOM, "assays": H5SEURAT, "obs": H5AD}
+"""A group that marks each format within HDF5. h5ad is last, as an h5mu file has "obs" too."""
 
 
 def read(path: str | os.PathLike[str]) -> AnnData:
@@ -84,51 +85,59 @@ def read(path: str | os.PathLike[str]) -> AnnData:
     The cells, in memory.
     """
     path = Path(path).expanduser()
-    if (found := format_of(path)) is None:
+    file_format = format_of(path)
+    if file_format is None:
         raise ValueError(
             f"Cannot read {path}: it is none of h5ad, zarr, rds, h5mu, loom or the output of Cell "
             "Ranger, and no sample sheet, which has a column 'path' and a row for each sample. For "
             "a table of cells by genes, use the command mioflow-sc or anndata.io.read_csv. Save "
             "a spreadsheet as CSV."
         )
-    return found.read(path)
+    return file_format.read(path)
 
 
 def format_of(path: Path, encoding: str | None = None, *, backed: bool = False) -> Format | None:
     """Return the format, or None for what may be a table of cells. `encoding` is a sheet's."""
-    if found := _of_cells(path):
-        return BACKED if backed and found is H5AD else found
+    if file_format := _data_format(path):
+        return BACKED if backed and file_format is H5AD else file_format
     if sheet.is_sheet(path, encoding):
-        return Format("a sample sheet", partial(sheet.join, read=_sample, encoding=encoding))
+        reader = partial(sheet.read_sheet, read_sample=_read_sample, encoding=encoding)
+        return Format("a sample sheet", reader)
     return None
 
 
-def _sample(path: Path) -> AnnData:
-    if (found := _of_cells(path)) is None:
+def _read_sample(path: Path) -> AnnData:
+    """Read one sample of a sheet, which cannot be a sheet itself."""
+    file_format = _data_format(path)
+    if file_format is None:
         raise ValueError(
             f"{path} is no output of Cell Ranger, and no h5ad, loom, h5mu or rds file."
         )
-    return found.read(path)
+    return file_format.read(path)
 
 
-def _of_cells(path: Path) -> Format | None:
+def _data_format(path: Path) -> Format | None:
+    """Tell any format but a sample sheet."""
     if not path.exists():
         raise ValueError(f"There is no file {path}.")
     if path.is_dir():
         return ZARR if is_zarr(path) else FOLDER
-    if h5py.is_hdf5(path) and (found := _of_hdf5(path)):
-        return found
-    if cell_ranger.is_matrix(path):
+    if h5py.is_hdf5(path) and (file_format := _hdf5_format(path)):
+        return file_format
+    if cell_ranger.MATRIX_NAME.fullmatch(path.name):
         return FOLDER
-    return RDS if rds.is_r(path) else _BY_SUFFIX.get(path.suffix.lower())
+    # The suffix comes last. It lets a damaged file be refused in the name of its format.
+    return RDS if r_objects.is_r(path) else _BY_SUFFIX.get(path.suffix.lower())
 
 
-def _of_hdf5(path: Path) -> Format | None:
+def _hdf5_format(path: Path) -> Format | None:
+    """Tell the format of an HDF5 file from its top-level groups."""
     try:
         with h5py.File(path, "r") as file:
-            marks = {"mod": H5MU, "col_attrs": LOOM, "assays": H5SEURAT, "obs": H5AD}
-            known = next((kind for name, kind in marks.items() if name in file), None)
+            for name, file_format in _BY_GROUP.items():
+                if name in file:
+                    return file_format
             groups = (item for item in file.values() if isinstance(item, h5py.Group))
-            return known or (TENX if any("barcodes" in group for group in groups) else None)
-    except OSError:
+            return TENX if any("barcodes" in group for group in groups) else None
+    except OSError:  # The reader will fail too, and say why.
         return _BY_SUFFIX.get(path.suffix.lower(), H5AD)

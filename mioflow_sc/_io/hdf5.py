@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from anndata.io import read_elem
@@ -19,33 +18,42 @@ from .._utils.arrays import chunks
 from .._utils.messages import info, listing
 from .common import RefusedError, embedding_name, tidied
 
-_RNA = ("rna", "gex", "gene expression", "gene_expression", "expression", "mrna")
-_CELLS = ("CellID", "obs_names", "cell_id", "cell_names")
-_GENES = ("Gene", "var_names", "gene_name", "gene_names", "Accession")
+_RNA_MODALITIES = ("rna", "gex", "gene expression", "gene_expression", "expression", "mrna")
+"""Names that mark a MuData's modality as RNA, in lower case."""
+_CELL_NAMES = ("CellID", "obs_names", "cell_id", "cell_names")
+"""Attributes of a loom file that may name its cells, in the order of preference."""
+_GENE_NAMES = ("Gene", "var_names", "gene_name", "gene_names", "Accession")
+"""The same for its genes."""
+_LOOM_CHUNK = 64
+"""Cells in one HDF5 chunk of a loom file. loompy's default; no result depends on it."""
 
 
 def read_h5mu(path: Path) -> AnnData:
     """Read the RNA, with the columns and embeddings that all modalities share."""
     with h5py.File(path, "r") as file:
-        known = list(file["mod"])
-        found = [name for name in known if name.lower() in _RNA or len(known) == 1]
-        if not found:
+        modalities = list(file["mod"])
+        candidates = [
+            name for name in modalities if name.lower() in _RNA_MODALITIES or len(modalities) == 1
+        ]
+        if not candidates:
             raise RefusedError(
-                f"none of its modalities ({listing(known)}) is named as RNA. Open it with "
+                f"none of its modalities ({listing(modalities)}) is named as RNA. Open it with "
                 "mudata.read_h5mu, and pass the one that you want."
             )
-        info(f"    reading the modality {(name := found[0])!r}")
-        adata, shared = read_elem(file["mod"][name]), read_elem(file["obs"])
-        # For each shared row, the map holds its row in the modality, counted from 1.
-        places = file["obsmap"][name][...].ravel()
-        rows = places.argsort(kind="stable")[-adata.n_obs :]
-        others = tuple(f"{other}:" for other in known if other != name)
-        for column, values in shared.items():
-            bare = column.removeprefix(f"{name}:")
-            if bare not in adata.obs and not column.startswith(others):
-                adata.obs[bare] = values.iloc[rows].array
+        rna = candidates[0]
+        info(f"    reading the modality {rna!r}")
+        adata = read_elem(file["mod"][rna])
+        # For each shared row, the map holds its row in the modality, counted from 1. Cells that
+        # the modality lacks have 0, and so are sorted to the front.
+        rows = file["obsmap"][rna][...].ravel().argsort(kind="stable")[-adata.n_obs :]
+        # The shared table may repeat each modality's columns, as "modality:column".
+        other_prefixes = tuple(f"{name}:" for name in modalities if name != rna)
+        for column, values in read_elem(file["obs"]).items():
+            name = column.removeprefix(f"{rna}:")
+            if name not in adata.obs and not column.startswith(other_prefixes):
+                adata.obs[name] = values.iloc[rows].array
         for key, stored in file.get("obsm", {}).items():
-            if key not in (*known, *adata.obsm) and isinstance(stored, h5py.Dataset):
+            if key not in (*modalities, *adata.obsm) and isinstance(stored, h5py.Dataset):
                 adata.obsm[key] = stored[...][rows]
     return adata
 
@@ -53,40 +61,38 @@ def read_h5mu(path: Path) -> AnnData:
 def read_loom(path: Path) -> AnnData:
     """Read the matrix and its layers as sparse cells × genes, and the attributes."""
     with h5py.File(path, "r") as file:
-        (obs, obsm), (var, _) = (
-            _attributes(file[group], names, size)
-            for group, names, size in zip(
-                ("col_attrs", "row_attrs"),
-                (_CELLS, _GENES),
-                file["matrix"].shape[::-1],
-                strict=True,
-            )
-        )
+        n_genes, n_cells = file["matrix"].shape
+        obs, obsm = _attributes(file["col_attrs"], _CELL_NAMES, n_cells)
+        var, _ = _attributes(file["row_attrs"], _GENE_NAMES, n_genes)
         layers = {name: _transposed(layer) for name, layer in file.get("layers", {}).items()}
         return tidied(AnnData(_transposed(file["matrix"]), obs, var, obsm=obsm, layers=layers))
 
 
 def _transposed(stored: h5py.Dataset) -> sparse.csr_matrix:
-    bands = chunks(stored.shape[1], max(TILE_ENTRIES // stored.shape[0] // 64, 1) * 64)
-    return sparse.vstack(
-        [sparse.csr_matrix(stored[:, band].T, dtype="f4") for band in bands], "csr"
-    )
+    """Read a dense (n_genes, n_cells) matrix in blocks of cells, so that it is never held whole."""
+    n_genes, n_cells = stored.shape
+    size = max(TILE_ENTRIES // n_genes // _LOOM_CHUNK, 1) * _LOOM_CHUNK
+    blocks = [sparse.csr_matrix(stored[:, cells].T, dtype="f4") for cells in chunks(n_cells, size)]
+    return sparse.vstack(blocks, "csr")
 
 
 def _attributes(
-    group: h5py.Group, names: tuple[str, ...], size: int
+    group: h5py.Group, index_names: tuple[str, ...], size: int
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Return the attributes with one value each as a table, and those with several."""
-    columns, embeddings = dict[str, Any](), dict[str, Any]()
+    """Return the one-dimensional attributes as a table, and the others as embeddings."""
+    columns: dict[str, Any] = {}
+    embeddings = {}
     for name, stored in group.items():
-        if (values := stored[...]).ndim == 1 and values.dtype.kind in "SO":
-            columns[name] = [html.unescape(as_text(value)) for value in values]  # As loom escapes.
-        elif values.dtype.kind in "biuf":
-            holder, key = (
-                (columns, name) if values.ndim == 1 else (embeddings, embedding_name(name))
-            )
-            holder[key] = values
-    index = next((columns.pop(name) for name in names if name in columns), np.arange(size))
+        values = stored[...]
+        is_numeric = values.dtype.kind in "biuf"
+        if values.ndim == 1 and values.dtype.kind in "SO":
+            # loom stores characters beyond ASCII as XML entities.
+            columns[name] = [html.unescape(as_text(value)) for value in values]
+        elif values.ndim == 1 and is_numeric:
+            columns[name] = values
+        elif is_numeric:
+            embeddings[embedding_name(name)] = values
+    index = next((columns.pop(name) for name in index_names if name in columns), range(size))
     return pd.DataFrame(columns, list(map(str, index))), embeddings
 
 

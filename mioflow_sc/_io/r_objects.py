@@ -1,6 +1,6 @@
-"""R's serialised objects, as plain values. rdata parses them, and nothing in them is evaluated.
+"""Reading R's serialised objects, and Seurat and SingleCellExperiment objects among them.
 
-Seurat and SingleCellExperiment objects, as AnnData.
+rdata parses the file, and nothing in it is evaluated.
 """
 
 from __future__ import annotations
@@ -20,28 +20,47 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from .._utils.arrays import Array
 from .._utils.messages import info, listing, require_memory, warn
 from .common import RefusedError, embedding_name, tidied
 
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-_ZSTD = b"\x28\xb5\x2f\xfd"
-_OBJECT, _WORKSPACE = b"X\n\0\0\0", (b"RDX2\n", b"RDX3\n")
-_CHUNK = 2**23
-_PEAK = 2
-"""Memory that reading needs, over the unpacked size, apart from the half that is kept free."""
-_LATIN1 = 4
-"""The flag of a string in that encoding."""
-_NULL = b"\x01NULL\x01"
+_COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
+"""The module that unpacks a file, by the file's first bytes."""
+_ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+"""The first bytes of a file that is packed with zstd."""
+_OBJECT_MAGIC = b"X\n\0\0\0"
+"""The first bytes, once unpacked, of what `saveRDS` writes."""
+_WORKSPACE_MAGIC = (b"RDX2\n", b"RDX3\n")
+"""The same for `save`."""
+_UNPACK_BYTES = 2**23
+"""How much is unpacked between two checks of the memory. No result depends on it."""
+_MEMORY_FACTOR = 2
+"""Memory to ask for, over the unpacked size. `require_memory` keeps as much again free, which
+covers the peak of about 3.5 times that size in benchmarks/reading.py."""
+_LATIN1_FLAG = 4
+"""The bit that R sets on a string in that encoding."""
+_NULL_SYMBOL = b"\x01NULL\x01"
 """The symbol that stands for NULL in a slot."""
-EXPORT = (
+_MATRIX_NAMES = ("counts", "data", "logcounts")
+"""The matrices of an assay, in the order of preference. Scaled values are never read."""
+_ON_DISK = ("Delayed", "HDF5", "H5", "TENx", "MatrixDir", "Iterable", "Rename", "MatrixSubset")
+"""Prefixes of the classes of matrices whose values are in another file."""
+_TYPE_NAMES = {"STR": "text", "CLO": "a function", "ENV": "an environment"}
+"""What messages call R's basic types."""
+_EXPORT_ADVICE = (
     "In R, export the counts with DropletUtils::write10xCounts, or the object as h5ad with "
     "zellkonverter::writeH5AD. anndata.read_h5ad(path, backed='r') leaves that on disk."
 )
 
 
 def _unpacked(file: IO[bytes]) -> IO[bytes]:
-    start, _ = file.read(6), file.seek(0)
-    return next((lib.open(file) for mark, lib in _PACKED.items() if start.startswith(mark)), file)
+    """Return a stream of a file's content, whether it is compressed or not."""
+    start = file.read(6)
+    file.seek(0)
+    for magic, module in _COMPRESSIONS.items():
+        if start.startswith(magic):
+            return module.open(file)
+    return file
 
 
 def is_r(path: Path) -> bool:
@@ -51,40 +70,42 @@ def is_r(path: Path) -> bool:
             start = _unpacked(file).read(7)
     except (EOFError, OSError, lzma.LZMAError, zlib.error):
         return False
-    return start.startswith((_OBJECT, *_WORKSPACE))
+    return start.startswith((_OBJECT_MAGIC, *_WORKSPACE_MAGIC))
 
 
 def load(path: Path) -> RValue:
     """Return the object in a file, or the only one of a workspace."""
     from rdata.parser import parse_data
 
-    data = _bytes(path)
-    workspace = data.startswith(_WORKSPACE)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        parsed = RValue.from_node(
-            parse_data(data, extension=".rda" if workspace else ".rds").object
+    data = _read_bytes(path)
+    is_workspace = data.startswith(_WORKSPACE_MAGIC)
+    with warnings.catch_warnings(action="ignore"):
+        parsed = parse_data(data, extension=".rda" if is_workspace else ".rds")
+    value = RValue.from_node(parsed.object)
+    if not is_workspace:
+        return value
+    if len(value.items) != 1:
+        raise RefusedError(
+            f"it is a workspace of {len(value.items)} objects. Save one with saveRDS."
         )
-    if not workspace:
-        return parsed
-    if len(named := parsed.items) != 1:
-        raise RefusedError(f"it is a workspace of {len(named)} objects. Save one with saveRDS.")
-    return next(iter(named.values()))
+    return next(iter(value.items.values()))
 
 
-def _bytes(path: Path) -> bytes:
-    """Unpack a file. From the first chunk on, what is unpacked so far foretells the whole."""
-    parts, size = list[bytes](), path.stat().st_size
+def _read_bytes(path: Path) -> bytes:
+    """Unpack a file, and stop as soon as it is clear that it will not fit in memory."""
+    chunks = []
+    packed_size = path.stat().st_size
     with path.open("rb") as file:
-        if file.read(4) == _ZSTD:
+        if file.read(4) == _ZSTD_MAGIC:
             raise RefusedError("it is packed with zstd. Save it again with plain saveRDS.")
         file.seek(0)
         stream = _unpacked(file)
-        while part := stream.read(_CHUNK):
-            parts.append(part)
-            whole = sum(map(len, parts)) * size / file.tell()
-            require_memory(_PEAK * whole, f"Reading the .rds file {path}", EXPORT)
-    return b"".join(parts)
+        while chunk := stream.read(_UNPACK_BYTES):
+            chunks.append(chunk)
+            # Assume that the rest is compressed as well as what has been read.
+            size = sum(map(len, chunks)) * packed_size / file.tell()
+            require_memory(_MEMORY_FACTOR * size, f"Reading the .rds file {path}", _EXPORT_ADVICE)
+    return b"".join(chunks)
 
 
 @dataclass(frozen=True)
@@ -95,6 +116,7 @@ class RValue:
 
     @classmethod
     def from_node(cls, node: Any) -> RValue:
+        # R writes a symbol or an environment once, and refers to it afterwards.
         return cls(node.referenced_object or node)
 
     @property
@@ -103,7 +125,9 @@ class RValue:
 
     @property
     def is_null(self) -> bool:
-        return self.type == "NILVALUE" or (self.type == "SYM" and self.node.value.value == _NULL)
+        if self.type == "SYM":
+            return self.node.value.value == _NULL_SYMBOL
+        return self.type == "NILVALUE"
 
     @cached_property
     def slots(self) -> dict[str, RValue]:
@@ -113,7 +137,7 @@ class RValue:
 
     @property
     def classes(self) -> list[str]:
-        return list(map(str, self.slots["class"].strings)) if "class" in self.slots else []
+        return list(map(str, self.slot_strings("class")))
 
     @property
     def elements(self) -> list[RValue]:
@@ -125,16 +149,16 @@ class RValue:
         if "listData" in self.slots:  # Bioconductor wraps its lists.
             return self.slots["listData"].items
         if self.type == "VEC":
-            names = self.slots["names"].strings if "names" in self.slots else []
-            names = [*names, *[None] * (len(self.elements) - len(names))]
-            return {names[i] or str(i + 1): value for i, value in enumerate(self.elements)}
-        found, node = {}, self.node
+            names = dict(enumerate(self.slot_strings("names")))
+            return {names.get(i) or str(i + 1): value for i, value in enumerate(self.elements)}
+        # A pairlist is a chain of nodes, each with a name, a value and the rest of the chain.
+        items = {}
+        node = self.node
         while node.info.type.name == "LIST":
-            found[_string(RValue.from_node(node.tag).node.value) or ""] = RValue.from_node(
-                node.value[0]
-            )
-            node = node.value[1]
-        return found
+            name = _string(RValue.from_node(node.tag).node.value)
+            value, node = node.value
+            items[name or ""] = RValue.from_node(value)
+        return items
 
     @property
     def strings(self) -> list[str | None]:
@@ -149,22 +173,30 @@ class RValue:
         shape = self.slots["dim"].numbers if "dim" in self.slots else -1
         return np.asarray(values).reshape(shape, order="F")
 
+    def slot_strings(self, name: str) -> list[str | None]:
+        """Return the strings in a slot, or none if there is no such slot."""
+        return self.slots[name].strings if name in self.slots else []
+
     def names(self, axis: int) -> list[str | None]:
-        """Return those of a matrix's rows or columns, if it has any."""
-        both = self.slots.get("Dimnames") or self.slots.get("dimnames")
-        return both.elements[axis].strings if both else []
+        """Return the names of a matrix's rows (0) or columns (1), if it has any."""
+        dimnames = self.slots.get("Dimnames") or self.slots.get("dimnames")
+        return dimnames.elements[axis].strings if dimnames else []
 
     def column(self) -> Any:
         """Return a vector as pandas holds it, or None for what is no plain column."""
         if self.type == "STR":
             return np.array(self.strings, dtype=object)
-        if self.type not in ("INT", "REAL", "LGL") or (values := self.numbers).ndim > 1:
+        if self.type not in ("INT", "REAL", "LGL"):
+            return None
+        values = self.numbers
+        if values.ndim > 1:
             return None
         if "factor" in self.classes:
-            codes, levels = pd.factorize(np.array(self.slots["levels"].strings, dtype=object))
-            places = np.nan_to_num(values).astype(int)
-            ordered = "ordered" in self.classes
-            return pd.Categorical.from_codes(np.r_[-1, codes][places], levels, ordered=ordered)
+            # pandas allows no NA among the levels, and factorize gives such a level the code -1.
+            recode, levels = pd.factorize(np.array(self.slots["levels"].strings, dtype=object))
+            # R counts levels from 1, which leaves 0 for missing values.
+            codes = np.r_[-1, recode][np.nan_to_num(values).astype(int)]
+            return pd.Categorical.from_codes(codes, levels, ordered="ordered" in self.classes)
         if "Date" in self.classes:
             return pd.to_datetime(values, unit="D").strftime("%Y-%m-%d").to_numpy(dtype=object)
         return values
@@ -173,13 +205,7 @@ class RValue:
 def _string(node: Any) -> str | None:
     if node.value is None:
         return None
-    return str(node.value.decode("latin1" if node.info.gp & _LATIN1 else "utf-8", "replace"))
-
-
-_MATRICES = ("counts", "data", "logcounts")
-"""In the order of preference. Scaled values are never read."""
-_ON_DISK = ("Delayed", "HDF5", "H5", "TENx", "MatrixDir", "Iterable", "Rename", "MatrixSubset")
-_BASIC = {"VEC": "a list", "STR": "text", "CLO": "a function", "ENV": "an environment"}
+    return node.value.decode("latin1" if node.info.gp & _LATIN1_FLAG else "utf-8", "replace")
 
 
 def read_rds(path: Path) -> AnnData:
@@ -196,129 +222,161 @@ def read_rds(path: Path) -> AnnData:
 
 
 def _described(value: RValue) -> str:
+    """Say what kind of object this is, for a message."""
     if value.classes:
         return f"an object of class {value.classes[0]!r}"
     if value.type == "VEC":
-        inside = dict.fromkeys(own.classes[0] for own in value.elements if own.classes)
-        return f"a list of {len(value.elements)} items{f' ({listing(inside)})' * bool(inside)}"
-    return "a matrix" if "dim" in value.slots else _BASIC.get(value.type, "a vector")
+        classes = dict.fromkeys(item.classes[0] for item in value.elements if item.classes)
+        contents = f" ({listing(classes)})" if classes else ""
+        return f"a list of {len(value.elements)} items{contents}"
+    return "a matrix" if "dim" in value.slots else _TYPE_NAMES.get(value.type, "a vector")
 
 
-def _seurat(value: RValue) -> AnnData:
-    assays, table = value.slots["assays"].items, value.slots["meta.data"]
-    name = "RNA" if "RNA" in assays else str(value.slots["active.assay"].strings[0])
-    assay, cells = assays[name], pd.Index(table.slots["row.names"].strings)
+def _seurat(seurat: RValue) -> AnnData:
+    """Convert the RNA assay of a Seurat object, or else its default assay."""
+    assays = seurat.slots["assays"].items
+    name = "RNA" if "RNA" in assays else str(seurat.slots["active.assay"].strings[0])
+    assay = assays[name]
     if "layers" in assay.slots:
-        matrix, rows, genes = _joined_layers(assay, name)
+        matrix, assay_cells, genes = _joined_layers(assay, name)
     else:
-        chosen = _first(assay.slots, name)
-        matrix, rows, genes = as_matrix(chosen), chosen.names(1), chosen.names(0)
-    obs = as_table(table, cells)
-    if "active.ident" in value.slots and "ident" not in obs:
-        obs["ident"] = value.slots["active.ident"].column()
-    if not cells.equals(rows := pd.Index(rows)):
-        cells = cells[cells.isin(rows)]
-        matrix, obs = matrix[rows.get_indexer(cells)], obs.loc[cells]
-    about = assay.slots.get("meta.features") or assay.slots.get("meta.data")
-    adata = AnnData(matrix, obs, as_table(about, pd.Index(genes)))
-    for key, reduction in value.slots["reductions"].items.items():
-        places = reduction.slots["cell.embeddings"]
-        if ((found := pd.Index(places.names(0)).get_indexer(cells)) >= 0).all():
-            adata.obsm[embedding_name(key)] = places.numbers[found]
+        stored = _preferred_matrix(assay.slots, name)
+        matrix = as_matrix(stored)
+        assay_cells = pd.Index(stored.names(1))
+        genes = pd.Index(stored.names(0))
+
+    cell_table = seurat.slots["meta.data"]
+    cells = pd.Index(cell_table.slots["row.names"].strings)
+    obs = as_table(cell_table, cells)
+    if "active.ident" in seurat.slots and "ident" not in obs:
+        obs["ident"] = seurat.slots["active.ident"].column()
+    if not cells.equals(assay_cells):  # An assay may hold fewer cells, or in another order.
+        cells = cells[cells.isin(assay_cells)]
+        matrix = matrix[assay_cells.get_indexer(cells)]
+        obs = obs.loc[cells]
+    gene_table = assay.slots.get("meta.features") or assay.slots.get("meta.data")
+    adata = AnnData(matrix, obs, as_table(gene_table, genes))
+
+    for key, reduction in seurat.slots["reductions"].items.items():
+        embedding = reduction.slots["cell.embeddings"]
+        rows = pd.Index(embedding.names(0)).get_indexer(cells)
+        if (rows >= 0).all():
+            adata.obsm[embedding_name(key)] = embedding.numbers[rows]
     return adata
 
 
-def _joined_layers(assay: RValue, name: str) -> tuple[Any, list[str | None], list[str | None]]:
-    """Return a Seurat 5 assay with its cells and genes. It may have a layer for each sample."""
-    layers, maps = assay.slots["layers"].items, [assay.slots[n] for n in ("cells", "features")]
-    kinds = {key: key.partition(".")[0] for key in layers}
-    kind = next((kind for kind in _MATRICES if kind in kinds.values()), None)
-    if kind is None:
-        held = listing(layers)
+def _joined_layers(assay: RValue, name: str) -> tuple[Any, pd.Index, pd.Index]:
+    """Return the matrix, cells and genes of a Seurat 5 assay, which may be split by sample."""
+    layers = assay.slots["layers"].items
+    chosen = _preferred_layers(list(layers))
+    if not chosen:
         raise RefusedError(
-            f"its assay {name!r} has no counts or normalised data (layers: {held}). If they are on "
-            f"disk elsewhere, as with BPCells, load them first. {EXPORT}"
+            f"its assay {name!r} has no counts or normalised data (layers: {listing(layers)}). If "
+            f"they are on disk elsewhere, as with BPCells, load them first. {_EXPORT_ADVICE}"
         )
-    chosen = [kind] if kind in layers else [key for key in layers if kinds[key] == kind]
-    # Given all that Read10X returns, Seurat makes a layer of each kind of feature.
-    chosen = [key for key in chosen if ".Gene Expression" in key] or chosen
     info(f"    reading {listing(chosen)} of the assay {name!r}")
-    rows, columns = (
-        [own.numbers[:, own.names(1).index(key)].astype(bool) for key in chosen] for own in maps
-    )
-    common, cells, genes = np.all(columns, axis=0), *(np.array(own.names(0)) for own in maps)
-    if lost := np.any(columns, axis=0).sum() - common.sum():
+    cells, cell_masks = _layer_masks(assay.slots["cells"], chosen)
+    genes, gene_masks = _layer_masks(assay.slots["features"], chosen)
+    common = np.all(gene_masks, axis=0)
+    if lost := np.any(gene_masks, axis=0).sum() - common.sum():
         warn(
             f"{lost:,} genes are missing from some layers of the assay {name!r}, and are left out."
         )
-    parts = [as_matrix(layers[key]) for key in chosen]
-    parts = [
-        part if common[own].all() else part[:, common[own]]
-        for part, own in zip(parts, columns, strict=True)
-    ]
-    matrix = (
-        parts[0] if len(parts) == 1 else sparse.vstack(list(map(sparse.csr_matrix, parts)), "csr")
-    )
-    return matrix, np.concatenate([cells[own] for own in rows]).tolist(), genes[common].tolist()
+    matrices = []
+    for key, mask in zip(chosen, gene_masks, strict=True):
+        matrix = as_matrix(layers[key])
+        matrices.append(matrix if common[mask].all() else matrix[:, common[mask]])
+    if len(matrices) > 1:
+        matrix = sparse.vstack(list(map(sparse.csr_matrix, matrices)), "csr")
+    else:
+        matrix = matrices[0]
+    cells = np.concatenate([cells[mask] for mask in cell_masks])
+    return matrix, pd.Index(cells.tolist()), pd.Index(genes[common].tolist())
 
 
-def _experiment(value: RValue) -> AnnData:
-    assays, table = value.slots["assays"], value.slots["colData"]
-    if "data" not in assays.slots:
+def _preferred_layers(layers: list[str]) -> list[str]:
+    """Return the layer "counts", or else those named like "counts.sample1", or else normalised."""
+    for kind in _MATRIX_NAMES:
+        if kind in layers:
+            return [kind]
+        if split := [key for key in layers if key.startswith(f"{kind}.")]:
+            # Given all that Read10X returns, Seurat makes a layer of each kind of feature.
+            return [key for key in split if ".Gene Expression" in key] or split
+    return []
+
+
+def _layer_masks(table: RValue, layers: list[str]) -> tuple[Array, list[Array]]:
+    """Return an assay's cells or genes, and a mask of those that each layer holds.
+
+    Seurat 5 keeps them as the row names of a logical matrix with a column for each layer.
+    """
+    masks = [table.numbers[:, table.names(1).index(key)].astype(bool) for key in layers]
+    return np.array(table.names(0)), masks
+
+
+def _experiment(experiment: RValue) -> AnnData:
+    """Convert a SingleCellExperiment."""
+    slots = experiment.slots
+    if "data" not in slots["assays"].slots:
         raise RefusedError("it is in an old form. In R, call updateObject and save it again.")
-    matrices = assays.slots["data"].items
-    chosen = (
-        _first(matrices, None) if matrices.keys() & _MATRICES else next(iter(matrices.values()))
-    )
-    matrix, about = as_matrix(chosen), value.slots.get("elementMetadata")
-    genes = value.slots["NAMES"].strings if "NAMES" in value.slots else []
-    if ranges := value.slots.get("rowRanges"):
-        about = ranges.slots.get("elementMetadata")
-        named = ranges.slots.get("partitioning") or ranges.slots["ranges"]
-        genes = named.slots["NAMES"].strings if "NAMES" in named.slots else []
-    cells = table.slots["rownames"].strings if "rownames" in table.slots else []
-    obs, var = (
-        as_table(own, pd.Index(names or chosen.names(axis) or map(str, range(size))))
-        for own, names, axis, size in zip(
-            (table, about), (cells, genes), (1, 0), matrix.shape, strict=True
-        )
-    )
+    assays = slots["assays"].slots["data"].items
+    if assays.keys() & _MATRIX_NAMES:
+        stored = _preferred_matrix(assays, None)
+    else:
+        stored = next(iter(assays.values()))
+    matrix = as_matrix(stored)
+
+    gene_table = slots.get("elementMetadata")
+    genes = experiment.slot_strings("NAMES")
+    if ranges := slots.get("rowRanges"):  # A GRangesList has a partitioning, and a GRanges ranges.
+        gene_table = ranges.slots.get("elementMetadata")
+        genes = (ranges.slots.get("partitioning") or ranges.slots["ranges"]).slot_strings("NAMES")
+    cells = slots["colData"].slot_strings("rownames")
+    n_cells, n_genes = matrix.shape
+    obs = as_table(slots["colData"], pd.Index(cells or stored.names(1) or map(str, range(n_cells))))
+    var = as_table(gene_table, pd.Index(genes or stored.names(0) or map(str, range(n_genes))))
     adata = AnnData(matrix, obs, var)
-    hidden = value.slots["int_colData"].items if "int_colData" in value.slots else {}
-    for key, places in hidden["reducedDims"].items.items() if "reducedDims" in hidden else ():
-        if places.type in ("REAL", "INT"):
-            adata.obsm[embedding_name(key)] = places.numbers
+
+    if "int_colData" in slots and (embeddings := slots["int_colData"].items.get("reducedDims")):
+        for key, embedding in embeddings.items.items():
+            if embedding.type in ("REAL", "INT"):
+                adata.obsm[embedding_name(key)] = embedding.numbers
     return adata
 
 
-def _first(matrices: dict[str, RValue], assay: str | None) -> RValue:
-    """Return the counts, or else the normalised values. Seurat leaves unused slots empty."""
-    for kind in (kind for kind in _MATRICES if kind in matrices):
-        shape = matrices[kind].slots.get("Dim") or matrices[kind].slots.get("dim")
-        if shape is None or shape.numbers.all():
-            info(f"    reading {kind!r}{f' of the assay {assay!r}' * bool(assay)}")
-            return matrices[kind]
+def _preferred_matrix(matrices: dict[str, RValue], assay: str | None) -> RValue:
+    """Return the counts, or else the normalised values."""
+    for name in _MATRIX_NAMES:
+        if name not in matrices:
+            continue
+        shape = matrices[name].slots.get("Dim") or matrices[name].slots.get("dim")
+        if shape is None or shape.numbers.all():  # Seurat fills unused slots with empty matrices.
+            info(f"    reading {name!r}" + (f" of the assay {assay!r}" if assay else ""))
+            return matrices[name]
     raise RefusedError("it has neither counts nor normalised values.")
 
 
 def as_matrix(value: RValue) -> Any:
-    """Return R's genes × cells as cells × genes."""
-    slots, kind = value.slots, next(iter(value.classes), "")
+    """Return R's (n_genes, n_cells) matrix as (n_cells, n_genes), in float32."""
+    slots = value.slots
+    kind = next(iter(value.classes), "")
     if kind in ("dgCMatrix", "dgRMatrix", "dgTMatrix"):
-        data, shape = slots["x"].numbers.astype(np.float32), tuple(slots["Dim"].numbers[::-1])
+        data = slots["x"].numbers.astype(np.float32)
+        shape = tuple(slots["Dim"].numbers[::-1])
         if kind == "dgTMatrix":
             return sparse.csr_matrix((data, (slots["j"].numbers, slots["i"].numbers)), shape)
-        layout, index = (
-            (sparse.csr_matrix, "i") if kind == "dgCMatrix" else (sparse.csc_matrix, "j")
-        )
-        matrix = layout((data, slots[index].numbers, slots["p"].numbers), shape)
-        matrix.check_format()
+        # The compressed columns of a matrix are the compressed rows of its transpose.
+        if kind == "dgCMatrix":
+            matrix = sparse.csr_matrix((data, slots["i"].numbers, slots["p"].numbers), shape)
+        else:
+            matrix = sparse.csc_matrix((data, slots["j"].numbers, slots["p"].numbers), shape)
+        matrix.check_format()  # The constructor does not check that the indices are in range.
         return matrix.tocsr()
     if kind == "dgeMatrix":
         return slots["x"].numbers.reshape(slots["Dim"].numbers[::-1]).astype(np.float32)
     if value.type in ("INT", "REAL") and "dim" in slots:
         return value.numbers.T.astype(np.float32)
-    where = ", whose values are on disk elsewhere" * kind.startswith(_ON_DISK)
+    where = ", whose values are on disk elsewhere" if kind.startswith(_ON_DISK) else ""
     raise RefusedError(
         f"its matrix is {_described(value)}{where}. In R, turn it into a plain one with "
         'as(counts, "dgCMatrix"), and save the object again.'
@@ -327,8 +385,9 @@ def as_matrix(value: RValue) -> Any:
 
 def as_table(value: RValue | None, index: pd.Index) -> pd.DataFrame:
     """Return the plain columns of a data frame."""
-    columns = {name: own.column() for name, own in value.items.items()} if value else {}
-    plain = {
-        name: own for name, own in columns.items() if own is not None and len(own) == len(index)
-    }
-    return pd.DataFrame(plain, index)
+    columns = {}
+    for name, vector in value.items.items() if value else ():
+        column = vector.column()
+        if column is not None and len(column) == len(index):
+            columns[name] = column
+    return pd.DataFrame(columns, index)

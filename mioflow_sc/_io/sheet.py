@@ -1,9 +1,4 @@
-"""The cells of one sample that are empty droplets, debris or dying.
-
-Joining samples on their common genes.
-
-A sample sheet: a table with a row for each sample, and the path of its cells.
-"""
+"""Reading a sample sheet: a table with a row for each sample, and the path of its cells."""
 
 from __future__ import annotations
 
@@ -13,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import anndata as ad
 import numpy as np
 import pandas as pd
 from anndata import AnnData
@@ -26,140 +20,93 @@ from .._anndata.genes import gene_names, symbol_column
 from .._utils.arrays import Array
 from .._utils.messages import info, listing, warn
 from .common import RefusedError, tidied
-from .text import decode, split
+from .text import MISSING_LABELS, decode, split
 
-_FEW = 0.1
-_MITOCHONDRIAL, _DEVIATIONS = 0.2, 3
-RULES = {
-    "few_counts": f"it has under {_FEW:.0%} of the counts of its sample's typical cell, which is "
-    "the size of cell that half of the sample's counts lie above",
-    "mitochondrial": f"over {_MITOCHONDRIAL:.0%} of its counts are of genes named MT-, and that "
-    f"share is over {_DEVIATIONS} median absolute deviations above its sample's median",
+_MIN_RELATIVE_COUNTS = 0.1
+"""Share of the typical cell's counts below which a cell is dropped. A convention."""
+_MAX_MITOCHONDRIAL = 0.2
+"""Share of mitochondrial counts up to which a cell is always kept. A convention."""
+_MAX_MADS = 3
+"""Scaled median absolute deviations beyond which that share is an outlier. A convention."""
+_RULES = {
+    "few_counts": f"it has under {_MIN_RELATIVE_COUNTS:.0%} of the counts of its sample's typical "
+    "cell, which is the size of cell that half of the sample's counts lie above",
+    "mitochondrial": f"over {_MAX_MITOCHONDRIAL:.0%} of its counts are of genes named MT-, and "
+    f"that share is over {_MAX_MADS} median absolute deviations above its sample's median",
 }
 """A cell is dropped if either holds. Both are relative, as tissues and protocols differ."""
-
-
-def poor_cells(sample: AnnData) -> dict[str, Array]:
-    """Return the mask of each rule. Values that are no counts have been filtered, and pass."""
-    expression, none = Expression.from_adata(sample), np.zeros(sample.n_obs, dtype=bool)
-    if not expression.is_unlogged:
-        return dict.fromkeys(RULES, none)
-    totals = expression.totals(expression.rna)
-    # Unlike the plain median, this one holds among thousands of empty droplets.
-    typical = np.quantile(totals, 0.5, method="inverted_cdf", weights=totals + 1e-12)
-    few = (totals < _FEW * typical) | (totals == 0)
-    names = gene_names(expression.var, symbol_column(expression.var))
-    if few.all() or not len(
-        columns := np.flatnonzero(names.str.upper().str.match(r"(.*_)?MT[-:]"))
-    ):
-        return {"few_counts": few, "mitochondrial": none}
-    shares = expression.totals(columns) / totals.clip(1e-12)
-    median = np.median(shares[~few])
-    limit = median + _DEVIATIONS * 1.4826 * np.median(np.abs(shares[~few] - median))
-    return {"few_counts": few, "mitochondrial": ~few & (shares > max(limit, _MITOCHONDRIAL))}
-
-
-_MANY_LOST = 0.1
-"""Share of a sample's genes that a join may drop without a warning. Chosen."""
-
-
-def joined(samples: dict[str, ad.AnnData]) -> ad.AnnData:
-    """Return the matrices and tables of all samples, with their names in `obs["sample"]`.
-
-    Genes are matched by their identifiers if all samples have those, as symbols change between
-    references. Embeddings are left behind, since each sample's own are not one space.
-    """
-    by_id = all("gene_ids" in own.var and own.var["gene_ids"].is_unique for own in samples.values())
-    names = {k: text_index(v.var["gene_ids"] if by_id else v.var_names) for k, v in samples.items()}
-    common = next(iter(names.values()))
-    for name, own in names.items():
-        if not len(common := common.intersection(own, sort=False)):
-            raise RefusedError(
-                f"{name!r} shares no genes with the samples before it; its own are like "
-                f"{listing(own[:3])}. Count all samples against one reference."
-            )
-    widest = max(names, key=lambda name: len(names[name]))
-    if (lost := len(names[widest]) - len(common)) > _MANY_LOST * len(names[widest]):
-        narrowest = min(names, key=lambda name: len(names[name]))
-        warn(
-            f"The samples share {len(common):,} genes, and {lost:,} more of {widest!r} are left "
-            f"out. {narrowest!r} has the fewest. Count all against one reference to keep them."
-        )
-    parts = []
-    for name, own in samples.items():
-        matrix = sparse.csr_matrix(own.X)
-        parts.append(
-            matrix if names[name].equals(common) else matrix[:, names[name].get_indexer(common)]
-        )
-    tables = [
-        own.obs.assign(sample=k).rename(index=lambda c, k=k: f"{c}_{k}")
-        for k, own in samples.items()
-    ]
-    obs, (first, genes) = pd.concat(tables), next(iter(names.items()))
-    obs["sample"] = pd.Categorical(obs["sample"], list(samples))
-    var = samples[first].var.iloc[genes.get_indexer(common)].copy()
-    return tidied(ad.AnnData(sparse.vstack(parts, "csr"), obs, var))
-
-
-_LARGEST = 2**20
-"""Bytes. A larger table is one of cells."""
-_FEW_ROWS = 20
-_NUMBER = r"[-+]?(0|[1-9]\d*)([.,]\d+)?"
+_MAX_LOST_GENES = 0.1
+"""Share of a sample's genes that a join may drop without a warning. A convention."""
+_MAX_SHEET_BYTES = 2**20
+"""A larger table is taken for a table of cells. A convention."""
+_SHORT_SHEET_ROWS = 20
+"""A table with fewer rows is a sheet even if none of its paths exists. A convention."""
+_PLAIN_NUMBER = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}\Z)[-+]?(0|[1-9]\d*)([.,]\d+)?")
+"""A number with one reading. That excludes '1,000', which may be 1, and labels such as '01'."""
 
 
 def is_sheet(path: Path, encoding: str | None) -> bool:
     """Whether a table has a column 'path', and is no table of cells that happens to have one."""
-    if path.stat().st_size > _LARGEST:
+    if path.stat().st_size > _MAX_SHEET_BYTES:
         return False
     header = None
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"):  # They come again when the table is read.
             header, _, rows = split(decode(path, encoding), "path")
-            place = [name.casefold() for name in header].index("path")
-            paths = [fields[place] for _, fields in rows]
+            column = [name.casefold() for name in header].index("path")
+            paths = [fields[column] for _, fields in rows]
     except ValueError:  # If a line below the header is wrong, reading the sheet names it.
         return header is not None
-    there = sum(bool(own) and _exists(resolved(path, own)) for own in set(paths))
-    return len(paths) < _FEW_ROWS or there > len(paths) / 4
+    n_existing = sum(_exists(resolved(path, written)) for written in set(paths) if written)
+    return len(paths) < _SHORT_SHEET_ROWS or n_existing > len(paths) / 4
 
 
-def join(path: Path, *, read: Callable[[Path], AnnData], encoding: str | None) -> AnnData:
-    """Read each sample with `read`, drop its poor cells, and join them all."""
-    table, samples, counts = _table(path, encoding), {}, []
-    files, names = _files(path, table["path"]), _names(table)
+def read_sheet(
+    path: Path, *, read_sample: Callable[[Path], AnnData], encoding: str | None
+) -> AnnData:
+    """Read each sample of a sheet, drop its poor cells, and join them all."""
+    table = _read_table(path, encoding)
+    files = _sample_files(path, table["path"])
+    names = _sample_names(table)
+    samples = {}
+    counts = []
     for line, file, name in zip(table.index, files, names, strict=True):
         try:
-            poor = poor_cells(sample := read(file))
+            sample = read_sample(file)
+            few_counts, mitochondrial = _poor_cells(sample)
         except (OSError, ValueError) as error:
             raise RefusedError(f"in line {line}: {error}") from error
-        if not (kept := ~np.any(list(poor.values()), axis=0)).any():
+        kept = ~(few_counts | mitochondrial)
+        if not kept.any():
             raise RefusedError(f"in line {line}: {file} has no cells with any counts.")
         info(f"    {name!r}: kept {kept.sum():,} of {sample.n_obs:,} cells")
-        counts.append([sample.n_obs, *(own.sum() for own in poor.values()), kept.sum()])
+        counts.append([sample.n_obs, few_counts.sum(), mitochondrial.sum(), kept.sum()])
         samples[name] = AnnData(sample.X[kept], sample.obs[kept].copy(), sample.var)
+
     adata = joined(samples)
-    for column in (columns := list(table.columns.drop(["path", "sample"], errors="ignore"))):
+    columns = list(table.columns.drop(["path", "sample"], errors="ignore"))
+    for column in columns:
         adata.obs[column] = _typed(table[column]).take(adata.obs["sample"].cat.codes.to_numpy())
-    summary = pd.DataFrame(counts, columns=["read", *RULES, "kept"]).rename(index=str)
+    summary = pd.DataFrame(counts, columns=["read", *_RULES, "kept"]).rename(index=str)
     summary.insert(0, "path", table["path"].to_numpy(dtype=object))
     summary.insert(0, "sample", names)
     adata.uns[keys.SAMPLE_SHEET] = {
         "samples": summary,
         "columns": columns,
-        "rules": json.dumps(RULES),
+        "rules": json.dumps(_RULES),
     }
     return adata
 
 
-def _table(path: Path, encoding: str | None) -> pd.DataFrame:
-    """Return the text of the named columns, by the numbers of their lines."""
+def _read_table(path: Path, encoding: str | None) -> pd.DataFrame:
+    """Return the text of the named columns, indexed by line number."""
     try:
         header, _, rows = split(decode(path, encoding), "path")
         table = pd.DataFrame.from_dict(dict(rows), "index", object, columns=header)
     except ValueError as error:
         raise RefusedError(str(error)) from error
     table.columns = [
-        own if (own := name.casefold()) in ("path", "sample") else name for name in header
+        name.casefold() if name.casefold() in ("path", "sample") else name for name in header
     ]
     table = table.loc[:, table.columns != ""]
     if len(twice := table.columns[table.columns.duplicated()]):
@@ -169,9 +116,8 @@ def _table(path: Path, encoding: str | None) -> pd.DataFrame:
 
 def resolved(sheet: Path, written: str) -> Path:
     """Find a path from the sheet's folder. One that was written on Windows has backslashes."""
-    choices = [
-        sheet.parent / Path(own).expanduser() for own in (written, written.replace("\\", "/"))
-    ]
+    spellings = (written, written.replace("\\", "/"))
+    choices = [sheet.parent / Path(spelling).expanduser() for spelling in spellings]
     return next(filter(_exists, choices), choices[-1])
 
 
@@ -182,13 +128,14 @@ def _exists(path: Path) -> bool:
         return False
 
 
-def _files(sheet: Path, paths: pd.Series) -> list[Path]:
-    """Check all rows before any sample is read."""
+def _sample_files(sheet: Path, paths: pd.Series) -> list[Path]:
+    """Return the file of each row, so that all rows are checked before any sample is read."""
     lines: dict[Path, int] = {}
     for line, written in paths.items():
         if not written:
             raise RefusedError(f"line {line} has no path. Add it, or remove the line.")
-        if not _exists(file := resolved(sheet, written)):
+        file = resolved(sheet, written)
+        if not _exists(file):
             raise RefusedError(
                 f"line {line} names {written!r}, and there is no {file}. Paths count from the "
                 "folder of the sheet."
@@ -201,7 +148,7 @@ def _files(sheet: Path, paths: pd.Series) -> list[Path]:
     return list(lines)
 
 
-def _names(table: pd.DataFrame) -> list[str]:
+def _sample_names(table: pd.DataFrame) -> list[str]:
     """Return the sheet's names of the samples or else their paths, with a line if they repeat."""
     names = table["path"].str.replace("\\", "/")
     if "sample" in table:
@@ -211,14 +158,85 @@ def _names(table: pd.DataFrame) -> list[str]:
 
 
 def _typed(column: pd.Series) -> pd.api.extensions.ExtensionArray:
-    """Return numbers if all entries are, and else categories. '1,000' may be 1, and stays text."""
-    given = column.mask(column.isin(["", "NA", "#N/A", "NaN"]))
-    plain = all(
-        re.fullmatch(_NUMBER, own) and not re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", own)
-        for own in given.dropna()
-    )
-    if plain and len(given.dropna()):
-        numbers = pd.to_numeric(given.str.replace(",", "."))
-        if numbers.nunique() == given.nunique():  # '1.1' and '1.10' are two replicates.
+    """Return a column of text as numbers if all its entries are, and else as categories."""
+    column = column.mask(column.isin(MISSING_LABELS))
+    labels = column.dropna().unique()
+    if len(labels) and all(map(_PLAIN_NUMBER.fullmatch, labels)):
+        numbers = pd.to_numeric(column.str.replace(",", "."))
+        if numbers.nunique() == len(labels):  # '1.1' and '1.10' are two replicates.
             return numbers.array
-    return pd.Categorical(given, given.dropna().unique())
+    return pd.Categorical(column, labels)
+
+
+def _poor_cells(sample: AnnData) -> tuple[Array, Array]:
+    """Return the masks of the cells with too few counts, and with too many mitochondrial ones."""
+    expression = Expression.from_adata(sample)
+    none = np.zeros(sample.n_obs, dtype=bool)
+    if not expression.is_unlogged:  # Values that are no counts have been filtered already.
+        return none, none
+    totals = expression.totals(expression.rna)
+    # Unlike the plain median, this one holds among thousands of empty droplets.
+    typical = np.quantile(totals, 0.5, method="inverted_cdf", weights=totals + 1e-12)
+    few_counts = (totals < _MIN_RELATIVE_COUNTS * typical) | (totals == 0)
+
+    symbols = gene_names(expression.var, symbol_column(expression.var))
+    mitochondrial_genes = np.flatnonzero(symbols.str.upper().str.match(r"(.*_)?MT[-:]"))
+    if few_counts.all() or not len(mitochondrial_genes):
+        return few_counts, none
+    shares = expression.totals(mitochondrial_genes) / totals.clip(1e-12)
+    median = np.median(shares[~few_counts])
+    # The factor makes it the standard deviation of a normal distribution.
+    deviation = 1.4826 * np.median(np.abs(shares[~few_counts] - median))
+    limit = max(median + _MAX_MADS * deviation, _MAX_MITOCHONDRIAL)
+    return few_counts, ~few_counts & (shares > limit)
+
+
+def joined(samples: dict[str, AnnData]) -> AnnData:
+    """Join samples on their common genes, with their names in `obs["sample"]`.
+
+    Genes are matched by their identifiers if all samples have those, as symbols change between
+    references. Embeddings are left behind, since those of different samples are not one space.
+    """
+    by_id = all(
+        "gene_ids" in sample.var and sample.var["gene_ids"].is_unique for sample in samples.values()
+    )
+    genes = {
+        name: text_index(sample.var["gene_ids"] if by_id else sample.var_names)
+        for name, sample in samples.items()
+    }
+    common = _common_genes(genes)
+    matrices = []
+    tables = []
+    for name, sample in samples.items():
+        matrix = sparse.csr_matrix(sample.X)
+        if not genes[name].equals(common):
+            matrix = matrix[:, genes[name].get_indexer(common)]
+        matrices.append(matrix)
+        # Barcodes recur between samples.
+        tables.append(sample.obs.assign(sample=name).add_suffix(f"_{name}", axis=0))
+    obs = pd.concat(tables)
+    obs["sample"] = pd.Categorical(obs["sample"], list(samples))
+    first = next(iter(samples))
+    var = samples[first].var.iloc[genes[first].get_indexer(common)].copy()
+    return tidied(AnnData(sparse.vstack(matrices, "csr"), obs, var))
+
+
+def _common_genes(genes: dict[str, pd.Index]) -> pd.Index:
+    """Return the genes that all samples have, in the first one's order. Warn if many are lost."""
+    common = next(iter(genes.values()))
+    for name, sample_genes in genes.items():
+        common = common.intersection(sample_genes, sort=False)
+        if common.empty:
+            raise RefusedError(
+                f"{name!r} shares no genes with the samples before it; its own are like "
+                f"{listing(sample_genes[:3])}. Count all samples against one reference."
+            )
+    sizes = pd.Series(map(len, genes.values()), list(genes))
+    n_lost = sizes.max() - len(common)
+    if n_lost > _MAX_LOST_GENES * sizes.max():
+        warn(
+            f"The samples share {len(common):,} genes, and {n_lost:,} more of {sizes.idxmax()!r} "
+            f"are left out. {sizes.idxmin()!r} has the fewest. Count all against one reference to "
+            "keep them."
+        )
+    return common

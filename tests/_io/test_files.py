@@ -13,8 +13,8 @@ import mioflow_sc as mf
 from deliveries import write_folder, write_h5
 from helpers import quick_fit, shared
 from mioflow_sc._anndata.tiles import dense
-from mioflow_sc._io import r_objects as rds
-from mioflow_sc._utils import messages as limits
+from mioflow_sc._io import r_objects
+from mioflow_sc._utils import messages
 from mioflow_sc.cli import main
 
 FILES = Path(__file__).with_name("files")
@@ -111,8 +111,8 @@ def test_an_rds_that_would_not_fit_is_refused_after_its_first_chunk(tmp_path, mo
     noise = np.random.default_rng(0).integers(0, 4, 2**21, np.uint8).tobytes()
     # Its end is cut off, which a reader that went so far would report.
     (tmp_path / "large.rds").write_bytes(gzip.compress(b"X\n\0\0\0\3" + noise, 1)[:-9])
-    monkeypatch.setattr(limits, "_installed", lambda: 2**22)
-    monkeypatch.setattr(rds, "_CHUNK", 2**18)
+    monkeypatch.setattr(messages, "_installed", lambda: 2**22)
+    monkeypatch.setattr(r_objects, "_UNPACK_BYTES", 2**18)
     with pytest.raises(MemoryError, match=r"(?s)\.rds.*GiB.*write10xCounts"):
         mf.read(tmp_path / "large.rds")
 

@@ -58,7 +58,8 @@ def test_a_sheet_gives_the_same_cells_and_trends(cells, tmp_path):
     ],
 )
 def test_a_sheet_as_people_save_it(text, encoding, cells):
-    clean, found = contents(read(CLEAN)), contents(read(text, encoding))
+    clean = contents(read(CLEAN))
+    found = contents(read(text, encoding))
     assert (found["X"], found["obs"], found["var"]) == (clean["X"], clean["obs"], clean["var"])
 
 
@@ -80,7 +81,8 @@ def test_a_wrong_line_is_named(line, message, cells):
 
 def test_samples_are_joined_on_their_common_genes(cells):
     fewer = cells[:60, 10:].copy()
-    fewer.var["gene_ids"], fewer.var_names = "ID_" + fewer.var_names, "new_" + fewer.var_names
+    fewer.var["gene_ids"] = "ID_" + fewer.var_names
+    fewer.var_names = "new_" + fewer.var_names
     write_folder(fewer, Path("core/run/3"))
     with pytest.warns(UserWarning, match="share 20 genes.*'run/3' has the fewest"):
         adata = read(CLEAN + "run/3,3,0")
@@ -92,7 +94,8 @@ def test_samples_are_joined_on_their_common_genes(cells):
 
 
 def test_empty_droplets_and_dying_cells_are_dropped(cells):
-    rng, good = np.random.default_rng(0), cells.X[60:120]
+    rng = np.random.default_rng(0)
+    good = cells.X[60:120]
     dying = good[:5] + np.eye(30, dtype=int)[0] * good[:5].sum(axis=1, keepdims=True)
     raw = ad.AnnData(sparse.csr_matrix(np.r_[good, dying, rng.poisson(0.1, (1000, 30))]))
     raw.var_names = ["mt-Co1", *cells.var_names[1:]]
