@@ -1,4 +1,4 @@
-"""The HTML report. It asks the public verbs, and computes no result itself."""
+"""The HTML report. It calls the public functions, and computes no result itself."""
 
 from .page import report
 

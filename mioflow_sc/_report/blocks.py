@@ -18,9 +18,11 @@ from .._utils.files import table_text
 from .._utils.messages import warn
 
 _DPI = 150
-_SHOWN = 84
-"""CSS pixels to the inch."""
-_MOST_PIXELS = 1.5e6
+"""Pixels to the inch at which a figure is drawn. A convention."""
+_CSS_PIXELS_PER_INCH = 84
+"""The size at which it is shown. A convention."""
+_MAX_PIXELS = 1.5e6
+"""A larger figure is drawn at a lower resolution. Bounds the size of the page."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,12 @@ class Text:
     """A paragraph."""
 
     kind: ClassVar[str] = "text"
-    words: str
+    text: str
 
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure, as the address of a PNG that holds it."""
+    """A figure, as the data URL of a PNG."""
 
     source: str
     width: int
@@ -44,21 +46,25 @@ class Picture:
     def from_axes(cls, axes: Any, description: str) -> Picture:
         """Take the figure of what a plot returned, and close it."""
         figure = (axes[0] if isinstance(axes, list) else axes).figure
-        (width, height), drawn, packed = figure.get_size_inches(), io.BytesIO(), io.BytesIO()
+        width, height = figure.get_size_inches()
+        dpi = min(_DPI, (_MAX_PIXELS / width / height) ** 0.5)
+        drawn = io.BytesIO()
         try:
             # Left to savefig, the layout would cost a second drawing.
             if engine := figure.get_layout_engine():
                 engine.execute(figure)
                 figure.set_layout_engine("none")
             figure.savefig(
-                drawn, dpi=min(_DPI, (_MOST_PIXELS / width / height) ** 0.5), format="tif"
-            )
+                drawn, dpi=dpi, format="tif"
+            )  # Uncompressed, as it is read back at once.
         finally:
             plt.close(figure)
         # With 256 colours, a cloud of cells takes a third of the room.
-        image = Image.open(drawn).convert("RGB")
-        image.quantize(method=Image.Quantize.MAXCOVERAGE).save(packed, "png")
-        return cls(_address("image/png", packed.getvalue()), round(_SHOWN * width), description)
+        image = Image.open(drawn).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+        png = io.BytesIO()
+        image.save(png, "png")
+        source = _data_url("image/png", png.getvalue())
+        return cls(source, round(_CSS_PIXELS_PER_INCH * width), description)
 
 
 @dataclass(frozen=True)
@@ -71,7 +77,7 @@ class Figures:
 
 
 @dataclass(frozen=True)
-class Cell:
+class Entry:
     """An entry of a table."""
 
     text: str = ""
@@ -91,19 +97,35 @@ class Table:
     """The column whose entries lead to the genes' trends. Each is a name, or a tuple of them."""
 
     @property
-    def rows(self) -> list[list[Cell]]:
+    def rows(self) -> list[list[Entry]]:
         links = [name == self.gene_column for name in self.frame.columns]
-        return [list(map(_cell, row, links)) for row in self.frame.itertuples(index=False)]
+        return [list(map(_entry, row, links)) for row in self.frame.itertuples(index=False)]
 
     @property
     def genes(self) -> list[str]:
-        return [gene for row in self.rows for cell in row for gene in cell.genes]
+        return [gene for row in self.rows for entry in row for gene in entry.genes]
 
     @property
     def source(self) -> str:
-        """The address of a CSV. Its byte-order mark tells a spreadsheet that it is UTF-8."""
+        """The data URL of a CSV. Its byte-order mark tells a spreadsheet that it is UTF-8."""
         flat = self.frame.map(lambda value: ", ".join(value) if isinstance(value, tuple) else value)
-        return _address("text/csv", table_text(flat, float_format="%.6g").encode("utf-8-sig"))
+        return _data_url("text/csv", table_text(flat, float_format="%.6g").encode("utf-8-sig"))
+
+
+@dataclass(frozen=True)
+class Lookup:
+    """A field for a gene's name, and the data from which lookup.js draws its trends."""
+
+    kind: ClassVar[str] = "lookup"
+    data: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class References:
+    """A numbered list of papers."""
+
+    kind: ClassVar[str] = "references"
+    entries: list[str]
 
 
 @dataclass(frozen=True)
@@ -112,7 +134,7 @@ class Check:
 
     subject: str
     outcome: Literal["passed", "caution", "not checked"]
-    words: str
+    text: str
 
 
 @dataclass
@@ -121,26 +143,35 @@ class Section:
 
     name: str
     title: str
-    blocks: list[Any] = field(default_factory=list)
+    blocks: list[Text | Figures | Table | Lookup | References] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
     checks: list[Check] = field(default_factory=list)
     opening: Figures | None = None
     """A picture for the top of the page."""
 
-    def say(self, words: str) -> None:
-        self.blocks.append(Text(words))
+    def say(self, text: str) -> None:
+        """Add a paragraph."""
+        self.blocks.append(Text(text))
 
     def show(self, axes: Any, description: str, caption: str) -> None:
+        """Add a figure. The description is its alternative text."""
         self.blocks.append(Figures([Picture.from_axes(axes, description)], caption))
+
+    def tabulate(
+        self, name: str, caption: str, frame: pd.DataFrame, gene_column: str | None = None
+    ) -> None:
+        """Add a table, which is saved as `name`.csv."""
+        self.blocks.append(Table(name, caption, frame, gene_column))
 
     @contextmanager
     def unless_refused(self, what: str) -> Iterator[None]:
-        """Let a part be missing, with the reason, if its verb refuses these data."""
+        """Leave a part out, and give the reason, if a function refuses these data."""
         try:
             yield
         except ValueError as error:
-            self.say(words := f"The report lacks {what}. {error}")
-            warn(words)
+            text = f"The report lacks {what}. {error}"
+            self.say(text)
+            warn(text)
 
 
 def counted(n: int, noun: str) -> str:
@@ -154,18 +185,19 @@ def in_words(names: Sequence[str], most: int = 6) -> str:
     return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
 
 
-def _cell(value: Any, is_gene: bool) -> Cell:
+def _entry(value: Any, is_gene: bool) -> Entry:
+    """Format a value for the page. The saved CSV has more digits."""
     if is_gene:
-        return Cell(genes=value if isinstance(value, tuple) else [value])
+        return Entry(genes=value if isinstance(value, tuple) else [value])
     if pd.isna(value):
-        return Cell(is_number=True)
+        return Entry(is_number=True)
     if isinstance(value, bool):
-        return Cell("yes" if value else "no")
+        return Entry("yes" if value else "no")
     if not isinstance(value, Real):
-        return Cell(str(value))
+        return Entry(str(value))
     whole = isinstance(value, Integral) or 1000 <= abs(float(value)) < 1e9
-    return Cell(f"{value:,.0f}" if whole else f"{value:.3g}", is_number=True)
+    return Entry(f"{value:,.0f}" if whole else f"{value:.3g}", is_number=True)
 
 
-def _address(kind: str, content: bytes) -> str:
-    return f"data:{kind};base64,{b64encode(content).decode()}"
+def _data_url(media_type: str, content: bytes) -> str:
+    return f"data:{media_type};base64,{b64encode(content).decode()}"

@@ -1,120 +1,117 @@
-"""The sections on the shares of cell types, and on conditions."""
+"""The section that compares each condition with the reference."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
-from .. import get, pl, tl
-from .blocks import Figures, Picture, Section, Table, counted, in_words
-from .study import Study
-
-_LEVEL = 0.05
-_MOST_PANELS = 12
-
-
-def abundance(study: Study) -> Section:
-    """Show the share of each of the user's cell types over time."""
-    section = Section("abundance", "Abundance")
-    with section.unless_refused("the shares of the cell types"):
-        table = get.abundance(study.adata, study.cluster_key, **study.by_condition)
-        sizes = table.groupby("cluster", sort=False)["n_cells"].sum()
-        largest = sizes.index[sizes.index.isin(sizes.nlargest(_MOST_PANELS).index)]
-        drawn: dict[str, Any] = study.by_condition | {"clusters": largest, "show": False}
-        which = "each type" if len(largest) == len(sizes) else f"the {len(largest)} largest types"
-        section.show(
-            pl.abundance(study.adata, study.cluster_key, **drawn),
-            "The share of each cell type over time",
-            f"The share of {which} among the cells of each time, with its 95% interval. Shares "
-            "follow what each sample caught, which need not be what the tissue held.",
-        )
-        table = table if study.conditions else table.drop(columns="group")
-        section.blocks.append(Table("abundance", "Shares of the types.", study.labelled(table)))
-    return section
+from .. import pl, tl
+from .blocks import Figures, Picture, Section, counted, in_words
+from .study import MAX_PANELS, SIGNIFICANCE_LEVEL, Study
 
 
 @dataclass(frozen=True)
-class _Tested:
-    """One question about two conditions."""
+class _Test:
+    """One test between two conditions, and how the page shows it."""
 
     noun: str
-    table: pd.DataFrame
-    plot: Any
-    shown: pd.DataFrame
+    """What a row is: a gene, a fate or a type."""
+    result: pd.DataFrame
+    plot: Callable[..., Any] | None
+    listed: pd.DataFrame
+    """The part of the result that the page lists."""
     caption: str
 
 
 def comparisons(study: Study) -> Section:
     """Set each condition against the reference."""
-    section, reference = Section("comparisons", "Comparisons"), str(study.reference)
+    section = Section("comparisons", "Comparisons")
+    reference = str(study.reference)
     section.say(
         f"Each condition is compared with {reference}, at the times that both were sampled."
     )
-    for place, name in enumerate(study.others, 1):
-        with section.unless_refused(f"the comparison of {name} with {reference}"):
-            _compare(study, section, (name, reference), place)
-        with section.unless_refused(f"the pace of {name}"):
-            _pace(study, section, (name, reference), place)
+    # Tables are named by number, as the name of a condition may not suit a file.
+    for number, condition in enumerate(study.other_conditions, 1):
+        with section.unless_refused(f"the comparison of {condition} with {reference}"):
+            _compare(study, section, condition, reference, number)
+        with section.unless_refused(f"the pace of {condition}"):
+            _pace(study, section, condition, reference, number)
     return section
 
 
-def _compare(study: Study, section: Section, sides: tuple[str, str], place: int) -> None:
-    adata, key, found = study.adata, study.key, []
+def _compare(study: Study, section: Section, condition: str, reference: str, number: int) -> None:
+    """Test whichever of genes, fates and cell types the data have."""
+    adata = study.adata
+    tests = []
     if study.facts["n_genes"]:
-        table = tl.compare(adata, study.options["condition_key"], *sides, key=key)
-        plot = pl.volcano if table["pvalue"].notna().any() else None
+        groupby = study.options["condition_key"]
+        result = tl.compare(adata, groupby, condition, reference, key=study.key)
+        plot = pl.volcano if result["pvalue"].notna().any() else None
         caption = "the first genes. The effect is the difference where it is largest."
-        found.append(_Tested("gene", table, plot, table.head(study.n_rows), caption))
+        tests.append(_Test("gene", result, plot, result.head(study.n_rows), caption))
     if len(study.shares) > 1:
-        table = tl.compare_fates(adata, *sides, key=key)
-        shown = table[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]]
-        found.append(_Tested("fate", table, pl.compare_fates, shown, "shares of the fates."))
+        result = tl.compare_fates(adata, condition, reference, key=study.key)
+        listed = result[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]]
+        tests.append(_Test("fate", result, pl.compare_fates, listed, "shares of the fates."))
     if study.has_types:
-        with section.unless_refused(f"the cell types of {sides[0]}"):
-            table = tl.compare_abundance(adata, study.cluster_key, *sides, key=key)
+        with section.unless_refused(f"the cell types of {condition}"):
+            result = tl.compare_abundance(
+                adata, study.cluster_key, condition, reference, key=study.key
+            )
             caption = "abundance of the cell types. The effect is a log2 fold change."
-            found.append(_Tested("type", table, pl.compare_abundance, table, caption))
-    if not found:
+            tests.append(_Test("type", result, pl.compare_abundance, result, caption))
+    if not tests:
         return
-    title, attrs = "{} against {}".format(*sides), found[0].table.attrs
-    counts = in_words([differing(own.table, own.noun) for own in found])
-    words = f"{title}: {counts} differ, with {attrs['replication']}s as the units."
+
+    title = f"{condition} against {reference}"
+    attrs = tests[0].result.attrs
     if attrs["replication"] == "none":
-        words = f"{title} {attrs['design']}."
-    section.findings.append(words)
-    section.say(words)
-    drawn = [
-        Picture.from_axes(own.plot(own.table, show=False), f"{own.noun.capitalize()}s: {title}")
-        for own in found
-        if own.plot and place <= _MOST_PANELS
+        finding = f"{title} {attrs['design']}."
+    else:
+        counts = in_words([count_significant(test.result, test.noun) for test in tests])
+        finding = f"{title}: {counts} differ, with {attrs['replication']}s as the units."
+    section.findings.append(finding)
+    section.say(finding)
+    pictures = [
+        Picture.from_axes(test.plot(test.result, show=False), f"{test.noun.title()}s: {title}")
+        for test in tests
+        if test.plot and number <= MAX_PANELS
     ]
-    section.blocks.append(Figures(drawn, f"{title}."))
-    for own in found:
-        name, rows = f"comparison_{place}_{own.noun}s", study.labelled(own.shown.reset_index())
-        links = "gene" if own.noun == "gene" else None
-        section.blocks.append(Table(name, f"{title}: {own.caption}", rows, links))
+    section.blocks.append(Figures(pictures, f"{title}."))
+    for test in tests:
+        section.tabulate(
+            f"comparison_{number}_{test.noun}s",
+            f"{title}: {test.caption}",
+            study.labelled(test.listed.reset_index()),
+            gene_column="gene" if test.noun == "gene" else None,
+        )
 
 
-def _pace(study: Study, section: Section, sides: tuple[str, str], place: int) -> None:
-    table = tl.compare_pace(study.adata, *sides, key=study.key)
-    behind, ahead = ((table["verdict"] == word).sum() for word in ("behind", "ahead"))
-    words = f"{sides[0]} is clearly behind {sides[1]} at {behind} of its {len(table)} times"
-    words += f", and clearly ahead at {ahead}."
+def _pace(study: Study, section: Section, condition: str, reference: str, number: int) -> None:
+    """Say at how many times the condition is behind the reference, or ahead of it."""
+    title = f"{condition} against {reference}"
+    table = tl.compare_pace(study.adata, condition, reference, key=study.key)
     if table.attrs["replication"] != "none":
-        section.say(words)
-    if place <= _MOST_PANELS:
+        verdicts = list(table["verdict"])
+        section.say(
+            f"{condition} is clearly behind {reference} at {verdicts.count('behind')} of its "
+            f"{len(table)} times, and clearly ahead at {verdicts.count('ahead')}."
+        )
+    if number <= MAX_PANELS:
         section.show(
             pl.compare_pace(table, show=False),
-            "Pace: {} against {}".format(*sides),
-            f"When {sides[1]} was as far along as {sides[0]}. Below the diagonal, {sides[0]} is "
+            f"Pace: {title}",
+            f"When {reference} was as far along as {condition}. Below the diagonal, {condition} is "
             "delayed. This presumes that both go the same way.",
         )
-    caption, rows = "{} against {}: pace.".format(*sides), study.labelled(table.reset_index())
-    section.blocks.append(Table(f"comparison_{place}_pace", caption, rows))
+    rows = study.labelled(table.reset_index())
+    section.tabulate(f"comparison_{number}_pace", f"{title}: pace.", rows)
 
 
-def differing(tested: pd.DataFrame, noun: str) -> str:
-    """Count the significant rows of a table."""
-    return f"{(tested['pvalue_adj'] < _LEVEL).sum():,} of {counted(len(tested), noun)}"
+def count_significant(tested: pd.DataFrame, noun: str) -> str:
+    """Return words such as "3 of 200 genes"."""
+    n_significant = (tested["pvalue_adj"] < SIGNIFICANCE_LEVEL).sum()
+    return f"{n_significant:,} of {counted(len(tested), noun)}"

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from importlib.metadata import version
-from typing import Any, ClassVar
+from typing import Any
 
 from .. import Dynamics, Geometry, Training, get
-from .blocks import Section, in_words
+from .blocks import References, Section, in_words
 from .study import Study
 
 _PACKAGES = ("anndata", "scanpy", "POT", "torch", "numpy", "scipy")
-_DEFAULTS = {"geometry": Geometry(), "dynamics": Dynamics(), "training": Training()}
-_CITED = (
+"""The packages whose versions are given."""
+_REFERENCES = (
     "Huguet G, Magruder DS, Tong A, Fasina O, Kuchroo M, Wolf G, Krishnaswamy S (2022). Manifold "
     "Interpolating Optimal-Transport Flows for Trajectory Inference. Advances in Neural "
     "Information Processing Systems.",
@@ -21,32 +21,27 @@ _CITED = (
     "Flamary R, Courty N, Gramfort A, et al. (2021). POT Python Optimal Transport library. Journal "
     "of Machine Learning Research 22(78), 1–8.",
 )
-_DECOUPLER = (
+"""In the order of the numbers by which the paragraph cites them."""
+_DECOUPLER_REFERENCE = (
     "Badia-i-Mompel P, Vélez Santiago J, Braunger J, et al. (2022). decoupleR: ensemble of "
     "computational methods to infer biological activities from omics data. Bioinformatics Advances."
 )
-
-
-@dataclass(frozen=True)
-class References:
-    """A numbered list of papers."""
-
-    kind: ClassVar[str] = "references"
-    entries: tuple[str, ...]
+"""The fourth, if gene sets were scored."""
 
 
 def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     """Describe what was done to these data, and nothing else."""
-    options, facts = study.options, study.facts
-    words = [
+    options = study.options
+    facts = study.facts
+    sentences = [
         f"The time course was analysed with mioflow-sc {version('mioflow-sc')}, an independent "
         "implementation and extension of MIOFlow [1] that builds on scanpy [2] and POT [3]."
     ]
     if facts["from_counts"]:
-        words.append("Counts were scaled to the median total, and transformed by log(1 + x).")
+        sentences.append("Counts were scaled to the median total, and transformed by log(1 + x).")
     field = "SDE" if options["dynamics"].solver == "sde" else "ODE"
-    geometry = ", with a geodesic autoencoder" * (options["geometry"] is not None)
-    words.append(
+    geometry = ", with a geodesic autoencoder" if options["geometry"] is not None else ""
+    sentences.append(
         f"A neural {field} was trained by optimal transport to carry the cells of each of "
         f"{len(study.labels)} time points to the next, in {facts['n_dims']} dimensions "
         f"({options['use_rep']}){geometry}."
@@ -58,39 +53,43 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
         "clone_key": "clonal barcodes",
     }
     if used := [what for name, what in extras.items() if options[name]]:
-        words.append(f"The model included {in_words(used)}.")
-    changed = _changed(options)
-    words.append(
-        f"Settings were the defaults{', except for ' * bool(changed)}{in_words(changed, 99)}."
-    )
-    words.append(
+        sentences.append(f"The model included {in_words(used)}.")
+    changed = _changed_settings(options)
+    exceptions = f", except for {in_words(changed, 99)}" if changed else ""
+    sentences.append(f"Settings were the defaults{exceptions}.")
+    sentences.append(
         "Fate probabilities and lineages came from a Markov chain on the cells, whose steps were "
         "diffusion and unbalanced entropic optimal transport with a smooth drift. Past the last "
         "sample, cells walked forwards on the graph of nearest neighbours among all times. A "
         "cell's time was its sampled time, diffused on that graph."
     )
     if not study.is_one_cloud:
-        words.append(
+        sentences.append(
             "The lineage tree is the maximum branching of the cell types, for an affinity that "
             "combines the chain and the graph. The support of an edge is the share of resamples, "
             "each solved under other settings, in which it recurred."
         )
     if validated:
-        words.append("The flow was validated by refitting it without some time points.")
+        sentences.append("The flow was validated by refitting it without some time points.")
     if facts["n_genes"]:
-        words.append(_tests(study))
+        sentences.append(_tests(study))
     if covariates := options["covariates"]:
-        words.append(
+        sentences.append(
             f"The effects of {in_words(covariates, 99)} were learned within times and conditions, "
             "and removed from trends and tests."
         )
+    packages = list(_PACKAGES)
+    references = list(_REFERENCES)
     if scored:
-        words.append("Gene sets were scored by the univariate linear model of decoupler [4].")
+        sentences.append("Gene sets were scored by the univariate linear model of decoupler [4].")
+        packages.append("decoupler")
+        references.append(_DECOUPLER_REFERENCE)
+
     section = Section("methods", "Methods")
-    section.say(" ".join(words))
-    versions = in_words([f"{name} {version(name)}" for name in _PACKAGES + ("decoupler",) * scored])
+    section.say(" ".join(sentences))
+    versions = in_words([f"{name} {version(name)}" for name in packages])
     section.say(f"This page was made with {versions}.")
-    section.blocks.append(References(_CITED + (_DECOUPLER,) * scored))
+    section.blocks.append(References(references))
     return section
 
 
@@ -107,13 +106,17 @@ def _tests(study: Study) -> str:
     return f"Genes were tested by {test}. P-values were adjusted by the Benjamini-Hochberg method."
 
 
-def _changed(options: dict[str, Any]) -> list[str]:
+def _changed_settings(options: dict[str, Any]) -> list[str]:
     """Name the settings that differ from their defaults."""
-    found = [f"chance={options['chance']:g}"] * (options["chance"] != 1)
-    for name, default in _DEFAULTS.items():
-        if options[name] is None:
-            found.append(f"{name}=None")
+    changed = []
+    if options["chance"] != 1:
+        changed.append(f"chance={options['chance']:g}")
+    defaults = {"geometry": Geometry(), "dynamics": Dynamics(), "training": Training()}
+    for group, default in defaults.items():
+        if options[group] is None:
+            changed.append(f"{group}=None")
             continue
-        values = asdict(options[name]).items()
-        found += [f"{name}.{n}={value!r}" for n, value in values if value != getattr(default, n)]
-    return found
+        for name, value in asdict(options[group]).items():
+            if value != getattr(default, name):
+                changed.append(f"{group}.{name}={value!r}")
+    return changed

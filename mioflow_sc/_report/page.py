@@ -6,7 +6,6 @@ import os
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import pandas as pd
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -14,18 +13,10 @@ from .._anndata import keys
 from .._anndata.genes import Names
 from .._utils.files import replacing
 from .._utils.messages import noting_warnings, timed
-from . import checks as samples
-from . import checks as validation
-from . import conditions, genes, methods, pathways
-from . import genes as lookup
-from . import lineage as fates
-from . import lineage as flow
-from . import lineage as tree
+from . import checks, conditions, genes, lineage, methods
 from .blocks import Section, Table
+from .genes import GeneSets, score_gene_sets
 from .study import Study
-
-_FEW_GENES = 50
-"""A panel of at most so many genes is offered whole."""
 
 
 def report(
@@ -34,7 +25,7 @@ def report(
     *,
     cluster_key: str | None = None,
     genes: Names | None = None,
-    gene_sets: pathways.GeneSets | None = None,
+    gene_sets: GeneSets | None = None,
     reference: str | None = None,
     validate: bool = True,
     title: str = "Time course report",
@@ -81,51 +72,52 @@ def report(
     with replacing(path) as draft, timed("making the report"), noting_warnings() as warnings:
         study = Study(adata, key, cluster_key, genes, gene_symbols, reference)
         if gene_sets is not None:  # A wrong file should stop the report before its long steps.
-            pathways.score(study, gene_sets)
+            score_gene_sets(study, gene_sets)
+        # No window opens, and the user's style does not reach the page.
         with plt.ioff(), plt.style.context("default"):
             sections, overview = _sections(study, validate, scored=gene_sets is not None)
         templates = Environment(
             loader=PackageLoader(__package__),
-            autoescape=True,
+            autoescape=True,  # Names of genes, types and columns may hold any text.
             undefined=StrictUndefined,
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        doubts = dict.fromkeys([*study.facts["warnings"], *warnings])
+        distinct_warnings = dict.fromkeys([*study.facts["warnings"], *warnings])
         page = templates.get_template("page.html").render(
-            title=title, sections=sections, overview=overview, warnings=doubts
+            title=title, sections=sections, overview=overview, warnings=distinct_warnings
         )
         draft.write_text(page, encoding="utf-8")
 
 
 def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
-    pending, has_genes = validation.start(study) if validate else None, study.facts["n_genes"] > 0
-    opening = [tree.tree(study), flow.design(study), samples.samples(study)]
-    sections = [flow.paths(study), fates.fates(study)]
+    # The validation starts first and is collected last, so that it can run beside the rest.
+    pending = checks.start_validation(study) if validate else None
+    has_genes = study.facts["n_genes"] > 0
+    opening = [lineage.tree(study), checks.design(study), checks.samples(study)]
+    results = [lineage.paths(study), lineage.fates(study)]
     if study.has_types:
-        sections.append(conditions.abundance(study))
-    ends = pd.DataFrame(
-        {"end state": study.shares.index, "share of cells": study.shares.to_numpy()}
-    )
+        results.append(lineage.abundance(study))
+    end_states = study.shares.rename_axis("end state").reset_index(name="share of cells")
     caption = "The share of cells in each end state, or bound for it."
     if has_genes:
-        changing, (drivers, firsts) = genes.changing(study), genes.drivers(study)
-        sections += [changing, drivers]
+        results.append(genes.changing(study))
+        drivers, first_drivers = genes.drivers(study)
+        results.append(drivers)
         caption += " Drivers are named if they are significant."
-        ends["first drivers"] = [firsts.get(state, ()) for state in study.shares.index]
+        end_states["first drivers"] = [first_drivers.get(state, ()) for state in study.shares.index]
+    overview = Table("end_states", caption, end_states, "first drivers")
     if len(study.conditions) > 1:
-        sections.append(conditions.comparisons(study))
+        results.append(conditions.comparisons(study))
     if scored:
-        sections.append(pathways.pathways(study))
-    overview = Table("end_states", caption, ends, "first drivers")
+        results.append(genes.pathways(study))
     if has_genes:
-        tables = [overview, *(b for part in sections for b in part.blocks if isinstance(b, Table))]
-        names = [*study.asked, *(gene for table in tables for gene in table.genes)]
-        if study.facts["n_genes"] <= _FEW_GENES or not names:
-            names += study.some_genes(_FEW_GENES)
-        sections.append(lookup.lookup(study, list(dict.fromkeys(names))))
-    checked = validation.validation(study, pending)
-    validated = checked.checks[0].outcome != "not checked"
-    sections.append(methods.methods(study, validated=validated, scored=scored))
-    return [*opening, checked, *sections], overview
+        # Every gene in a table is a link to its trends.
+        blocks = [overview, *(block for section in results for block in section.blocks)]
+        listed = [gene for block in blocks if isinstance(block, Table) for gene in block.genes]
+        results.append(genes.lookup(study, listed))
+    validation = checks.validation(study, pending)
+    validated = validation.checks[0].outcome != "not checked"
+    closing = methods.methods(study, validated=validated, scored=scored)
+    return [*opening, validation, *results, closing], overview

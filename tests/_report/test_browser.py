@@ -48,7 +48,8 @@ def chromium():
 @pytest.fixture
 def page(made, chromium):
     """The open page. It may ask for nothing but itself, and raise no error."""
-    page, trouble = chromium.new_page(offline=True), []
+    page = chromium.new_page(offline=True)
+    trouble = []
     page.on("pageerror", trouble.append)
     page.on(
         "request", lambda request: request.url.startswith("data:") or trouble.append(request.url)
@@ -82,7 +83,8 @@ def test_names_stay_text(page):
 def test_a_gene_that_is_looked_up_shows_its_trends(page, made, gene, view, column):
     page.get_by_label("Gene", exact=True).fill(gene.replace("A", "a"))
     page.locator("#view").select_option(view)
-    table, trends = saved(page, "#save-trends"), mf.get.gene_trends(made[0], gene, groupby=column)
+    table = saved(page, "#save-trends")
+    trends = mf.get.gene_trends(made[0], gene, groupby=column)
     assert set(table["gene"]) == {gene.replace("=", "'=")}
     lines = page.locator("#chart polyline").all()
     for line, (group, trend) in zip(lines, trends.groupby("group", sort=False), strict=True):

@@ -13,9 +13,7 @@ from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
 from helpers import QUICK, cells, contents, counts, drifting, quick_fit
-from mioflow_sc._report import checks as validation
-from mioflow_sc._report import study
-from mioflow_sc._report import study as layout
+from mioflow_sc._report import checks, study
 from mioflow_sc.pl._style import TextFigure
 from pages import outcomes, sections, table, words
 
@@ -36,7 +34,7 @@ def page(tmp_path, monkeypatch):
     return page
 
 
-def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branching, page):
+def test_the_page_holds_what_the_functions_return_and_leaves_the_data_alone(branching, page):
     before = contents(branching)
     text = page(branching, genes="sim_constant_07")
     assert contents(branching) == before
@@ -49,7 +47,8 @@ def test_the_page_holds_what_the_verbs_return_and_leaves_the_data_alone(branchin
     assert "3,000 cells were sampled at 6 times" in text
     assert f"mioflow-sc {mf.__version__}" in text
     assert '"genes": ["sim_constant_07"' in text
-    listed, drivers = table(text, "drivers").query("fate == 'A'"), mf.tl.drivers(branching, "A")
+    listed = table(text, "drivers").query("fate == 'A'")
+    drivers = mf.tl.drivers(branching, "A")
     assert list(listed["gene"]) == list(drivers.index[: len(listed)])
     np.testing.assert_allclose(listed["effect"], drivers["effect"][: len(listed)], rtol=1e-4)
     ends = table(text, "end_states").set_index("end state")
@@ -91,9 +90,9 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
 def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
     mf.tl.fit(adata := drifting(n=30), "day", **QUICK)
     expected = mf.tl.validate(adata.copy())["energy"]
-    monkeypatch.setattr(validation, "_MANY_CELLS", 0)
-    monkeypatch.setattr(validation, "has_spare_core", lambda: True)
-    monkeypatch.setattr(validation.tl, "validate", None)  # This process must not do the work.
+    monkeypatch.setattr(checks, "_MIN_CELLS_FOR_WORKER", 0)
+    monkeypatch.setattr(checks, "has_spare_core", lambda: True)
+    monkeypatch.setattr(checks.tl, "validate", None)  # This process must not do the work.
     found = table(page(adata, validate=True), "validation")["energy"]
     np.testing.assert_allclose(found, expected, rtol=1e-3)
 
@@ -116,11 +115,9 @@ def test_conditions_replicates_and_clones(page):
     sets = {"<response>": response.str.upper(), "too small": response[:4]}
     text = page(adata, cluster_key="cell_type", gene_sets=sets)
     (pathway,) = table(text, "comparison_1_pathways").itertuples()
-    assert (pathway.pathway, pathway.effect > 0, pathway.pvalue < 0.05) == (
-        "<response>",
-        True,
-        True,
-    )
+    assert pathway.pathway == "<response>"
+    assert pathway.effect > 0
+    assert pathway.pvalue < 0.05
     assert "<response>" not in text
     assert "decoupler [4]" in text
     pace = mf.tl.compare_pace(adata, "drug", "Control")
@@ -153,10 +150,8 @@ def test_one_cloud_is_called_so_and_the_users_layout_is_used(page):
 def test_a_faulty_sample_is_flagged_and_identifiers_give_way_to_symbols(page):
     adata = counts(n=40, n_genes=120)
     adata.X[:40] = np.random.default_rng(0).binomial(adata.X[:40], 0.1)
-    adata.var["feature_name"], adata.var_names = (
-        adata.var_names,
-        [f"ENSG{i:011}" for i in range(120)],
-    )
+    adata.var["feature_name"] = adata.var_names
+    adata.var_names = [f"ENSG{i:011}" for i in range(120)]
     text = page(quick_fit(adata), genes="ENSG00000000007")
     assert outcomes(text)["Samples"] == "caution"
     assert table(text, "sample_check")["warning"].fillna("").tolist() == ["shallow", "", ""]
@@ -165,10 +160,10 @@ def test_a_faulty_sample_is_flagged_and_identifiers_give_way_to_symbols(page):
 
 
 def test_the_layout_keeps_many_types_apart(monkeypatch):
-    monkeypatch.setattr(layout, "_LANDMARKS", 300)
+    monkeypatch.setattr(study, "_TSNE_LANDMARKS", 300)
     types = np.arange(900) % 15
     points = 8 * np.eye(15)[types] + np.random.default_rng(0).normal(size=(900, 15))
-    places = layout.tsne(points, np.arange(900) > 0)
+    places = study.tsne(points, np.arange(900) > 0)
     assert np.isnan(places[0]).all()
     assert silhouette_score(places[1:], types[1:]) > 0.6
 
@@ -212,7 +207,7 @@ def test_views_and_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
 
 
 def test_lists_shrink_until_their_trends_fit(page, monkeypatch):
-    monkeypatch.setattr(study, "_VALUES", 1000)
+    monkeypatch.setattr(study, "_MAX_TREND_POINTS", 1000)
     adata = counts(n_genes=80)
     adata.obs["half"] = np.resize(["high", "low"], adata.n_obs)
     adata.X[::2, -10:] *= 4
