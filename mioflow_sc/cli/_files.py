@@ -1,6 +1,6 @@
-"""Writing an AnnData back the way it was stored.
+"""The files that commands read and write.
 
-The files that commands read and write, and what they say of it.
+Libraries are imported where they are used, so that `--help` is quick.
 """
 
 from __future__ import annotations
@@ -11,27 +11,121 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._anndata.keys import SAMPLE_SHEET
 from .._utils.files import is_zarr, replacing, table_text
 
 if TYPE_CHECKING:
     import pandas as pd
     from anndata import AnnData
 
-_RESERVED = "_index"
+STORES = (".h5ad", ".zarr")
+"""Suffixes under which an AnnData can be written."""
+TABLES = (".csv", ".tsv")
+"""The same for a table."""
+FIGURES = (".png", ".pdf", ".svg")
+"""The same for a figure."""
+_INDEX_COLUMN = "_index"
+"""anndata keeps this name for a table's index, and writes no column that has it."""
+
+
+def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> None:
+    """Refuse, before any work is done, an output that would fail or would destroy something."""
+    if data is not None and data.exists():
+        # The input may be a folder, which must not be written into either.
+        targets = (path, *path.resolve().parents)
+        if any(target.exists() and data.samefile(target) for target in targets):
+            raise ValueError(
+                f"{path} would overwrite the input. Choose another name; only fit takes --in-place."
+            )
+    if path.suffix.lower() not in suffixes:
+        raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
+    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
+        raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
+
+
+def protect_samples(path: Path, data: Path, adata: AnnData) -> None:
+    """Refuse an output that would overwrite one of the samples that a sheet lists."""
+    from .._io.sheet import resolved
+
+    if SAMPLE_SHEET in adata.uns and data.suffix.lower() not in STORES:
+        for written in adata.uns[SAMPLE_SHEET]["samples"]["path"]:
+            check_output(path, STORES, resolved(data, written))
+
+
+def check_results(data: Path, table: Path | None, figure: Path | None) -> None:
+    """Check the names of a table and a figure, where they are given."""
+    for path, suffixes in ((table, TABLES), (figure, FIGURES)):
+        if path is not None:
+            check_output(path, suffixes, data)
+
+
+def read_store(path: Path, *, backed: bool) -> AnnData:
+    """Read a file that needs no options, as a fitted one does."""
+    from .._io import formats
+
+    return (formats.format_of(path, backed=backed) or formats.H5AD).read(path)
+
+
+def open_fit(
+    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
+) -> AnnData:
+    """Check where the results will go, and then read a fitted file."""
+    check_results(data, table, figure)
+    start_log(quiet)
+    return read_store(data, backed=backed)
+
+
+def write_results(table: Any, output: Path | None, axes: Any, figure: Path | None) -> None:
+    """Write a table and a figure. Both are drafted before either takes its place."""
+    with ExitStack() as drafts:
+        if output is not None:
+            separator = "\t" if output.suffix.lower() == ".tsv" else ","
+            draft = drafts.enter_context(replacing(output))
+            draft.write_text(table_text(table, sep=separator), encoding="utf-8")
+        if figure is not None:
+            write_figure(axes, drafts.enter_context(replacing(figure)))
+
+
+def write_graph(types: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
+    """Write GraphML, which Cytoscape and igraph read. All columns become attributes."""
+    import networkx as nx
+
+    graph = nx.DiGraph()
+    graph.add_nodes_from((row.pop("type"), row) for row in types.to_dict("records"))
+    graph.add_edges_from(
+        (row.pop("source"), row.pop("target"), row) for row in edges.to_dict("records")
+    )
+    nx.write_graphml(graph, path)
+
+
+def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
+    """Save the figure of one or more axes, and close it."""
+    import matplotlib.pyplot as plt
+
+    figure = (axes[0] if isinstance(axes, list) else axes).figure
+    if title:
+        figure.suptitle(title)
+    figure.savefig(path, dpi=150)
+    plt.close(figure)
 
 
 def make_storable(adata: AnnData) -> None:
     """Mend the names that can be read and not written, so that no fit is lost to them."""
-    for table in (adata.obs, adata.var, *([] if adata.raw is None else [adata.raw.var])):
-        _mend(table)
+    _mend_names(adata.obs)
+    _mend_names(adata.var)
+    if adata.raw is not None:
+        _mend_names(adata.raw.var)
 
 
-def _mend(table: pd.DataFrame) -> None:
+def _mend_names(table: pd.DataFrame) -> None:
     # Converters from Seurat number the rows, and leave their names in this column.
-    if _RESERVED in table and table.index.astype(str).str.isdecimal().all():
-        table.index = table.pop(_RESERVED).astype(str).to_numpy()
-    for name in [name for name in table if name == _RESERVED or "/" in name]:
-        new = "index" if name == _RESERVED else name.replace("/", "∕")
+    if _INDEX_COLUMN in table and table.index.astype(str).str.isdecimal().all():
+        table.index = table.pop(_INDEX_COLUMN).astype(str).to_numpy()
+    # HDF5 and zarr take a slash for a folder, so it gives way to a character that looks like it.
+    for name in [name for name in table if name == _INDEX_COLUMN or "/" in name]:
+        new = "index" if name == _INDEX_COLUMN else name.replace("/", "∕")
         if new in table:
             raise ValueError(f"The column {name!r} cannot be saved under that name. Rename it.")
         warnings.warn(
@@ -40,7 +134,7 @@ def _mend(table: pd.DataFrame) -> None:
         table.columns = [new if old == name else old for old in table]
 
 
-def write(adata: AnnData, path: Path, *, like: Path) -> None:
+def write_store(adata: AnnData, path: Path, *, like: Path) -> None:
     """Write an h5ad file with the compression of `like`, or a zarr store in its version."""
     import anndata
 
@@ -66,7 +160,7 @@ def zarr_format(version: int) -> AbstractContextManager[object]:
 
 
 def _compression(path: Path) -> dict[str, Any]:
-    """Return that of the largest array. One from a plug-in becomes gzip."""
+    """Return the options that compress as a file's largest array is. A plug-in's becomes gzip."""
     import h5py
 
     if path.is_dir() or not h5py.is_hdf5(path):
@@ -85,114 +179,6 @@ def _compression(path: Path) -> dict[str, Any]:
     return {"compression": "gzip"}
 
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from anndata import AnnData
-
-STORES = (".h5ad", ".zarr")
-TABLES = (".csv", ".tsv")
-FIGURES = (".png", ".pdf", ".svg")
-PAGES = (".html", ".htm")
-
-
-def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> None:
-    """Refuse, before any work is done, an output that would fail or would destroy something."""
-    if data is not None and data.exists():
-        places = (place for place in (path, *path.resolve().parents) if place.exists())
-        if any(map(data.samefile, places)):
-            raise ValueError(
-                f"{path} would overwrite the input. Choose another name; only fit takes --in-place."
-            )
-    if path.suffix.lower() not in suffixes:
-        raise ValueError(f"The output {path} must end in {' or '.join(suffixes)}.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise ValueError(f"Cannot write {path}: {path.parent} is no folder that can be written to.")
-    if path.is_dir() and not (path.suffix.lower() == ".zarr" and is_zarr(path)):
-        raise ValueError(f"{path} is a folder that holds no zarr store. Choose another name.")
-
-
-def protect_samples(path: Path, data: Path, adata: AnnData) -> None:
-    """Refuse an output that would overwrite one of the samples that a sheet lists."""
-    from .._io.sheet import resolved
-
-    if "sample_sheet" in adata.uns and data.suffix.lower() not in STORES:
-        for written in adata.uns["sample_sheet"]["samples"]["path"]:
-            check_output(path, STORES, resolved(data, written))
-
-
-def check_results(data: Path, table: Path | None, figure: Path | None) -> None:
-    """Check the names of a table and a figure, where they are given."""
-    for path, suffixes in ((table, TABLES), (figure, FIGURES)):
-        if path is not None:
-            check_output(path, suffixes, data)
-
-
-def read(
-    path: Path,
-    time_key: str | None,
-    metadata: list[str],
-    encoding: str | None,
-    decimal: str | None,
-    *,
-    backed: bool = False,
-) -> AnnData:
-    """Read any format of `mf.read`, or else a table. `backed` leaves an h5ad's matrix on disk."""
-    from .._io import formats
-
-    if found := formats.format_of(path, encoding, backed=backed):
-        return found.read(path)
-    if time_key is None:
-        raise ValueError(
-            "A table needs --time-key, the column that says when each cell was sampled."
-        )
-    from ._tables import read_table
-
-    return read_table(path, time_key, metadata, encoding, decimal)
-
-
-def read_store(path: Path, *, backed: bool) -> AnnData:
-    """Read a file that needs no options, as a fitted one does."""
-    from .._io import formats
-
-    return (formats.format_of(path, backed=backed) or formats.H5AD).read(path)
-
-
-def write_results(table: Any, output: Path | None, axes: Any, figure: Path | None) -> None:
-    """Draft both files before either takes its place."""
-    with ExitStack() as drafts:
-        if output is not None:
-            _write_table(table, drafts.enter_context(replacing(output)))
-        if figure is not None:
-            write_figure(axes, drafts.enter_context(replacing(figure)))
-
-
-def _write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write a CSV, or a TSV if the name asks for one."""
-    separator = "\t" if path.suffix.lower() == ".tsv" else ","
-    path.write_text(table_text(table, sep=separator), encoding="utf-8")
-
-
-def write_graph(types: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
-    """Write GraphML, which Cytoscape and igraph read. All columns become attributes."""
-    import networkx as nx
-
-    graph = nx.DiGraph()
-    graph.add_nodes_from((row.pop("type"), row) for row in types.to_dict("records"))
-    graph.add_edges_from((r.pop("source"), r.pop("target"), r) for r in edges.to_dict("records"))
-    nx.write_graphml(graph, path)
-
-
-def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
-    """Save the figure of one or more axes, and close it."""
-    import matplotlib.pyplot as plt
-
-    figure = (axes[0] if isinstance(axes, list) else axes).figure
-    if title:
-        figure.suptitle(title)
-    figure.savefig(path, dpi=150)
-    plt.close(figure)
-
-
 def start_log(quiet: bool) -> None:
     """Show the steps, unless told not to."""
     if not quiet:
@@ -206,12 +192,3 @@ def announce(quiet: bool, *paths: Path | None) -> None:
     for path in paths:
         if path is not None and not quiet:
             print(f"Wrote {path}")
-
-
-def open_fit(
-    data: Path, table: Path | None, figure: Path | None, quiet: bool, *, backed: bool = True
-) -> AnnData:
-    """Check where the results will go, and then read a fitted file."""
-    check_results(data, table, figure)
-    start_log(quiet)
-    return read_store(data, backed=backed)

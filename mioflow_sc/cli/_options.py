@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from . import _files as _io
+from .._anndata.keys import SAMPLE_SHEET
 
 if TYPE_CHECKING:
     from anndata import AnnData
@@ -41,8 +41,14 @@ ClusterKey = Annotated[
 GeneSymbols = Annotated[str | None, option("The column of var with the genes' names.")]
 Baseline = Annotated[str | None, option("A sampled time. Tests the change since then.")]
 Obsm = Annotated[str | None, option("A table in obsm whose columns stand for the genes.")]
+Terminal = Annotated[
+    list[str] | None, option("An end state among the cell types. Repeat for each.")
+]
 Table = Annotated[Path, option("The table to write.", "--output", "-o")]
 Figure = Annotated[Path | None, option("A figure to write.")]
+FigureBeside = Annotated[
+    Path | None, option("The figure to write. By default a PNG beside the table.")
+]
 Key = Annotated[str, option("The name of the fit.")]
 Quiet = Annotated[bool, option("Show only warnings and errors.", "--quiet", "-q")]
 
@@ -92,16 +98,30 @@ class Fitting:
     decimal: Annotated[str | None, option("The decimal mark of a table: '.' or ','.")] = None
 
     def read(self, data: Path, time_key: str | None, *labels: str | None, backed: bool) -> AnnData:
-        """Read DATA. In a table, the columns that options name, and `labels`, are no features."""
-        named = (self.condition_key, self.replicate_key, self.clone_key, self.type_key)
-        listed = [*(self.metadata or []), *(self.covariate or [])]
-        columns = [*listed, *filter(None, [*named, self.growth_prior, *labels])]
-        return _io.read(data, time_key, columns, self.encoding, self.decimal, backed=backed)
+        """Read any format of `mf.read`, or else a table of cells.
+
+        In a table, `labels` and the columns that options name are no features. `backed` leaves an
+        h5ad's matrix on disk.
+        """
+        from .._io.formats import format_of
+        from ._tables import read_table
+
+        if file_format := format_of(data, self.encoding, backed=backed):
+            return file_format.read(data)
+        if time_key is None:
+            raise ValueError(
+                "A table needs --time-key, the column that says when each cell was sampled."
+            )
+        keys = [self.condition_key, self.replicate_key, self.clone_key, self.type_key]
+        metadata = [*(self.metadata or []), *(self.covariate or [])]
+        metadata += filter(None, [*keys, self.growth_prior, *labels])
+        return read_table(data, time_key, metadata, self.encoding, self.decimal)
 
     @staticmethod
-    def from_sheet(adata: AnnData) -> dict[str, Any]:
+    def sheet_arguments(adata: AnnData) -> dict[str, Any]:
         """Return the arguments that a sample sheet gives by the names of its columns."""
-        columns = adata.uns.get("sample_sheet", {}).get("columns", [])
+        columns = adata.uns.get(SAMPLE_SHEET, {}).get("columns", [])
+        # A column with one value is no design.
         varied = (name for name in columns if name in adata.obs and adata.obs[name].nunique() > 1)
         names = {f"{name.lower()}_key": name for name in varied}
         return {key: names[key] for key in ("condition_key", "replicate_key") if key in names}
@@ -128,31 +148,42 @@ class Fitting:
     def _transitions(self) -> tuple[str, dict[str, list[str]]] | None:
         if self.type_key is None and not self.transition:
             return None
-        if not (self.type_key and self.transition and all("=" in t for t in self.transition)):
+        pairs = [text.split("=", 1) for text in self.transition or []]
+        if not (self.type_key and pairs and all(len(pair) == 2 for pair in pairs)):
             raise ValueError(
                 "Known transitions need both options, for example --type-key cell_type "
                 "--transition progenitor=A --transition progenitor=B."
             )
         table: dict[str, list[str]] = {}
-        for source, target in (text.split("=", 1) for text in self.transition):
-            table.setdefault(source, []).extend(filter(None, [target]))
+        for source, target in pairs:
+            targets = table.setdefault(source, [])
+            if target:  # 'A=' names a type that becomes nothing else.
+                targets.append(target)
         return self.type_key, table
 
 
 def with_fitting(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of `Fitting` in the place of a command's parameter `fitting`."""
-    own, shared = (inspect.signature(f, eval_str=True).parameters for f in (command, Fitting))
+    """Show typer the fields of `Fitting` in the place of a command's parameter `fitting`.
+
+    typer reads a command's options from its signature, and has no groups of options to share.
+    """
     hints = inspect.get_annotations(Fitting, eval_str=True)
-    expanded = [
-        part.replace(kind=part.KEYWORD_ONLY, annotation=hints.get(part.name, part.annotation))
-        for name, parameter in own.items()
-        for part in (shared.values() if name == "fitting" else [parameter])
+    shared = [
+        field.replace(kind=field.KEYWORD_ONLY, annotation=hints[name])
+        for name, field in inspect.signature(Fitting).parameters.items()
     ]
+    parameters = []
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if name == "fitting":
+            parameters += shared
+        else:
+            parameters.append(parameter.replace(kind=parameter.KEYWORD_ONLY))
 
     @wraps(command)
     def run(**given: Any) -> None:
-        command(fitting=Fitting(**{name: given.pop(name) for name in shared}), **given)
+        fitting = Fitting(**{name: given.pop(name) for name in hints})
+        command(fitting=fitting, **given)
 
-    run.__dict__["__signature__"] = inspect.Signature(expanded)
-    run.__annotations__ = {part.name: part.annotation for part in expanded}
+    run.__dict__["__signature__"] = inspect.Signature(parameters)
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

@@ -5,112 +5,133 @@ from __future__ import annotations
 import csv
 import io
 import re
-import sys
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from .._io.text import decode, split
+from .._io.text import MISSING_LABELS, Row, decode, split
+from .._utils.messages import info
 
-_GLUE = "\x1f"
-_MISSING = {"", "na", "nan", "n/a", "#n/a", "null", "none"}
-_NAMES = re.compile(r"|unnamed: 0|\.\.\.1|(cell|row)?[ _.]?(ids?|names?)|cells?|barcodes?|index")
-_OTHER_MARK = {".": ",", ",": "."}
-_NUMBER = {
+_UNIT_SEPARATOR = "\x1f"
+"""ASCII's separator of fields. pandas is given the rows with this one, which needs no quoting."""
+_MISSING_NUMBERS = {"", "na", "nan", "n/a", "#n/a", "null", "none"}
+"""Entries that say nothing on whether a column is numeric, in lower case."""
+_ROW_NAMES = re.compile(
+    r"|unnamed: 0|\.\.\.1|(cell|row)?[ _.]?(ids?|names?)|cells?|barcodes?|index"
+)
+"""Headers, in lower case, of a first column that names the cells. The empty one is among them."""
+_NUMBER_PATTERNS = {
     mark: re.compile(
         rf"[-+]?((\d+|[1-9]\d{{0,2}}([{other}'\u2019\s]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
         r"([eE][-+]?\d+)?"
     )
-    for mark, other in _OTHER_MARK.items()
+    for mark, other in ((".", ","), (",", "."))
 }
+"""A number, for each decimal mark. The other mark, an apostrophe or a space may group thousands."""
 
 
 def read_table(
     path: Path, time_key: str, metadata: list[str], encoding: str | None, decimal: str | None
 ) -> AnnData:
     """Read numeric columns as features, and the time, `metadata` and text columns as `obs`."""
-    if decimal not in (None, *_OTHER_MARK):
+    if decimal not in (None, *_NUMBER_PATTERNS):
         raise ValueError(f"--decimal must be '.' or ',', not {decimal!r}.")
     try:
         adata = _read(decode(path, encoding), [time_key, *metadata], decimal)
     except ValueError as error:
         raise ValueError(f"Cannot read {path}: {error}") from error
-    if scanpy := sys.modules.get("scanpy"):
-        shown = ", ".join(adata.var_names[:8]) + (", ..." if adata.n_vars > 8 else "")
-        scanpy.logging.info(
-            f"read {adata.n_obs:,} cells with {adata.n_vars:,} features ({shown}); "
-            f"not features: {', '.join(adata.obs)}"
-        )
+    shown = ", ".join(adata.var_names[:8]) + (", ..." if adata.n_vars > 8 else "")
+    info(
+        f"read {adata.n_obs:,} cells with {adata.n_vars:,} features ({shown}); "
+        f"not features: {', '.join(adata.obs)}"
+    )
     return adata
 
 
 def _read(text: str, labels: list[str], decimal: str | None) -> AnnData:
-    header, separator, rows = split(text.replace(_GLUE, " "), labels[0])
-    places = {label: _place(header, label) for label in labels}
-    kept = {*places.values(), *([0] if _NAMES.fullmatch(header[0].lower()) else [])}
-    lines, records, texts = [], [], []
-    for line, fields in rows:
-        lines.append(line)
-        texts.append({place: fields[place] for place in kept})
-        for place in kept:
-            fields[place] = "0"
-        records.append(_GLUE.join(fields).replace("\n", " ").replace("−", "-"))
-    body = "\n".join(records)
+    """Read a table's text. `labels` are the columns that are no features, with the time first."""
+    header, separator, rows = split(text.replace(_UNIT_SEPARATOR, " "), labels[0])
+    positions = {label: _position(header, label) for label in labels}
+    verbatim = set(positions.values())
+    has_row_names = 0 not in verbatim and _ROW_NAMES.fullmatch(header[0].lower())
+    if has_row_names:
+        verbatim.add(0)
+    written, body = _set_aside(rows, verbatim)
     decimal = decimal or _decimal_mark(body, separator)
+    # pandas parses plain numbers quickly. A column with anything else comes back as text.
     table = pd.read_csv(
         io.StringIO(body),
-        sep=_GLUE,
+        sep=_UNIT_SEPARATOR,
         header=None,
         decimal=decimal,
         quoting=csv.QUOTE_NONE,
         na_filter=False,
         low_memory=False,
-    ).set_axis(lines)
+    ).set_axis(written.index)
 
-    written = pd.DataFrame(texts, index=lines)
-    obs = {label: _label(written[place], decimal) for label, place in places.items()}
-    names = written[0] if 0 in kept - set(places.values()) else None
+    obs = {label: _label(written[position], decimal) for label, position in positions.items()}
+    cell_names = written[0] if has_row_names else range(1, len(table) + 1)
     features = {}
-    for place, name in enumerate(header):
-        if place in kept or not (name or (table[place] != "").any()):
+    for position, name in enumerate(header):
+        if position in verbatim:
             continue
+        column = table[position]
         if not name:
-            raise ValueError(f"column {place + 1} has no name. Give it one, or remove it.")
-        values = _numbers(table[place], name, decimal)
-        if place == 0 and _identifies(table[0], values):
-            names = table[0]
+            if (column == "").all():  # A separator at the end of each line leaves such a column.
+                continue
+            raise ValueError(f"column {position + 1} has no name. Give it one, or remove it.")
+        values = _numbers(column, name, decimal)
+        if position == 0 and _identifies(column, values):
+            cell_names = column
         elif values is None:
-            obs[name] = _label(table[place].astype(str), decimal)
+            obs[name] = _label(column.astype(str), decimal)
         else:
-            features[place] = values
+            features[position] = values
     if not features:
         raise ValueError("it has no column of numbers apart from the time.")
-    index = pd.Index(range(1, len(lines) + 1) if names is None else names).astype(str).rename(None)
     return AnnData(
         np.column_stack(list(features.values())).astype(np.float32),
-        obs=pd.DataFrame(obs).set_axis(index),
-        var=pd.DataFrame(index=[header[place] for place in features]),
+        obs=pd.DataFrame(obs).set_axis(pd.Index(cell_names).astype(str).rename(None)),
+        var=pd.DataFrame(index=[header[position] for position in features]),
     )
 
 
-def _place(header: list[str], name: str) -> int:
-    found = [i for i, field in enumerate(header) if field == name] or [
-        i for i, field in enumerate(header) if field.casefold() == name.casefold()
-    ]
-    if len(found) != 1:
-        raise ValueError(f"it must have one column {name!r}, and it has {len(found)}.")
-    return found[0]
+def _set_aside(rows: Iterable[Row], positions: set[int]) -> tuple[pd.DataFrame, str]:
+    """Return some columns as they were written, by line, and the rows with 0 in their place.
+
+    So a label such as '01' or '1,5' is not parsed, and has no say in the decimal mark.
+    """
+    written = {}
+    records = []
+    for line, fields in rows:
+        written[line] = {position: fields[position] for position in positions}
+        for position in positions:
+            fields[position] = "0"
+        records.append(_UNIT_SEPARATOR.join(fields).replace("\n", " ").replace("−", "-"))
+    return pd.DataFrame(list(written.values()), index=list(written)), "\n".join(records)
+
+
+def _position(header: list[str], name: str) -> int:
+    """Find a column by its exact name, or else regardless of case."""
+    matches = [i for i, field in enumerate(header) if field == name]
+    if not matches:
+        matches = [i for i, field in enumerate(header) if field.casefold() == name.casefold()]
+    if len(matches) != 1:
+        raise ValueError(f"it must have one column {name!r}, and it has {len(matches)}.")
+    return matches[0]
 
 
 def _decimal_mark(body: str, separator: str) -> str:
     """Take the mark of the first number that has only one reading."""
+    # A whole field that has a point or a comma between two digits.
+    inside = rf"[^{_UNIT_SEPARATOR}\n]"
+    marked_number = rf"(?<!{inside})[-+]?[\d.,]*\d[.,]\d[-+\d.,eE]*(?!{inside})"
     example = None
-    for match in re.finditer(
-        rf"(?<![^{_GLUE}\n])[-+]?[\d.,]*\d[.,]\d[-+\d.,eE]*(?![^{_GLUE}\n])", body
-    ):
-        marks = [mark for mark, number in _NUMBER.items() if number.fullmatch(match[0])]
+    for match in re.finditer(marked_number, body):
+        marks = [mark for mark, number in _NUMBER_PATTERNS.items() if number.fullmatch(match[0])]
         if len(marks) == 1:
             return marks[0]
         # Only the countries that separate fields by semicolons group thousands with a point.
@@ -125,7 +146,8 @@ def _decimal_mark(body: str, separator: str) -> str:
 
 
 def _number(text: str, decimal: str) -> float:
-    if not _NUMBER[decimal].fullmatch(text):
+    """Parse a number whose thousands may be grouped. Anything else is NaN."""
+    if not _NUMBER_PATTERNS[decimal].fullmatch(text):
         return np.nan
     return float(re.sub(rf"[^-+\deE{decimal}]", "", text).replace(",", "."))
 
@@ -137,11 +159,14 @@ def _numbers(column: pd.Series, name: str, decimal: str) -> pd.Series | None:
         column = column.astype(str)
         distinct = column.unique()
         values = column.map({text: _number(text, decimal) for text in distinct})
-        numeric = [text for text in distinct if any(n.fullmatch(text) for n in _NUMBER.values())]
-        present = column[~column.str.lower().isin(_MISSING)]
-        if not present.isin(numeric).mean() >= 0.5:
+        # A number with the wrong mark counts too, so that it is reported below.
+        patterns = _NUMBER_PATTERNS.values()
+        numeric = [text for text in distinct if any(number.fullmatch(text) for number in patterns)]
+        present = column[~column.str.lower().isin(_MISSING_NUMBERS)]
+        if present.empty or present.isin(numeric).mean() < 0.5:
             return None
-    if len(broken := column[~(values.abs() <= np.finfo(np.float32).max)]):
+    broken = column[~(values.abs() <= np.finfo(np.float32).max)]  # NaN fails the comparison too.
+    if len(broken):
         raise ValueError(
             f"line {broken.index[0]} has {str(broken.iloc[0])!r} in column {name!r}, where a "
             f"number with the decimal mark {decimal!r} belongs ({len(broken)} such values). "
@@ -154,7 +179,7 @@ def _label(column: pd.Series, decimal: str) -> pd.Series:
     """Keep a column as text, in which numbers have a decimal point and missing values are NaN."""
     if decimal == ",":
         column = column.str.replace(r"^([-+]?\d+),(\d+)$", r"\1.\2", regex=True)
-    return column.mask(column.isin(["", "NA", "#N/A", "NaN"])).astype("category")
+    return column.mask(column.isin(MISSING_LABELS)).astype("category")
 
 
 def _identifies(column: pd.Series, values: pd.Series | None) -> bool:

@@ -20,7 +20,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.fixture
 def fits(monkeypatch):
     """Make fits quick, and list their arguments."""
-    calls, fit = [], mf.tl.fit
+    calls = []
+    fit = mf.tl.fit
 
     def quickly(adata, time_key, **options):
         calls.append(options | {"time_key": time_key})
@@ -33,7 +34,8 @@ def fits(monkeypatch):
 
 def _arms():
     adata = drifting()
-    adata.obs["arm"], adata.obs["dish"] = np.resize([*"ab"], 240), np.resize([*"xyz"], 240)
+    adata.obs["arm"] = np.resize([*"ab"], 240)
+    adata.obs["dish"] = np.resize([*"xyz"], 240)
     adata.obs["side"] = adata.obs["side"].cat.rename_categories({"left": "=l/r"})
     adata.X[:, 3] += 3 * (adata.obs["arm"] == "b")
     return quick_fit(adata, condition_key="arm", replicate_key="dish")
@@ -46,7 +48,8 @@ def arms(run, once):
 
 
 def test_abundance_and_pace_are_those_of_python(run, arms):
-    sides, types = ("--group", "b", "--reference", "a"), ("--cluster-key", "side")
+    sides = ("--group", "b", "--reference", "a")
+    types = ("--cluster-key", "side")
     for options, expected, column in [
         (("abundance", *types), mf.get.abundance(arms, "side", groupby="arm"), "ci_upper"),
         (("abundance", *types, *sides), mf.tl.compare_abundance(arms, "side", "b", "a"), "pvalue"),
@@ -57,7 +60,7 @@ def test_abundance_and_pace_are_those_of_python(run, arms):
     assert "both --group and" in run("abundance", "fit.h5ad", *types, *sides[:2], "-o", "o.csv")[1]
 
 
-def test_covariates_scores_and_gene_sets_reach_the_verbs(run, arms, fits):
+def test_covariates_scores_and_gene_sets_reach_the_functions(run, arms, fits):
     options = ("--time-key", "day", "--covariate", "dish", "--covariate", "arm")
     assert run("fit", "fit.h5ad", *options, "-o", "new.h5ad")[0] == 0
     assert fits[0]["covariates"] == ["dish", "arm"]
@@ -69,19 +72,8 @@ def test_covariates_scores_and_gene_sets_reach_the_verbs(run, arms, fits):
 
 def test_fates_and_drivers_are_those_of_python(run, arms):
     mf.tl.fates(arms, "side")
-    assert (
-        run(
-            "fates",
-            "fit.h5ad",
-            "--cluster-key",
-            "side",
-            "-o",
-            "fates.zarr",
-            "--figure",
-            "fates.pdf",
-        )[0]
-        == 0
-    )
+    line = "fates fit.h5ad --cluster-key side -o fates.zarr --figure fates.pdf"
+    assert run(*line.split())[0] == 0
     assert run("fates", "fates.zarr", "-o", "fates.csv")[0] == 0
     fates = pd.read_csv("fates.csv", index_col="cell")
     assert list(fates) == ["'=l/r", "right", "fate", "entropy"]
@@ -169,7 +161,8 @@ def test_graph_writes_the_table_the_figure_and_graphml(run):
     assert run(*asked, "--color", "upp")[0] == run(*asked, "--graphml", "fit.h5ad")[0] == 1
     assert [path.name for path in Path().iterdir()] == ["fit.h5ad"]
     assert run(*asked, "--color", "up") == (0, "")
-    edges, graph = pd.read_csv("tree.csv"), nx.read_graphml("tree.graphml")
+    edges = pd.read_csv("tree.csv")
+    graph = nx.read_graphml("tree.graphml")
     pd.testing.assert_frame_equal(edges, mf.tl.lineage_graph(adata, "type"), check_dtype=False)
     pd.testing.assert_frame_equal(
         nx.to_pandas_edgelist(graph)[edges.columns].sort_values("weight", ignore_index=True),
@@ -183,8 +176,8 @@ def test_report_goes_from_a_sample_sheet_to_the_page(run, fits):
     adata = counts(n=40)
     adata.X[0] = 0
     rows = ["path,day,Replicate"]
-    for (day, dish), own in adata.obs.groupby(["day", np.resize([*"ab"], 120)]):
-        write_folder(adata[own.index], Path(f"run/{day}{dish}"))
+    for (day, dish), sample in adata.obs.groupby(["day", np.resize([*"ab"], 120)]):
+        write_folder(adata[sample.index], Path(f"run/{day}{dish}"))
         rows.append(f"run/{day}{dish},d{day},{dish}")
     Path("samples.csv").write_text("\n".join(rows))
     assert run("report", "samples.csv", "--time-key", "day", "--no-validate")[0] == 0
