@@ -46,17 +46,25 @@ _MIN_CELLS_PER_POINT = 5
 """The observed mean of fewer cells is not drawn beside a trend. A convention."""
 _MIN_RELIABLE_TRENDS = 0.8
 """Share of the trends that must be reliable for their check to pass. A convention."""
+_CLEAR_CHANGE = 0.001
+"""The adjusted p-value that some gene must fall below for that check to pass. Each lineage is
+adjusted by itself, so at 0.05 noise would often pass where there are many."""
 _MISSING_CODE = 2**16 - 1
 """Trends are packed as 16-bit steps from a gene's lowest value to its highest. This one is NaN."""
 
 GeneSets = str | os.PathLike[str] | Mapping[str, Iterable[str]]
 
 
-def changing(study: Study) -> Section:
-    """List the genes that change most in each lineage, and group them by shape."""
+def changing(study: Study) -> tuple[Section, float]:
+    """List the genes that change most in each lineage, and group them by shape.
+
+    Also return the least adjusted p-value of any change, which is NaN if none could be tested.
+    """
     section = Section("changing", "Genes that change")
+    least_pvalue = np.nan
     with section.unless_refused("the genes that change"):
         tested = tl.dynamic_genes(study.adata, **study.by_lineage)
+        least_pvalue = tested["pvalue_adj"].min()
         section.checks.append(_check_replication(tested.attrs))
         changes = _changes(tested)
         finding = _count_changes(study, changes["effect"])
@@ -80,7 +88,7 @@ def changing(study: Study) -> Section:
     with section.unless_refused("the genes along cell time"):
         if study.in_step < _MIN_IN_STEP:
             _along_cell_time(study, section)
-    return section
+    return section, least_pvalue
 
 
 def _changes(tested: pd.DataFrame) -> pd.DataFrame:
@@ -290,7 +298,7 @@ def pathways(study: Study) -> Section:
     return section
 
 
-def lookup(study: Study, listed: list[str]) -> Section:
+def lookup(study: Study, listed: list[str], least_pvalue: float) -> Section:
     """Offer the trends of the requested and the `listed` genes, by lineage and by condition."""
     section = Section("trends", "Look up a gene")
     genes = [*study.requested_genes, *listed]
@@ -304,7 +312,7 @@ def lookup(study: Study, listed: list[str]) -> Section:
         name: get.gene_fit(study.adata, genes, **grouping)["doubt"]
         for name, grouping in groupings.items()
     }
-    section.checks.append(_check_trends(doubts["lineage"]))
+    section.checks.append(_check_trends(doubts["lineage"], least_pvalue))
     section.say(
         f"This page holds the trends of {counted(len(genes), 'gene')}. Type a name, or choose one "
         "in any table. Points are the means of the cells that bear a label. A line rests on those "
@@ -325,8 +333,20 @@ def lookup(study: Study, listed: list[str]) -> Section:
     return section
 
 
-def _check_trends(doubts: pd.Series) -> Check:
-    """Sum up the doubts of `get.gene_fit`, of which there is one for each gene and lineage."""
+def _check_trends(doubts: pd.Series, least_pvalue: float) -> Check:
+    """Sum up the doubts of `get.gene_fit`, of which there is one for each gene and lineage.
+
+    It forgives a miss that is within the noise, and so any miss of a gene that does not change.
+    A lack of doubts therefore counts only if some gene changes by more than noise.
+    """
+    subject = "Gene trends"
+    if least_pvalue >= _CLEAR_CHANGE:
+        return Check(
+            subject,
+            "caution",
+            f"No gene changes clearly over time (adjusted p-value under {_CLEAR_CHANGE}), so the "
+            "trends may be noise. Check the column of times.",
+        )
     reliable = doubts == ""
     few_cells = doubts.str.contains("few cells")
     sentences = []
@@ -339,8 +359,13 @@ def _check_trends(doubts: pd.Series) -> Check:
         sentences.append(f"The model accounts for {share:.0%} of the trends {which}.")
     if not reliable.all():
         sentences.append("Doubtful trends are marked.")
-    passed = reliable.mean() >= _MIN_RELIABLE_TRENDS
-    return Check("Gene trends", "passed" if passed else "caution", " ".join(sentences))
+    text = " ".join(sentences)
+    if reliable.mean() < _MIN_RELIABLE_TRENDS:
+        return Check(subject, "caution", text)
+    if np.isnan(least_pvalue):
+        text += " No change over time could be tested, so the trends may still be noise."
+        return Check(subject, "not checked", text)
+    return Check(subject, "passed", text)
 
 
 def _packed_trends(

@@ -102,9 +102,9 @@ def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Secti
     end_states = study.shares.rename_axis("end state").reset_index(name="share of cells")
     caption = "The share of cells in each end state, or bound for it."
     if has_genes:
-        results.append(genes.changing(study))
+        changing, least_pvalue = genes.changing(study)
         drivers, first_drivers = genes.drivers(study)
-        results.append(drivers)
+        results += [changing, drivers]
         caption += " Drivers are named if they are significant."
         end_states["first drivers"] = [first_drivers.get(state, ()) for state in study.shares.index]
     overview = Table("end_states", caption, end_states, "first drivers")
@@ -116,7 +116,7 @@ def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Secti
         # Every gene in a table is a link to its trends.
         blocks = [overview, *(block for section in results for block in section.blocks)]
         listed = [gene for block in blocks if isinstance(block, Table) for gene in block.genes]
-        results.append(genes.lookup(study, listed))
+        results.append(genes.lookup(study, listed, least_pvalue))
     validation = checks.validation(study, pending)
     validated = validation.checks[0].outcome != "not checked"
     closing = methods.methods(study, validated=validated, scored=scored)

@@ -12,7 +12,7 @@ from PIL import Image
 from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
-from helpers import QUICK, cells, contents, counts, drifting, quick_fit
+from helpers import QUICK, cells, contents, counts, drifting, quick_fit, real
 from mioflow_sc._report import checks, study
 from mioflow_sc.pl._style import TextFigure
 from pages import outcomes, sections, table, words
@@ -85,6 +85,27 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
     assert "training.warm_start_steps=100" in text
     assert "learning_rate" not in text
     assert "mioflow_validation" not in adata.uns
+
+
+@pytest.mark.parametrize(("shuffled", "outcome"), [(False, "passed"), (True, "caution")])
+@pytest.mark.parametrize("name", ["chu2016", "semrau2017"])
+def test_gene_trends_pass_only_with_the_true_times(name, shuffled, outcome, page):
+    adata = real(name)
+    adata.obsm["X_umap"] = adata.obsm["X_ref"][:, :2]  # Spares the t-SNE.
+    if shuffled:
+        adata.obs["time"] = np.random.default_rng(0).permutation(adata.obs["time"])
+    mf.tl.fit(adata, "time")
+    text = page(adata)
+    assert outcomes(text)["Gene trends"] == outcome
+    assert ("No gene changes clearly" in text) == shuffled
+
+
+def test_gene_trends_do_not_pass_if_no_change_can_be_tested(page):
+    adata = drifting()[:, ["up", "down"]].copy()
+    adata.obs["dish"] = adata.obs["day"].astype(str)  # One for each time, so no replicates.
+    text = page(quick_fit(adata, replicate_key="dish"))
+    assert "This design cannot be tested" in text
+    assert outcomes(text)["Gene trends"] == "not checked"
 
 
 def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):

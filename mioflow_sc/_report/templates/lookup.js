@@ -1,5 +1,5 @@
 "use strict";
-// Draws the trends that lookup.py has packed. Names enter the page as text only.
+// Draws the trends that genes.py has packed. Names enter the page as text only.
 {
   const get = (id) => document.getElementById(id);
   const data = JSON.parse(get("trend-data").textContent);
