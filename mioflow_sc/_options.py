@@ -8,8 +8,8 @@ from numbers import Integral, Real
 from typing import Any, Literal, get_args
 
 Activation = Literal["silu", "relu", "leaky_relu", "celu", "tanh"]
-Kernel = Literal["alpha_decay", "gaussian"]
-Space = Literal["data", "latent"]
+KernelName = Literal["alpha_decay", "gaussian"]
+SpaceName = Literal["data", "latent"]
 Solver = Literal["rk4", "midpoint", "euler", "dopri5", "sde"]
 
 
@@ -98,14 +98,14 @@ class Geometry(_Checked):
         Peak learning rate.
     """
 
-    kernel: Kernel = "alpha_decay"
+    kernel: KernelName = "alpha_decay"
     epsilon: float | None = None
     knn: int = 15
     decay: float = 40.0
     max_scale: int = 10
     alpha: float = 0.49
     noise: float = 0.1
-    space: Space = "data"
+    space: SpaceName = "data"
     weight: float = 0.25
     n_latent: int = 8
     hidden: tuple[int, ...] = (64, 64)
@@ -115,8 +115,8 @@ class Geometry(_Checked):
     learning_rate: float = 1.5e-2
 
     def __post_init__(self) -> None:
-        self._choice("kernel", get_args(Kernel))
-        self._choice("space", get_args(Space))
+        self._choice("kernel", get_args(KernelName))
+        self._choice("space", get_args(SpaceName))
         self._choice("activation", get_args(Activation))
         for name, least in dict(knn=1, max_scale=0, n_latent=1, steps=1, batch_size=4).items():
             self._whole(name, least)
@@ -165,7 +165,8 @@ class Dynamics(_Checked):
         Paths are then random forwards; backwards they follow the drift alone.
     anchored
         Let the stored trajectories meet observed cells at the sampled times. If false they are
-        the solver's plain paths, as in the paper. By default true, unless there is no warm start.
+        the solver's plain paths, as in the paper. By default true, unless
+        `Training.as_in_paper`.
     """
 
     hidden: tuple[int, ...] = (64, 64, 64)
@@ -202,11 +203,14 @@ class Dynamics(_Checked):
 class Training(_Checked):
     """Options of the flow's training: a warm start, then local steps, then global steps.
 
+    The local and global steps are the paper's, and the warm start is ours. Without it, the whole
+    fit follows the paper: see :attr:`as_in_paper`.
+
     Parameters
     ----------
     warm_start_steps
-        Steps of regression on smooth paths through coupled cells. 0 starts from random weights.
-        The default grows with the data.
+        Steps of regression on smooth paths through coupled cells. The default grows with the data.
+        0 starts from random weights, and trains as in the paper.
     local_steps
         Steps of the transport loss that move each time point to the next.
     global_steps
@@ -249,6 +253,20 @@ class Training(_Checked):
     density_margin: float = 0.01
     growth_penalty: float = 0.3
     auto_scale: bool = True
+
+    @property
+    def as_in_paper(self) -> bool:
+        """Whether this is the paper's training, which has no warm start.
+
+        Five things that go with the warm start are then left out too:
+
+        1. The learning rate is constant, and not annealed.
+        2. The transport loss matches the sampled shares of all cell types, even across gaps.
+        3. Nothing grows with the data, whatever `auto_scale` says.
+        4. Trajectories are the solver's plain paths, unless `Dynamics.anchored` is true.
+        5. Past the sampled times the flow runs on, and does not slow down.
+        """
+        return self.warm_start_steps == 0
 
     def __post_init__(self) -> None:
         for name in ("warm_start_steps", "local_steps", "global_steps"):

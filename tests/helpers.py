@@ -8,14 +8,15 @@ from pathlib import Path
 from unittest.mock import patch
 
 import anndata as ad
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
 
 import mioflow_sc as mf
-from mioflow_sc._flow.recipe import Recipe
-from mioflow_sc._lineage import paths as bundles
+from mioflow_sc._flow.training import FlowOptions
+from mioflow_sc._lineage import paths
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("MIOFLOW_SC_SHARED", ROOT.parent / "shared"))
@@ -45,10 +46,12 @@ def real(name):
 @contextmanager
 def few_plans_and_paths():
     """Shrink what no option reaches. One plan holds all cells of most tests' samples anyway."""
-    sized = Recipe.sized
+    sized = FlowOptions.scaled
     with (
-        patch.object(Recipe, "sized", lambda *arguments: replace(sized(*arguments), n_plans=1)),
-        patch.object(bundles, "N_PATHS", 100),
+        patch.object(
+            FlowOptions, "scaled", lambda *arguments: replace(sized(*arguments), n_plans=1)
+        ),
+        patch.object(paths, "N_PATHS", 100),
     ):
         yield
 
@@ -132,6 +135,19 @@ def moved(adata, start, end, **options):
 
 def at(adata, day):
     return adata.obsm["X_pca"][adata.obs["day"] == day]
+
+
+def picture(plot, adata, **options):
+    """Return the pixels of a plot, having checked that it is not blank."""
+    plot(adata, show=False, **options)
+    figure = plt.gcf()
+    figure.set_dpi(40)
+    figure.canvas.draw()
+    pixels = np.array(figure.canvas.buffer_rgba())[..., :3]
+    plt.close(figure)
+    # Frames and text are grey, so any colour comes from the data.
+    assert np.ptp(pixels, axis=2).max() > 30
+    return pixels
 
 
 def contents(adata):

@@ -15,7 +15,7 @@ import pytest
 import mioflow_sc as mf
 import stand_ins
 from helpers import ROOT, drifting, few_plans_and_paths, shared, unavailable
-from mioflow_sc._flow.recipe import Recipe
+from mioflow_sc._flow.training import FlowOptions
 from mioflow_sc.cli import main
 from mioflow_sc.datasets import _studies
 
@@ -53,7 +53,7 @@ def _short_training(monkeypatch):
         training = replace(recipe.training, **steps)
         return replace(recipe, geometry=geometry, training=training)
 
-    monkeypatch.setattr(Recipe, "sized", sized)
+    monkeypatch.setattr(FlowOptions, "scaled", sized)
     with few_plans_and_paths():
         yield
 

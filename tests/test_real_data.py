@@ -44,7 +44,10 @@ def test_trends_meet_the_means(study, name, raw):
     adata = study(name)
     r2 = r2_of_top_genes(adata, log_normalised(adata.X) if raw else adata.X, 10)
     assert r2.mean() > 0.9
-    assert len(mf.pl.gene_trends(adata, r2.index[:2], show=False)) == 2
+    for gene, ax in zip(
+        r2.index[:2], mf.pl.gene_trends(adata, r2.index[:2], show=False), strict=True
+    ):
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), mf.get.gene_trends(adata, gene)["mean"])
 
 
 @pytest.mark.parametrize("name", ["chu2016", "kouno2013", "semrau2017"])

@@ -24,8 +24,7 @@ from benchmarks.lineage.landscapes import NO_FLOW, fate_error, thinned
 from benchmarks.prediction.accuracy import REAL
 from benchmarks.simulations.wells import Landscape
 from mioflow_sc._flow import guides
-from mioflow_sc._transport import coupling as initial_drift
-from mioflow_sc._transport import settings, transport
+from mioflow_sc._transport import coupling, settings, transport
 from mioflow_sc._transport.metric import Metric
 
 UNSEEN = ["termeg2025", "treutlein2014", "worm_ciliated", "yuzwa2017"]
@@ -52,7 +51,7 @@ DESCENT = {
     "Loose marginals": _setting(TAU=10),
     "Bounds on the later marginal": _setting(RANGE=1e6),
     "Translation": _setting(SHIFT_ROUNDS=0),
-    "Geodesic start": patch.object(initial_drift, "_along_geodesics", lambda *_: None),
+    "Geodesic start": patch.object(coupling, "_geodesic_drift", lambda *_: None),
     "Smooth drift": _setting(DRIFT_ROUNDS=1),
     "Diffusion": _setting(DIFFUSION=0),
     "Sink": _setting(LOST=0),
@@ -62,14 +61,16 @@ DESCENT = {
     "Discount of long walks": _setting(WALK_STOP=0.001),
 }
 FLOW = {
-    "Bent middles": patch.object(guides, "bends", lambda _, middles, *__: 0 * middles),
+    "Bent middles": patch.object(guides, "midpoint_shifts", lambda _, middles, *__: 0 * middles),
     "Limit on the slopes": patch.object(guides, "_slopes", lambda a, b, s: (a + b) / s.sum()),
-    "Slopes": patch("mioflow_sc._flow.guides.cubics", lambda *given: _straight(*given)),
+    "Slopes": patch.object(guides, "cubic_paths", lambda *given: _straight(*given)),
 }
 
 
-def _straight(states: np.ndarray, ticks: np.ndarray, coupled: guides.Coupled) -> np.ndarray:
-    chords = np.stack([states[k + 1][own] - states[k] for k, own in enumerate(coupled.children)])
+def _straight(
+    states: np.ndarray, times: np.ndarray, children: np.ndarray, _: np.ndarray
+) -> np.ndarray:
+    chords = np.stack([states[k + 1][rows] - states[k] for k, rows in enumerate(children)])
     return np.stack([states[:-1], chords, 0 * chords, 0 * chords], axis=2)
 
 

@@ -21,7 +21,7 @@ import mioflow_sc as mf
 from benchmarks.common.studies import available, load, reference
 from benchmarks.common.tables import save
 from mioflow_sc._mioflow.geodesic import diffusion_operator, geodesic
-from mioflow_sc._transport import chain, settings
+from mioflow_sc._transport import graph, settings
 
 STUDIES = ["worm_sampled", "worm_ciliated", "yuzwa2017", "treutlein2014", "termeg2025"]
 METHODS = {"mioflow_sc": "mioflow-sc", "plain": "Plain", "PAGA": "PAGA", "Slingshot": "Slingshot"}
@@ -83,8 +83,8 @@ def main() -> None:
     save(aside.reset_index(names="Data"), "out_of_step_aside")
 
     graphs = {"Shared neighbours": table.loc["worm_sampled", "mioflow-sc"]}
-    for label, graph in {"Diffusion operator": operator, "Geodesic": geodesic_neighbours}.items():
-        with patch.object(chain, "shared_neighbours", graph):
+    for label, weights in {"Diffusion operator": operator, "Geodesic": geodesic_neighbours}.items():
+        with patch.object(graph, "shared_neighbours", weights):
             graphs[label] = scores("worm_sampled").loc["mioflow-sc"]
     save(pd.DataFrame(graphs).T.reset_index(names="Graph"), "out_of_step_graphs")
 

@@ -184,7 +184,7 @@ DEPARTURES = {
         (dealt, "Real cells in uneven samples", "called"),
     ),
     "Doubt about lineages": (
-        patch.object(Pseudobulk, "doubted", _zero),
+        patch.object(Pseudobulk, "shared_variance", _zero),
         (new_replicates, "New replicates at each time", "called within a lineage"),
     ),
     "Larger prior count": (

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, listing, suggest
-from .columns import column, same_name
+from .columns import canonical_name, column
 from .times import Timeline
 
 Cells = Mapping[str, Any] | Iterable[Any] | None
@@ -29,10 +29,10 @@ def find_names(wanted: Any, known: list[str], what: str) -> list[int]:
     `what` is the noun for errors, such as "group".
     """
     exact = {name: position for position, name in enumerate(known)}
-    canonical = {same_name(name): position for name, position in exact.items()}
+    canonical = {canonical_name(name): position for name, position in exact.items()}
     positions = []
     for name in map(str, as_list(wanted)):
-        position = exact.get(name, canonical.get(same_name(name)))
+        position = exact.get(name, canonical.get(canonical_name(name)))
         if position is None:
             raise NotFoundError(f"There is no {what} {name!r}. {suggest(name, known)}")
         positions.append(position)
@@ -65,11 +65,11 @@ def _matches(adata: AnnData, name: str, wanted: list[Any], cells: Mapping[str, A
     """Return the mask of the cells with a wanted value in a column. `cells` is for the error."""
     values = column(adata, name)
     present = {str(value): value for value in values.dropna().unique()}
-    canonical = {same_name(text): value for text, value in present.items()}
+    canonical = {canonical_name(text): value for text, value in present.items()}
     chosen = []
     for value in wanted:
         if str(value) not in present:
-            value = canonical.get(same_name(value), value)
+            value = canonical.get(canonical_name(value), value)
         if str(value) not in present and value not in present.values():
             raise NotFoundError(
                 f"cells={dict(cells)!r} selects no cell with {name} = {value!r}. "

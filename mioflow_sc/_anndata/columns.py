@@ -60,7 +60,7 @@ def shortest(value: float) -> float:
     return float(str(single)) if was_single and value % 1 else float(value)
 
 
-def same_name(name: Any) -> str:
+def canonical_name(name: Any) -> str:
     """Return the form in which two spellings of one name agree, such as 10 and '10.0'."""
     text = as_text(name)
     if re.fullmatch(r"-?(0|[1-9]\d*)\.\d+", text):

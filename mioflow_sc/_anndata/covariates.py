@@ -68,7 +68,7 @@ class Covariates:
         whitened = values @ (axes @ rotation).astype(np.float32)
         return cls(names, whitened, strata, of_replicates=shares_within < 0.5)
 
-    def taken_from(
+    def regress_out(
         self, expression: Expression, columns: Array | None, *, additive: bool = False
     ) -> Expression:
         """Return the expression, with some columns made uncorrelated with the covariates.

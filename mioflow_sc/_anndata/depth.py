@@ -14,7 +14,7 @@ from .samples import read_profiles
 from .slots import layer_names
 from .tiles import Tile, add_by_row, row_sums
 
-UNEVEN = 1.6
+UNEVEN_DEPTH_RATIO = 1.6
 """Below this ratio of depths, values are left as scanpy would plot them. A rule of thumb."""
 _CORRECTED_COUNTS = np.arange(64)
 """The logarithm of a larger count has hardly any bias."""
@@ -39,14 +39,14 @@ def at_one_depth(expression: Expression, adata: AnnData, samples: list[Array]) -
         if keys.COUNTS not in layer_names(adata):
             return expression
         # A few cells of each sample show whether the counts are worth a pass.
-        if np.ptp(np.log(logged_depths(expression, samples))) < np.log(UNEVEN):
+        if np.ptp(np.log(logged_depths(expression, samples))) < np.log(UNEVEN_DEPTH_RATIO):
             return expression
     counts = as_counts(expression, adata)
-    if counts is None or counts.size_factors is None or not counts.sample.whole:
+    if counts is None or counts.size_factors is None or not counts.first_tile.whole:
         return expression
     factors = counts.size_factors
     depths = np.array([np.median(factors[cells]) for cells in samples])
-    if depths.max() < UNEVEN * depths.min():
+    if depths.max() < UNEVEN_DEPTH_RATIO * depths.min():
         return expression
     info(f"    the samples' depths differ {depths.max() / depths.min():.1f}-fold: allowing for it")
     relative_depths = np.ones(len(factors))
@@ -107,7 +107,7 @@ def as_counts(expression: Expression, adata: AnnData) -> Expression | None:
     if keys.COUNTS not in layer_names(adata) or not expression.is_multiplicative:
         return None
     counts = Expression(adata.layers[keys.COUNTS], expression.var, "the counts", normalize=False)
-    if counts.matrix.shape != expression.matrix.shape or counts.sample.negative:
+    if counts.matrix.shape != expression.matrix.shape or counts.first_tile.negative:
         return None
     cells = np.unique(np.linspace(0, adata.n_obs - 1, _COMPARED_CELLS).astype(int))
     logs = expression.values(cells)

@@ -21,7 +21,7 @@ from .priors import Transitions, TypeRules, read_clones, report_links
 from .samples import SampleTable
 from .times import Timeline
 
-FEW_CELLS = 10
+SMALL_SAMPLE_CELLS = 10
 """A sample of fewer cells earns a warning. A rule of thumb."""
 _STRAY_CELLS = 2
 """So few cells at a time are taken for mislabelled, and sit out. A rule of thumb."""
@@ -105,7 +105,7 @@ def read_design(
     time_series = split_series(cell_times, conditions)
     _warn_of_small_samples(time_series, timeline, names)
 
-    prior = read_prior(adata, growth, cell_times)
+    prior = read_growth_prior(adata, growth, cell_times)
     clones = types = replicates = replicate_codes = None
     if clone_key is not None:
         clones = read_clones(adata, clone_key)
@@ -138,7 +138,7 @@ def _warn_of_small_samples(
     for series in time_series:
         which = f" of {condition_names[series.condition]!r}" if condition_names else ""
         for time, cells in zip(series.times, series.cells, strict=True):
-            if len(cells) < FEW_CELLS:
+            if len(cells) < SMALL_SAMPLE_CELLS:
                 warn(
                     f"Only {len(cells)} cells{which} were sampled at {timeline.label(time)!r}. "
                     "All paths pass through them, so trust the result less around that time."
@@ -202,7 +202,7 @@ def _without_strays(times: Array, timeline: Timeline, conditions: Array, names: 
     return times
 
 
-def read_prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None:
+def read_growth_prior(adata: AnnData, growth: bool | str, times: Array) -> Array | None:
     """Return the growth rates in the column that `growth` names, or None if it is a flag."""
     if isinstance(growth, bool | np.bool_):
         return None

@@ -201,7 +201,7 @@ class Expression:
         return np.setdiff1d(np.arange(len(self.var)), others) if len(others) else None
 
     @cached_property
-    def sample(self) -> FirstTile:
+    def first_tile(self) -> FirstTile:
         """The first tile of the RNA."""
         return FirstTile.from_matrix(self.matrix, self.rna)
 
@@ -209,9 +209,9 @@ class Expression:
     def is_unlogged(self) -> bool:
         """Whether the matrix holds counts, or other values that were never logged."""
         if self.normalize is not None:
-            return bool(self.normalize) and not self.sample.negative
+            return bool(self.normalize) and not self.first_tile.negative
         subset = self.known_factors is not None
-        return self.sample.looks_unlogged(transformed=self.transformed, subset=subset)
+        return self.first_tile.looks_unlogged(transformed=self.transformed, subset=subset)
 
     @cached_property
     def is_multiplicative(self) -> bool:
@@ -220,7 +220,7 @@ class Expression:
             return False
         if self.is_unlogged:
             return True
-        tile = self.sample
+        tile = self.first_tile
         if self.transformed or tile.negative:
             return False
         return bool(tile.zeros > LEAST_ZEROS and tile.values.max(initial=0) < LARGEST_LOG)
@@ -240,7 +240,7 @@ class Expression:
                 f"{len(types):,} features of {self.name} are no RNA ({listing(types.unique())}). "
                 "They are left out of the size factors, and of any PCA that is computed."
             )
-        if guessed and (doubt := self.sample.doubt) and not are_peaks(self.var):
+        if guessed and (doubt := self.first_tile.doubt) and not are_peaks(self.var):
             warn(
                 f"{self.name} is taken for RNA counts, and divided by each cell's total, but "
                 f"{doubt}. Pass normalize=False to keep the values, or normalize=True to confirm."

@@ -18,6 +18,8 @@ UNLABELLED = "unlabelled"
 UNDECIDED = "undecided"
 DECIDED = 0.8
 """Without labels, a cell is undecided until one of its fates has this probability. A convention."""
+SIGNIFICANCE_LEVEL = 0.05
+"""Of every test, and one less that of every interval. A convention."""
 SUPPORTED = 0.9
 """An edge of the lineage graph with less support is doubtful. A convention."""
 ORIGINAL_NAME = "original_name"

@@ -201,7 +201,7 @@ def _principal_components(
         values = sample[:, columns].toarray()
     else:
         # Scaling would shrink the markers of any type that one batch happened to catch more of.
-        expression = covariates.taken_from(expression, columns, additive=True)
+        expression = covariates.regress_out(expression, columns, additive=True)
         values = expression.values(cells, columns)
     mean = values.mean(axis=0, dtype=float)
     values -= mean

@@ -1,9 +1,12 @@
-"""Regression of the field on the paths between coupled cells."""
+"""The warm start: flow matching, a regression of the field on the slopes of the guide paths.
+
+It calls no solver, so a step costs a small part of one of the paper's.
+"""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,22 +14,26 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from .._mioflow.networks import Losses
-from .._utils.arrays import Array, chunks, squared_distances
+from .._mioflow.networks import History, Losses, optimise
+from .._mioflow.ode import Intervals
+from .._utils.arrays import Array, chunks, typical_gap
 from .._utils.threads import one_ahead
 from .model import Flow
 
-_BATCH = 512
+_BATCH_SIZE = 512
+"""Points of paths in a step, or 64 for each interval if that is more."""
 _WIDE = 96
-"""From this width on, a batch takes long enough to be halved between two threads."""
-_VALUES = 2**21
-"""So many coefficients of paths are gathered at once."""
+"""Units. From this width on, a batch takes long enough to be halved between two threads."""
+_CHUNK_COEFFICIENTS = 2**21
+"""Coefficients of paths that are gathered at once. It bounds memory."""
 _JITTER = 0.6
+"""The noise on the field's input, in units of the gap between cells. Chosen on hidden times."""
 _LEAST_JITTER = 0.05
+"""The same, in units of a coordinate's standard deviation."""
 
 
-def jitters(states: Array) -> Array:
-    """Return the noise for the field's input in each interval, from the gaps between cells.
+def input_noise(states: Array) -> Array:
+    """Return the noise for the field's input in each interval of (n_times, n, n_state) states.
 
     Without it the field learns the few sampled cells by heart. Paths arrive beside those cells,
     and would fan out further with every interval.
@@ -34,119 +41,112 @@ def jitters(states: Array) -> Array:
     gaps = []
     for sample in states:
         distinct = np.unique(sample, axis=0)
-        cost = squared_distances(distinct[:: len(distinct) // 128 + 1], distinct)
-        second = min(1, len(distinct) - 1)
-        gaps.append(np.median(np.partition(cost, second, axis=1)[:, second]) / sample.shape[1])
+        gaps.append(typical_gap(distinct, min(1, len(distinct) - 1), 128) / sample.shape[1])
+    # An interval takes the mean of its two ends.
     return np.maximum(_JITTER * np.sqrt(np.convolve(gaps, [0.5, 0.5], "valid")), _LEAST_JITTER)
 
 
-@dataclass(frozen=True)
-class Intervals:
-    """The intervals of all courses, one a row."""
-
-    start: torch.Tensor
-    end: torch.Tensor
-    condition: torch.Tensor
-    duration: torch.Tensor
-
-    def __getitem__(self, rows: torch.Tensor) -> Intervals:
-        return Intervals(
-            self.start[rows], self.end[rows], self.condition[rows], self.duration[rows]
-        )
-
-
-class _Batch(NamedTuple):
-    """Points of the paths, one a row."""
+class _Points(NamedTuple):
+    """Points of the guide paths, one a row."""
 
     state: torch.Tensor
-    tick: torch.Tensor
+    warped_time: torch.Tensor
     condition: torch.Tensor
     velocity: torch.Tensor
-    span: torch.Tensor
-    rate: torch.Tensor
+    growth_rate: torch.Tensor
+    warped_length: torch.Tensor
+    """Of its interval, whose length in the user's unit is `duration`."""
     duration: torch.Tensor
 
 
 @dataclass(frozen=True)
-class Guide:
-    """The paths of all courses, as losses for the field and for the growth rate."""
+class FlowMatching:
+    """The guide paths of all conditions. Each tensor has a row for each interval."""
 
     flow: Flow
     intervals: Intervals
+    durations: torch.Tensor
     paths: torch.Tensor
-    rates: torch.Tensor
-    jitters: torch.Tensor
+    growth_rates: torch.Tensor
+    noise: torch.Tensor
     rng: np.random.Generator
 
-    @property
-    def n_parts(self) -> int:
-        """Into how many parts a batch of the field is cut. It does not depend on the cores."""
-        return 2 if max(self.flow.field.dynamics.hidden) >= _WIDE else 1
-
-    def velocity_losses(self, steps: int) -> Callable[[int], Losses]:
-        """Return the field's loss for so many steps. Until the last, nothing else may use `rng`."""
-        field, n_parts, lock = self.flow.field, self.n_parts, threading.Lock()
-        batches, drawn = self._batches(steps), dict[int, _Batch]()
+    def fit_velocity(self, steps: int, learning_rate: float, history: History) -> None:
+        """Minimise E Δt ‖f(x(t) + noise, t) − x′(t)‖² over the paths x and their times t."""
+        field = self.flow.field
+        # The parts depend on the network and not on the cores, and so does the result.
+        n_parts = 2 if max(field.dynamics.hidden) >= _WIDE else 1
+        batches = self._batches(steps)
+        current: dict[int, _Points] = {}
+        lock = threading.Lock()
 
         def losses(number: int) -> Losses:
             step, part = divmod(number, n_parts)
-            with lock:
-                if step not in drawn:
-                    drawn.clear()
-                    drawn[step] = next(batches)
-            batch = _Batch(*(own.chunk(n_parts)[part] for own in drawn[step]))
-            drift = field.drift(field.augment(batch.state), batch.tick, batch.condition)
-            return {
-                "matching": ((drift - field.augment(batch.velocity)).square() * batch.span).mean()
-            }
+            with lock:  # Whichever part comes first fetches the batch of this step.
+                if step not in current:
+                    current.clear()
+                    current[step] = next(batches)
+            batch = _Points(*(values.chunk(n_parts)[part] for values in current[step]))
+            drift = field.drift(field.augment(batch.state), batch.warped_time, batch.condition)
+            error = drift - field.augment(batch.velocity)
+            return {"matching": (error.square() * batch.warped_length).mean()}
 
-        return losses
+        optimise(field.drift, losses, "warm start", steps, learning_rate, history, n_parts=n_parts)
 
-    def growth_losses(self, steps: int) -> Callable[[int], Losses]:
-        """Likewise for the growth rate."""
+    def fit_growth(self, steps: int, learning_rate: float, history: History) -> None:
+        """Minimise E (Δt (r(x(t), t) − g(t)))², where g is the couplings' growth rate."""
         batches = self._batches(steps)
 
         def losses(step: int) -> Losses:
             batch = next(batches)
-            error = self.flow.rate(batch.state, batch.tick, batch.condition) - batch.rate
-            return {"growth": (error * batch.duration).square().mean()}
+            rate = self.flow.growth_rate(batch.state, batch.warped_time, batch.condition)
+            return {"growth": ((rate - batch.growth_rate) * batch.duration).square().mean()}
 
-        return losses
+        if self.flow.growth is not None:
+            optimise(self.flow.growth, losses, "growth", steps, learning_rate, history)
 
-    def _batches(self, steps: int) -> Iterator[_Batch]:
-        """Yield a batch for each step. Another thread draws the next few while these are used."""
-        size = max(_BATCH, 64 * len(self.paths))
-        at_once = max(_VALUES // (size * self.paths[0, 0].numel()), 1)
-        counts = [len(range(steps)[part]) for part in chunks(steps, at_once)]
-        for drawn in one_ahead(partial(self._draw, size), counts):
-            yield from map(_Batch, *(part.split(size) for part in drawn))
+    def _batches(self, steps: int) -> Iterator[_Points]:
+        """Yield a batch for each step.
 
-    def _draw(self, size: int, count: int) -> _Batch:
+        Another thread draws the next few while these are used, so nothing else may use `rng`.
+        """
+        size = max(_BATCH_SIZE, 64 * len(self.paths))
+        at_once = max(_CHUNK_COEFFICIENTS // (size * self.paths[0, 0].numel()), 1)
+        counts = [chunk.stop - chunk.start for chunk in chunks(steps, at_once)]
+        for points in one_ahead(partial(self._draw, size), counts):
+            yield from map(_Points, *(values.split(size) for values in points))
+
+    def _draw(self, size: int, count: int) -> _Points:
         """Draw `count` batches. The random numbers do not depend on how many are drawn together."""
-        n_legs, n_rows, n_powers, n_dims = self.paths.shape
+        n_intervals, n_paths, n_powers, n_state = self.paths.shape
         draws = [
             (
-                self.rng.integers(n_legs, size=size),
-                self.rng.integers(n_rows, size=size),
+                self.rng.integers(n_intervals, size=size),
+                self.rng.integers(n_paths, size=size),
                 self.rng.random((size, 1), dtype=np.float32),
-                self.rng.standard_normal((size, n_dims), dtype=np.float32),
+                self.rng.standard_normal((size, n_state), dtype=np.float32),
             )
             for _ in range(count)
         ]
-        leg, row, u, normal = map(np.concatenate, zip(*draws, strict=True))
+        arrays = [np.concatenate(column) for column in zip(*draws, strict=True)]
         # The powers of u, and their derivatives.
-        basis = np.zeros((len(u), 2, n_powers), dtype=np.float32)
-        basis[:, 0] = np.vander(u[:, 0], n_powers, increasing=True)
+        basis = np.zeros((size * count, 2, n_powers), dtype=np.float32)
+        basis[:, 0] = np.vander(arrays[2][:, 0], n_powers, increasing=True)
         basis[:, 1, 1:] = basis[:, 0, :-1] * np.arange(1, n_powers, dtype=np.float32)
-        which, rows, share, weights, noise = (
-            torch.from_numpy(part).to(self.paths.device)
-            for part in (leg, leg * n_rows + row, u, basis, normal)
+        interval, path, u, normal, powers = (
+            torch.from_numpy(values).to(self.paths.device) for values in (*arrays, basis)
         )
-        state, slope = weights.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
-        intervals, state = self.intervals[which], state + self.jitters[which, None] * noise
-        span = intervals.end - intervals.start
-        first, last = self.rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
-        tick, rate = intervals.start + share * span, torch.lerp(first, last, share)
-        return _Batch(
-            state, tick, intervals.condition, slope / span, span, rate, intervals.duration
+        rows = interval * n_paths + path  # One index is gathered faster than two.
+        state, slope = powers.bmm(self.paths.flatten(0, 1).index_select(0, rows)).unbind(dim=1)
+        first, last = self.growth_rates.flatten(0, 1).index_select(0, rows).split(1, dim=1)
+        intervals = self.intervals[interval]
+        length = intervals.length
+        return _Points(
+            state=state + self.noise[interval, None] * normal,
+            warped_time=intervals.start + u * length,
+            condition=intervals.condition,
+            velocity=slope / length,
+            growth_rate=torch.lerp(first, last, u),
+            warped_length=length,
+            duration=self.durations[interval],
         )

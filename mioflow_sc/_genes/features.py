@@ -1,32 +1,37 @@
-"""What a verb was asked about: genes, numeric columns of `obs`, or the columns of a table."""
+"""What a function was asked about: genes, numeric columns of `obs`, or the columns of a table."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
+from scipy import sparse
 
+from .._anndata import keys
 from .._anndata.cells import as_list
 from .._anndata.columns import column, find_column, numbers, text_index
 from .._anndata.depth import at_one_depth
-from .._anndata.expression import Expression, has_matrix
+from .._anndata.expression import Expression
 from .._anndata.genes import Names, find_genes, gene_names
-from .._anndata.keys import ORIGINAL_NAME
 from .._anndata.slots import in_memory
+from .._anndata.tiles import Weights
 from .._store.fit import Fit
+from .._transport.groups import CellGroups
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, listing, suggest, warn
+from .decoder import Decoder, learn_decoder
 
-VALUES = 2**24
-"""So many values of expression are held at once."""
+CHUNK_VALUES = 2**24
+"""Values of expression that are held at once. It bounds memory."""
 
 
 @dataclass(frozen=True)
 class Features:
-    """Some columns of a matrix, or all."""
+    """Some columns of a matrix, or all, as trends show them: at one depth, without covariates."""
 
+    fit: Fit
     expression: Expression
     columns: Array | None
     names: list[str]
@@ -36,86 +41,114 @@ class Features:
     ceilings: Array
     """Where values were corrected for depth, the greatest that was measured, and else infinity."""
 
-    @classmethod
-    def from_fit(
-        cls,
-        fit: Fit,
-        genes: Names | None,
-        gene_symbols: str | None,
-        use_raw: bool | None,
-        obsm: str | None,
-    ) -> Features:
-        """Return them in the units of trends: at one depth, and without the fit's covariates."""
-        if genes is None:
-            return cls._of_matrix(fit, None, gene_symbols, use_raw, obsm)
-        asked = list(dict.fromkeys(map(str, as_list(genes))))
-        scores = [] if obsm else _scores_among(fit, asked, gene_symbols, use_raw)
-        if not scores:
-            return cls._of_matrix(fit, asked, gene_symbols, use_raw, obsm)
-        values = {name: _score(fit, name) for name in scores}
-        unit, unmeasured = "score", []
-        ceilings = pd.Series(np.inf, asked)
-        if others := [name for name in asked if name not in scores]:
-            found = cls._of_matrix(fit, others, gene_symbols, use_raw, None)
-            own = found.expression.values(np.arange(fit.adata.n_obs), found.columns)
-            values |= dict(zip(others, own.T, strict=True))
-            unit, unmeasured = f"{found.unit} or score", np.array(others)[found.unmeasured].tolist()
-            ceilings[others] = found.ceilings
-        table = np.column_stack([values[name] for name in asked])
-        expression = Expression(table, pd.DataFrame(index=asked), "adata.obs", normalize=False)
-        return cls(expression, None, asked, unit, np.isin(asked, unmeasured), ceilings.to_numpy())
+    @cached_property
+    def decoder(self) -> Decoder:
+        return learn_decoder(self.fit, self.expression, self.columns)
 
-    @classmethod
-    def _of_matrix(
-        cls,
-        fit: Fit,
-        genes: list[str] | None,
-        gene_symbols: str | None,
-        use_raw: bool | None,
-        obsm: str | None,
-    ) -> Features:
-        if obsm is not None and (use_raw or gene_symbols):
-            raise ValueError("obsm= stands for the genes, so leave out use_raw and gene_symbols.")
-        expression = fit.expression(use_raw) if obsm is None else _table(fit, obsm)
-        var, columns = expression.var, None
-        if genes is None:
-            names = list(gene_names(var, gene_symbols))
-        else:
-            columns, names = find_genes(var, genes, gene_symbols, obsm)
-        unit = obsm or ("log-normalised expression" if expression.is_unlogged else "expression")
-        unmeasured = text_index(var.get(ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
-        ceilings = np.full(len(names), np.inf)
-        if obsm is not None:
-            unmeasured[:] = False
-        elif (even := at_one_depth(expression, fit.adata, fit.samples.cells)) is not expression:
-            # The correction keeps means right by lifting a shallow sample's counts above any other.
-            ceilings = expression.greatest(columns)
-            expression = even
-        if fit.covariates is not None:
-            expression = fit.covariates.taken_from(expression, columns)
-        if columns is not None:
-            unmeasured = unmeasured[columns]
-            if len(names) * fit.adata.n_obs <= VALUES:
-                expression, columns = expression.loaded(columns), None
-        if unmeasured.any():
-            warn(
-                f"{listing(np.array(names)[unmeasured])}: not measured in some samples, it seems, "
-                "so any change may be false. See mf.get.samples(adata)."
-            )
-        return cls(expression, columns, names, unit, unmeasured, ceilings)
+    def values(self, cells: Array, which: slice = slice(None)) -> Array:
+        """Return the measured values of an array of cells, with a last axis of features."""
+        columns = np.arange(len(self.names)) if self.columns is None else self.columns
+        distinct, inverse = np.unique(cells, return_inverse=True)
+        return self.expression.values(distinct, columns[which])[inverse.reshape(cells.shape)]
+
+    def means(
+        self, cell_groups: CellGroups, sets: list[Array], weights: list[Array] | None = None
+    ) -> tuple[Array, Array]:
+        """Return the means of some sets of cell groups, and their squared standard errors.
+
+        Both are (n_sets, n_features). `weights` are those of each group's cells, by default equal.
+        """
+        groups = np.concatenate(sets)
+        owners = np.repeat(np.arange(len(sets)), list(map(len, sets)))
+        sizes = cell_groups.sizes[groups]
+        shares = np.ones(len(groups)) if weights is None else np.concatenate(weights)
+        shares = shares / np.bincount(owners, shares * sizes)[owners]
+        table = sparse.csr_array((shares, (groups, owners)), (len(cell_groups.sizes), len(sets)))
+        means, squares, _ = self.expression.sums(Weights(table, cell_groups.codes), self.columns)
+        # s² / (n − 1), with the effective sample size n = 1 / Σ w².
+        inverse_n = np.bincount(owners, shares**2 * sizes)[:, None]
+        return means, (squares - means**2).clip(0) * inverse_n / np.maximum(1 - inverse_n, 1e-9)
+
+
+def find_features(
+    fit: Fit,
+    genes: Names | None,
+    gene_symbols: str | None = None,
+    use_raw: bool | None = None,
+    obsm: str | None = None,
+) -> Features:
+    """Resolve the arguments of that name. Without `genes`, all columns of the matrix are meant."""
+    names = None if genes is None else list(dict.fromkeys(map(str, as_list(genes))))
+    scores = [] if obsm or not names else _scores_among(fit, names, gene_symbols, use_raw)
+    if not (names and scores):
+        return _matrix_features(fit, names, gene_symbols, use_raw, obsm)
+    # Scores and any genes beside them are copied into one small table.
+    values = {name: _score(fit, name) for name in scores}
+    unit = "score"
+    unmeasured = np.zeros(len(names), dtype=bool)
+    ceilings = np.full(len(names), np.inf)
+    if others := [name for name in names if name not in scores]:
+        of_genes = _matrix_features(fit, others, gene_symbols, use_raw, None)
+        values |= dict(zip(others, of_genes.values(np.arange(fit.adata.n_obs)).T, strict=True))
+        unit = f"{of_genes.unit} or score"
+        unmeasured[np.isin(names, others)] = of_genes.unmeasured
+        ceilings[np.isin(names, others)] = of_genes.ceilings
+    table = np.column_stack([values[name] for name in names])
+    expression = Expression(table, pd.DataFrame(index=names), "adata.obs", normalize=False)
+    return Features(fit, expression, None, names, unit, unmeasured, ceilings)
+
+
+def _matrix_features(
+    fit: Fit,
+    genes: list[str] | None,
+    gene_symbols: str | None,
+    use_raw: bool | None,
+    obsm: str | None,
+) -> Features:
+    if obsm is not None and (use_raw or gene_symbols):
+        raise ValueError("obsm= stands for the genes, so leave out use_raw and gene_symbols.")
+    expression = fit.expression(use_raw) if obsm is None else _obsm_table(fit, obsm)
+    var = expression.var
+    if genes is None:
+        columns = None
+        names = list(gene_names(var, gene_symbols))
+    else:
+        columns, names = find_genes(var, genes, gene_symbols, obsm)
+    unit = obsm or ("log-normalised expression" if expression.is_unlogged else "expression")
+    unmeasured = text_index(var.get(keys.ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
+    ceilings = np.full(len(names), np.inf)
+    if obsm is not None:
+        unmeasured[:] = False
+    elif (even := at_one_depth(expression, fit.adata, fit.samples.cells)) is not expression:
+        # The correction keeps means right by lifting a shallow sample's counts above any other.
+        ceilings = expression.greatest(columns)
+        expression = even
+    if fit.covariates is not None:
+        expression = fit.covariates.regress_out(expression, columns)
+    if columns is not None:
+        unmeasured = unmeasured[columns]
+        # A few genes are read once, as a trend passes over them several times.
+        if len(names) * fit.adata.n_obs <= CHUNK_VALUES:
+            expression = expression.loaded(columns)
+            columns = None
+    if unmeasured.any():
+        warn(
+            f"{listing(np.array(names)[unmeasured])}: not measured in some samples, it seems, "
+            "so any change may be false. See mf.get.samples(adata)."
+        )
+    return Features(fit, expression, columns, names, unit, unmeasured, ceilings)
 
 
 def _scores_among(
     fit: Fit, names: list[str], gene_symbols: str | None, use_raw: bool | None
 ) -> list[str]:
     """Return the names that are columns of `obs`, unless a gene has exactly that name."""
-    adata = fit.adata
-    scores = [name for name in names if find_column(adata, name)]
-    if scores and (has_matrix(adata) or adata.raw is not None or "layer" in fit.params):
-        var = fit.expression(use_raw).var
-        genes = gene_names(var, gene_symbols).union(text_index(var.index))
-        return [name for name in scores if name not in genes]
-    return scores
+    scores = [name for name in names if find_column(fit.adata, name)]
+    if not (scores and fit.has_genes):
+        return scores
+    var = fit.expression(use_raw).var
+    genes = gene_names(var, gene_symbols).union(text_index(var.index))
+    return [name for name in scores if name not in genes]
 
 
 def _score(fit: Fit, name: str) -> Array:
@@ -125,35 +158,31 @@ def _score(fit: Fit, name: str) -> Array:
             f"adata.obs[{name!r}] holds no numbers, so it has no trend. For the shares of its "
             "labels over time, use mf.get.abundance."
         )
-    found = Expression(
-        _filled(fit, numbers(values)[:, None], f"adata.obs[{name!r}]"),
-        pd.DataFrame(index=[name]),
-        "adata.obs",
-        normalize=False,
-        is_table=True,
-    )
+    table = _without_gaps(fit, numbers(values)[:, None], f"adata.obs[{name!r}]")
+    var = pd.DataFrame(index=[name])
+    score = Expression(table, var, "adata.obs", normalize=False, is_table=True)
     # Nothing would be left of a covariate's own trend.
     if fit.covariates is not None and name not in fit.covariates.names:
-        found = fit.covariates.taken_from(found, None)
-    return found.values(np.arange(fit.adata.n_obs))[:, 0]
+        score = fit.covariates.regress_out(score, None)
+    return score.values(np.arange(fit.adata.n_obs))[:, 0]
 
 
-def _table(fit: Fit, obsm: str) -> Expression:
+def _obsm_table(fit: Fit, obsm: str) -> Expression:
     """Return an entry of `obsm`. Columns without names are numbered from 0."""
-    adata: AnnData = fit.adata
+    adata = fit.adata
     if not isinstance(obsm, str):
         raise TypeError("obsm must be the name of an entry of adata.obsm.")
     if obsm not in adata.obsm:
         raise NotFoundError(f"adata.obsm has no entry {obsm!r}. {suggest(obsm, adata.obsm)}")
-    values, where = in_memory(adata.obsm[obsm]), f"adata.obsm[{obsm!r}]"
+    values = in_memory(adata.obsm[obsm])
+    where = f"adata.obsm[{obsm!r}]"
     if isinstance(values, pd.DataFrame):
+        for name, dtype in values.dtypes.items():
+            if not pd.api.types.is_numeric_dtype(dtype):
+                raise ValueError(
+                    f"{where} must hold numbers only, and its column {name!r} does not."
+                )
         names = text_index(values.columns)
-        if wrong := [
-            n for n, kind in values.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)
-        ]:
-            raise ValueError(
-                f"{where} must hold numbers only, and its column {wrong[0]!r} does not."
-            )
         values = values.to_numpy(np.float32, na_value=np.nan)
     else:
         if values.dtype.kind not in "biuf" or values.ndim > 2:
@@ -163,11 +192,11 @@ def _table(fit: Fit, obsm: str) -> Expression:
     if not len(names):
         raise ValueError(f"{where} has no columns.")
     if isinstance(values, np.ndarray):
-        values = _filled(fit, values, where)
+        values = _without_gaps(fit, values, where)
     return Expression(values, pd.DataFrame(index=names), where, normalize=False, is_table=True)
 
 
-def _filled(fit: Fit, values: Array, where: str) -> Array:
+def _without_gaps(fit: Fit, values: Array, where: str) -> Array:
     """Refuse gaps, except in cells that have no time and so count nowhere."""
     gaps = ~np.asarray(np.isfinite(values).all(axis=1))
     if count := int((gaps & fit.timed).sum()):

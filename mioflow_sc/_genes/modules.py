@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.cluster.hierarchy import cut_tree, ward
+from scipy.cluster import hierarchy
 
-from .._utils.arrays import Array, at_most, indicator
+from .._utils.arrays import TINY, Array, at_most, indicator, renumber
 
-_MOST = 12
+_MOST_MODULES = 12
+"""As many as one figure shows well."""
 _ALIKE = 0.9
 """Modules whose mean shapes correlate more than this are one."""
-_SMALLEST = 0.02
+_SMALLEST_MODULE = 0.02
 """The share of the curves that a module must have."""
-_LINKED = 3000
-_ROUNDS = 30
+_LINKED_CURVES = 3000
+"""Curves in Ward's tree, which gives the start. It bounds the time."""
 
 
-def shapes_of(curves: Array, weights: Array) -> Array:
-    """Turn rows of points into unit vectors, whose products are weighted correlations."""
-    centred = (curves - np.average(curves, axis=1, weights=weights)[:, None]) * np.sqrt(weights)
-    return _unit(centred)
+def curve_shapes(curves: Array, weights: Array) -> Array:
+    """Turn (n_curves, n_times) rows into unit vectors, whose products are weighted correlations."""
+    centred = curves - np.average(curves, axis=1, weights=weights)[:, None]
+    return _unit_rows(centred * np.sqrt(weights))
 
 
 def find_modules(shapes: Array, n_modules: int | None) -> tuple[Array, Array]:
@@ -27,29 +28,29 @@ def find_modules(shapes: Array, n_modules: int | None) -> tuple[Array, Array]:
 
     Without a number, it is the largest at which all modules are distinct, and none is tiny.
     """
-    counts = [n_modules] if n_modules else range(min(_MOST, len(shapes)), 0, -1)
-    linked = shapes[at_most(np.arange(len(shapes)), _LINKED, np.random.default_rng(0))]
-    tree = ward(linked) if len(linked) > 1 else None
+    counts = [n_modules] if n_modules else range(min(_MOST_MODULES, len(shapes)), 0, -1)
+    linked = shapes[at_most(np.arange(len(shapes)), _LINKED_CURVES, np.random.default_rng(0))]
+    tree = hierarchy.ward(linked) if len(linked) > 1 else None
     for count in counts:
-        start = np.zeros(1, int) if tree is None else cut_tree(tree, count)[:, 0]
-        labels, centres = _settled(shapes, _unit(indicator(start) @ linked))
+        start = np.zeros(1, int) if tree is None else hierarchy.cut_tree(tree, count)[:, 0]
+        labels, centres = _spherical_kmeans(shapes, _unit_rows(indicator(start) @ linked))
         distinct = np.triu(centres @ centres.T, 1).max() <= _ALIKE
-        if distinct and np.bincount(labels).min() >= _SMALLEST * len(shapes):
+        if distinct and np.bincount(labels).min() >= _SMALLEST_MODULE * len(shapes):
             break
     return labels, (shapes * centres[labels]).sum(axis=1)
 
 
-def _settled(shapes: Array, centres: Array) -> tuple[Array, Array]:
+def _spherical_kmeans(shapes: Array, centres: Array) -> tuple[Array, Array]:
     """Run k-means on the sphere. A module that empties is dropped."""
     labels = np.empty(0, int)
-    for _ in range(_ROUNDS):
-        before = labels
-        labels = np.unique((shapes @ centres.T).argmax(axis=1), return_inverse=True)[1]
-        centres = _unit(indicator(labels) @ shapes)
-        if np.array_equal(labels, before):
+    for _ in range(30):
+        previous = labels
+        labels = renumber((shapes @ centres.T).argmax(axis=1))
+        centres = _unit_rows(indicator(labels) @ shapes)
+        if np.array_equal(labels, previous):
             break
     return labels, centres
 
 
-def _unit(rows: Array) -> Array:
-    return np.asarray(rows / (np.linalg.norm(rows, axis=1, keepdims=True) + 1e-300))
+def _unit_rows(rows: Array) -> Array:
+    return rows / (np.linalg.norm(rows, axis=1, keepdims=True) + TINY)

@@ -1,4 +1,4 @@
-"""The settings of the paper's experiments."""
+"""The settings of the paper's experiments, from its appendix "Experiment details"."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from .._options import Dynamics, Geometry, Training
 
 _BATCHES_PER_EPOCH = 20
-
+"""The paper counts its training in epochs of this many steps."""
 _geometry = partial(Geometry, knn=5, max_scale=5, weight=1, steps=1000, learning_rate=1e-3)
 _dynamics = partial(
     Dynamics,

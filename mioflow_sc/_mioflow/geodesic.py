@@ -1,4 +1,4 @@
-"""The diffusion geodesic distance (Huguet et al. 2022, definition 2)."""
+"""The diffusion geodesic distance (Section 3.1)."""
 
 from __future__ import annotations
 
@@ -9,21 +9,27 @@ import numpy as np
 import torch
 
 from .._options import Geometry
-from .._utils.arrays import Array, squared_distances
+from .._utils.arrays import Array, typical_gap
 
-_NEGLIGIBLE = 1e-18
+_LEAST_PROBABILITY = 1e-18
 """Smaller probabilities are dropped: their products are denormal, and very slow to multiply."""
 
 
 def diffusion_operator(points: Array, geometry: Geometry) -> tuple[Array, Array]:
-    """Return the density-normalised Markov matrix and its stationary distribution."""
+    """Return the diffusion matrix P of Section 3.1, (n, n), and its stationary distribution π.
+
+        M = Q⁻¹ K Q⁻¹,    P = D⁻¹ M,    π ∝ diag D
+
+    K is the Gaussian or the alpha-decay kernel. Q and D are diagonal, with the row sums of K and M.
+    """
     knn = min(geometry.knn, len(points) - 2)
-    bandwidth, decay = None, geometry.decay
+    bandwidth = None
+    decay = geometry.decay
     if geometry.kernel == "gaussian":
-        epsilon = geometry.epsilon or np.median(
-            np.partition(squared_distances(points, points), knn, axis=1)[:, knn]
-        )
-        bandwidth, decay = float(np.sqrt(epsilon)), 2
+        # graphtools' kernel is exp(−(d / bandwidth)^decay).
+        epsilon = geometry.epsilon or typical_gap(points, knn, len(points) + 1)
+        bandwidth = float(np.sqrt(epsilon))
+        decay = 2
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # graphtools warns of duplicate points, which do no harm here.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -33,7 +39,7 @@ def diffusion_operator(points: Array, geometry: Geometry) -> tuple[Array, Array]
             knn=knn,
             bandwidth=bandwidth,
             decay=decay,
-            anisotropy=1,
+            anisotropy=1,  # The paper's β, which makes `graph.kernel` its M.
             thresh=0,
             verbose=0,
         )
@@ -42,14 +48,20 @@ def diffusion_operator(points: Array, geometry: Geometry) -> tuple[Array, Array]
 
 
 def geodesic(points: Array, geometry: Geometry, dtype: torch.dtype) -> torch.Tensor:
-    """Return the distance of every pair, in the condensed order of `torch.pdist`."""
+    """Return the distance of Definition 2 for every pair, in the order of `torch.pdist`.
+
+        G(i, j) = Σₖ 2^(−(K − k) α) ‖Pᵢ^(2ᵏ) − Pⱼ^(2ᵏ)‖₁ + 2^(−(K + 1) / 2) |πᵢ − πⱼ|
+
+    k runs from 0 to K = `max_scale`, and Pᵢᵗ is row i of the t-th power of P.
+    """
     operator, stationary = diffusion_operator(np.asarray(points, dtype=float), geometry)
-    shares, walk = (torch.from_numpy(part).to(dtype) for part in (stationary[:, None], operator))
-    top = geometry.max_scale
-    distances = 2 ** (-(top + 1) / 2) * torch.pdist(shares)
-    for scale in range(top + 1):
-        if scale:
-            walk = walk @ walk
-        walk = torch.nn.functional.threshold(walk, _NEGLIGIBLE, 0)
-        distances += 2 ** (-(top - scale) * geometry.alpha) * torch.pdist(walk, p=1)
+    power = torch.from_numpy(operator).to(dtype)
+    pi = torch.from_numpy(stationary[:, None]).to(dtype)
+    max_scale = geometry.max_scale
+    distances = 2 ** (-(max_scale + 1) / 2) * torch.pdist(pi)
+    for k in range(max_scale + 1):
+        if k:
+            power = power @ power
+        power = torch.nn.functional.threshold(power, _LEAST_PROBABILITY, 0)
+        distances += 2 ** (-(max_scale - k) * geometry.alpha) * torch.pdist(power, p=1)
     return distances

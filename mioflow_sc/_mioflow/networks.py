@@ -23,8 +23,8 @@ ACTIVATIONS: dict[Activation, type[nn.Module]] = {
     "celu": nn.CELU,
     "tanh": nn.Tanh,
 }
-
-_RISE = 10
+_WARM_UP_STEPS = 10
+"""Steps over which an annealed learning rate rises, while Adam's moments are still rough."""
 
 Losses = dict[str, torch.Tensor]
 
@@ -66,21 +66,21 @@ class DivergedError(ValueError):
 
 @dataclass
 class History:
-    """The losses of each step, and a hook that is called after it."""
+    """The phase and the losses of each step, and a hook that is called after it."""
 
     on_step: Callable[[], object] = lambda: None
-    rows: list[dict[str, str | float]] = field(default_factory=list)
+    steps: list[tuple[str, dict[str, float]]] = field(default_factory=list)
 
 
 def optimise(
     module: nn.Module,
     losses: Callable[[int], Losses],
-    *,
     phase: str,
     steps: int,
-    rate: float,
-    anneal: bool,
+    learning_rate: float,
     history: History,
+    *,
+    anneal: bool = True,
     n_parts: int = 1,
 ) -> None:
     """Minimise the sum of the losses with AdamW.
@@ -91,15 +91,15 @@ def optimise(
     because torch's optimiser classes import its compiler, which takes as long as a fit.
     """
     weights: list[torch.Tensor] = [w for w in module.parameters() if w.requires_grad]
-    means = [torch.zeros_like(weight) for weight in weights]
-    squares = [torch.zeros_like(weight) for weight in weights]
-    counts = [weight.new_zeros(()) for weight in weights]
+    first_moments = [torch.zeros_like(weight) for weight in weights]
+    second_moments = [torch.zeros_like(weight) for weight in weights]
+    step_counts = [weight.new_zeros(()) for weight in weights]
 
     def differentiate(number: int) -> tuple[dict[str, float], Sequence[torch.Tensor]]:
-        with torch.enable_grad():
+        with torch.enable_grad():  # The user may have switched gradients off.
             terms = losses(number)
             total = torch.stack(list(terms.values())).sum() / n_parts
-        if not total.abs().item() < 1e12:
+        if not total.abs().item() < 1e12:  # NaN fails this too.
             raise DivergedError(f"Training ({phase}, step {number // n_parts + 1})")
         values = {name: value.item() for name, value in terms.items()}
         return values, torch.autograd.grad(total, weights, materialize_grads=True)
@@ -107,24 +107,26 @@ def optimise(
     for step in range(steps):
         numbers = range(n_parts * step, n_parts * (step + 1))
         parts = in_threads(differentiate, numbers) if n_parts > 1 else [differentiate(step)]
-        gradients = [reduce(torch.add, own) for own in zip(*(p[1] for p in parts), strict=True)]
-        share = min((step + 1) / min(_RISE, steps), 2 * (1 - step / steps), 1) if anneal else 1
+        values, gradients = zip(*parts, strict=True)
+        summed = [reduce(torch.add, terms).contiguous() for terms in zip(*gradients, strict=True)]
+        rising = (step + 1) / min(_WARM_UP_STEPS, steps)
+        falling = 2 * (1 - step / steps)
         with torch.no_grad():
             adamw(
                 weights,
-                [gradient.contiguous() for gradient in gradients],
-                means,
-                squares,
+                summed,
+                first_moments,
+                second_moments,
                 [],
-                counts,
+                step_counts,
                 fused=True,
                 amsgrad=False,
                 beta1=0.8 if anneal else 0.9,
                 beta2=0.9 if anneal else 0.99,
-                lr=rate * share,
+                lr=learning_rate * (min(rising, falling, 1) if anneal else 1),
                 weight_decay=0.01,
                 eps=1e-8,
                 maximize=False,
             )
-        history.rows.append({"phase": phase, **parts[0][0]})
+        history.steps.append((phase, values[0]))
         history.on_step()

@@ -16,7 +16,7 @@ from .. import get, pl, tl
 from .._anndata.expression import FEWEST_GENES
 from .._anndata.keys import SAMPLE_SHEET, Keys
 from .._anndata.slots import in_memory
-from .._utils.messages import has_spare_core
+from .._utils.threads import n_threads
 from .blocks import Check, Section, counted, in_words
 from .study import Study
 
@@ -120,7 +120,7 @@ def start_validation(study: Study) -> PendingValidation | None:
         obs=adata.obs.copy(), obsm={"points": study.points}, uns={study.key: adata.uns[study.key]}
     )
     # With n_jobs=1, joblib runs the task in this process when its result is asked for.
-    n_jobs = 2 if adata.n_obs >= _MIN_CELLS_FOR_WORKER and has_spare_core() else 1
+    n_jobs = 2 if adata.n_obs >= _MIN_CELLS_FOR_WORKER and n_threads() > 1 else 1
     with joblib.parallel_config("loky"):
         parallel = joblib.Parallel(n_jobs, return_as="generator")
         return parallel([joblib.delayed(_validate)(cells, study.key)])

@@ -9,8 +9,9 @@ from typing import Any
 import pandas as pd
 
 from .. import pl, tl
+from .._anndata.keys import SIGNIFICANCE_LEVEL
 from .blocks import Figures, Picture, Section, counted, in_words
-from .study import MAX_PANELS, SIGNIFICANCE_LEVEL, Study
+from .study import MAX_PANELS, Study
 
 
 @dataclass(frozen=True)

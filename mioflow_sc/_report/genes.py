@@ -17,13 +17,14 @@ from .. import get, pl, tl
 from .._anndata.cells import as_list
 from .._anndata.expression import Expression
 from .._anndata.genes import columns_of_sets
+from .._anndata.keys import SIGNIFICANCE_LEVEL
 from .._io.text import read_gmt
 from .._utils.arrays import Array
 from .._utils.messages import listing
 from ..pl._style import lineage_colors
 from .blocks import Check, Figures, Lookup, Picture, Section, counted, in_words
 from .conditions import count_significant
-from .study import SIGNIFICANCE_LEVEL, Study
+from .study import Study
 
 _HEATMAP_ROWS = 30
 """Genes or pathways in a heatmap. A convention."""

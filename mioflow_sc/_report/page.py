@@ -11,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .._anndata import keys
 from .._anndata.genes import Names
+from .._utils.docs import doc_params
 from .._utils.files import replacing
 from .._utils.messages import noting_warnings, timed
 from . import checks, conditions, genes, lineage, methods
@@ -19,6 +20,7 @@ from .genes import GeneSets, score_gene_sets
 from .study import Study
 
 
+@doc_params
 def report(
     adata: AnnData,
     path: str | os.PathLike[str],
@@ -64,8 +66,7 @@ def report(
         The heading of the page.
     gene_symbols
         Column of `var` with the names to show.
-    key
-        Name of the fit.
+    %(key)s
     """
     if Path(path).suffix.lower() not in (".html", ".htm") or Path(path).is_dir():
         raise ValueError(f"path must name a file that ends in '.html', not {str(path)!r}.")

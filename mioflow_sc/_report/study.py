@@ -22,8 +22,6 @@ from .._anndata.working_copy import working_copy
 from .._utils.arrays import Array
 from ..pl._style import distinct
 
-SIGNIFICANCE_LEVEL = 0.05
-"""The adjusted p-value below which the page calls a result significant. A convention."""
 MAX_PANELS = 12
 """Lineages, cell types or comparisons that get a panel each. A convention."""
 _MAX_LINEAGES = 40

@@ -1,9 +1,7 @@
-"""F tests of whether some contrasts of the levels are zero, for each gene.
+"""F tests of whether some contrasts of the levels are zero, and 95% intervals, for each gene.
 
 Many genes with independent samples get limma-trend's moderated F. Other designs get the same test
 with a variance that holds for them. The manual's method has the formulas and their sources.
-
-95% confidence intervals of weighted sums of the samples.
 """
 
 from __future__ import annotations
@@ -13,17 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import stats
 
-from .._utils.arrays import Array, indicator
+from .._anndata.keys import SIGNIFICANCE_LEVEL
+from .._utils.arrays import TINY, Array, indicator
 from .linear import LinearModel, moderate
 from .pseudobulk import Pseudobulk
 
-LEVEL = 0.05
-"""Of every test, and one less that of every interval."""
 _MANY_GENES = 30
 """From so many on, limma fits its full trend. Fewer genes are moderated without a trend."""
 _GENES_PER_CONTRAST = 20
 """A covariance that is learned from fewer genes fits their noise, and p-values get too small."""
-_ROUNDS = 3
+_WHITENING_ROUNDS = 3
 """Of learning that covariance. More change no p-value in its first digits."""
 
 
@@ -70,14 +67,14 @@ class Contrasts:
         steps = 1.0 * (times[:, None] >= np.unique(times)[0 if lasting else 1 :])
         # A replicate's own level adds to the error of a lasting difference, and not to that of a
         # change. In a gene such as XIST it outweighs all else, so the two are told apart below.
-        kinds = [len(changes)]
+        n_changes = [len(changes)]
         if model and self._varies.sum() >= max(_MANY_GENES, _GENES_PER_CONTRAST * len(basis)):
-            return self._whitened_test(model, rows, basis, kinds, steps)
+            return self._whitened_test(model, rows, basis, n_changes, steps)
 
         variance = self._variance(basis)
-        by_kind = self._sphericity(np.split(basis, kinds))
+        by_part = self._sphericity(np.split(basis, n_changes))
         by_time = self._sphericity(np.split(centred, len(centred)))
-        sphericity = np.minimum(by_kind, by_time)
+        sphericity = np.minimum(by_part, by_time)
         if not model:
             return self._f_test(basis, variance, sphericity)
         # A few genes cannot lend each other the correlations between times. A gene's own are used
@@ -102,18 +99,19 @@ class Contrasts:
         if self._model:
             variances.append(self._among_replicates(self._model, row, row))
         margins = [
-            stats.t.isf(LEVEL / 2, variance.dof + variance.prior_dof) * np.sqrt(variance.values)
+            stats.t.isf(SIGNIFICANCE_LEVEL / 2, variance.dof + variance.prior_dof)
+            * np.sqrt(variance.values)
             for variance in variances
         ]
-        return np.asarray(np.max(margins, axis=0))
+        return np.max(margins, axis=0)
 
     def _whitened_test(
-        self, model: LinearModel, rows: Array, basis: Array, kinds: list[int], steps: Array
+        self, model: LinearModel, rows: Array, basis: Array, n_changes: list[int], steps: Array
     ) -> Array:
         """Test the `basis` of some `rows`, and each step, under the covariance that genes share."""
         whitened = self._whitened(model, basis)
         variance = self._variance(basis, whitened)
-        sphericity = self._sphericity(np.split(whitened, kinds))
+        sphericity = self._sphericity(np.split(whitened, n_changes))
         directions = np.linalg.lstsq(rows.T, whitened.T)[0].T @ steps
         estimates = (directions / np.linalg.norm(directions, axis=0)).T @ whitened
         of_steps = [self._f_test(row[None], variance, sphericity) for row in estimates]
@@ -139,7 +137,7 @@ class Contrasts:
             weights = weights - weights @ covariance @ others.T @ others
         values, vectors = np.linalg.eigh(weights @ covariance @ weights.T)
         kept = values > 1e-12 * covariance.max()
-        return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ weights)
+        return (vectors[:, kept] / np.sqrt(values[kept])).T @ weights
 
     def _whitened(self, model: LinearModel, basis: Array) -> Array:
         """Return L⁻¹ `basis`, where L Lᵀ is the covariance that its sums have in the typical gene.
@@ -149,7 +147,7 @@ class Contrasts:
         it alone. That keeps the lasting differences, which come last, out of the changes.
         """
         whitened = basis
-        for _ in range(_ROUNDS):
+        for _ in range(_WHITENING_ROUNDS):
             scales = model.cluster_robust(whitened)[0] + self._rounding
             values, vectors = np.linalg.eigh(model.shared_covariance(basis, scales))
             # Lineages that share all their early cells have no variance there.
@@ -167,11 +165,11 @@ class Contrasts:
         if len(parts) < 2:
             return 1
         if self._model:
-            found = [self._model.cluster_robust(part)[0] for part in parts]
+            variances = [self._model.cluster_robust(part)[0] for part in parts]
         else:
-            found = [self._samples.sampling(part) for part in parts]
-        variances = np.repeat(found, list(map(len, parts)), axis=0) + self._rounding
-        return np.asarray(variances.mean(axis=0) ** 2 / np.square(variances).mean(axis=0))
+            variances = [self._samples.sampling_variance(part) for part in parts]
+        variances = np.repeat(variances, list(map(len, parts)), axis=0) + self._rounding
+        return variances.mean(axis=0) ** 2 / np.square(variances).mean(axis=0)
 
     def _variance(self, basis: Array, whitened: Array | None = None) -> _Variance:
         """Return the variance of some sums, or of their `whitened` form, that tests divide by."""
@@ -186,10 +184,10 @@ class Contrasts:
             # levels say how far, as those of a small sample often miss a rare gene.
             drawn = ((weights @ samples.overlaps) * weights).sum(axis=1).mean()
             values = np.maximum(variance.values, drawn * samples.usual_variance)
-        return replace(variance, values=values + samples.doubted(weights))
+        return replace(variance, values=values + samples.shared_variance(weights))
 
     def _among_cells(self, weights: Array) -> _Variance:
-        return _Variance(self._samples.sampling(weights), self._samples.cell_dof(weights))
+        return _Variance(self._samples.sampling_variance(weights), self._samples.cell_dof(weights))
 
     def _among_replicates(self, model: LinearModel, basis: Array, weights: Array) -> _Variance:
         """Return the moderated variance of `weights`, with the degrees of freedom of `basis`."""
@@ -217,7 +215,7 @@ class Contrasts:
         n_effective = sphericity * len(weights)
         ratios = np.minimum(n_effective, 1) * squares / (variance.values + rounding)
         dof = sphericity * variance.dof + variance.prior_dof
-        return np.asarray(stats.f.sf(ratios, np.maximum(n_effective, 1), dof))
+        return stats.f.sf(ratios, np.maximum(n_effective, 1), dof)
 
 
 def _largest_prior_df(n_genes: int) -> float:
@@ -231,24 +229,13 @@ def _cauchy(overall: Array, others: Array) -> Array:
     The (n_genes,) `overall` ones have half the weight, and the rows of `others` share the rest.
     """
     # A p-value of 1 has an infinite quantile, which would overrule all others.
-    quantiles = [stats.cauchy.isf(pvalues.clip(1e-300, 0.99)) for pvalues in (overall, others)]
-    return np.asarray(stats.cauchy.sf((quantiles[0] + quantiles[1].mean(axis=0)) / 2))
+    quantiles = [stats.cauchy.isf(pvalues.clip(TINY, 0.99)) for pvalues in (overall, others)]
+    return stats.cauchy.sf((quantiles[0] + quantiles[1].mean(axis=0)) / 2)
 
 
-def onsets(differences: Array, pvalues: Array) -> Array:
-    """Return the row at which each gene's (n_times, n_genes) differences begin.
-
-    That is the start of the run of clear differences that leads up to the first large one.
-    """
-    sizes = np.abs(differences)
-    largest = sizes.max(axis=0)
-    rows = np.arange(len(sizes))[:, None]
-    clear = (pvalues < LEVEL) & (sizes > largest / 10)
-    first = ((clear & (sizes > largest / 2)) | (sizes == largest)).argmax(axis=0)
-    return np.asarray(np.where(~clear & (rows < first), rows + 1, 0).max(axis=0))
-
-
-_UPPER = 1 - LEVEL / 2
+def t_quantile(dof: Array | float) -> Array:
+    """Return how many standard errors a 95% interval reaches to either side."""
+    return stats.t.ppf(1 - SIGNIFICANCE_LEVEL / 2, dof)
 
 
 @dataclass(frozen=True)
@@ -256,21 +243,23 @@ class Errors:
     """The standard errors of one weighted sum, for each feature."""
 
     cells: Array
+    """From drawing other cells."""
     cell_dof: float
     replicates: Array | None
+    """From the spread between the replicates, if there is any to see."""
     dof: float
-    doubt: Array
+    shared: Array
+    """From what all replicates have in common: see `Pseudobulk.shared_variance`."""
 
     @classmethod
     def from_model(cls, model: LinearModel, weights: Array) -> Errors:
-        samples, weights = model.samples, model.adjusted(weights)
-        cells = np.sqrt(samples.sampling(weights[None]))
-        dof, doubt = (
-            samples.cell_dof(weights[None]),
-            np.sqrt(samples.doubted(weights[None])),
-        )
+        samples = model.samples
+        weights = model.adjusted(weights)
+        cells = np.sqrt(samples.sampling_variance(weights[None]))
+        dof = samples.cell_dof(weights[None])
+        shared = np.sqrt(samples.shared_variance(weights[None]))
         if not model.dof:
-            return cls(cells, dof, None, dof, doubt)
+            return cls(cells, dof, None, dof, shared)
         variance, among_replicates = model.cluster_robust(weights[None])
         # Two replicates give one degree of freedom and t = 12.7, and one gives none. All times
         # together then say more, though no more than there are replicates.
@@ -281,21 +270,21 @@ class Errors:
             relative = np.divide(cells**2, usual, out=np.ones(len(usual)), where=usual > 0)
             variance = model.residual_variance * model.unscaled(weights) * relative
             among_replicates = pooled
-        return cls(cells, dof, np.sqrt(variance), among_replicates, doubt)
+        return cls(cells, dof, np.sqrt(variance), among_replicates, shared)
 
     @property
     def margin(self) -> Array:
         """Half the interval's width. Replicates that agree by chance leave the cells' error."""
         errors = self.cells if self.replicates is None else self.replicates
-        margin = np.maximum(stats.t.ppf(_UPPER, self.dof) * errors, self.cells)
-        return np.asarray(np.hypot(margin, stats.norm.ppf(_UPPER) * self.doubt))
+        margin = np.maximum(t_quantile(self.dof) * errors, self.cells)
+        return np.hypot(margin, stats.norm.ppf(1 - SIGNIFICANCE_LEVEL / 2) * self.shared)
 
 
 def clustered_margin(values: Array, shares: Array, units: Array) -> Array:
-    """Return the margin of the mean of things × features, for things that come in `units`."""
+    """Return the margin of the weighted mean of (n, n_features) rows that come in `units`."""
     count = len(np.unique(units[shares > 0]))
     if count < 2:
         return np.full(values.shape[1], np.nan)
     scores = indicator(units) @ (shares[:, None] * (values - shares @ values))
     variance = np.square(scores).sum(axis=0) * count / (count - 1)
-    return np.asarray(stats.t.ppf(_UPPER, count - 1) * np.sqrt(variance))
+    return t_quantile(count - 1) * np.sqrt(variance)

@@ -1,7 +1,4 @@
-"""One linear model for all genes, and two ways to judge its errors.
-
-Variances that genes share: the empirical Bayes step of limma (Smyth 2004; Law et al. 2014).
-"""
+"""One linear model for all genes, its errors, and limma's moderation of their variances."""
 
 from __future__ import annotations
 
@@ -17,6 +14,11 @@ from .._utils.arrays import Array
 from .pseudobulk import Pseudobulk
 
 _ROUNDING = 1e-9
+"""A variance below this share of the expected one is taken for 0."""
+_KNOTS_FROM = (3, 6, 30)
+"""As in limma, the trend gains a knot at each of these numbers of genes."""
+_LEAST_VARIANCE = 1e-5
+"""Of the median variance. As in limma, smaller ones are raised to it before they are logged."""
 
 
 class LinearModel:
@@ -43,12 +45,12 @@ class LinearModel:
     @cached_property
     def variances(self) -> Array:
         """The variance of each sample, up to a factor."""
-        return np.asarray(1 + np.median(self.samples.sizes) / self.samples.sizes)
+        return 1 + np.median(self.samples.sizes) / self.samples.sizes
 
     @cached_property
     def residual_variance(self) -> Array:
         """s² of each gene, for a sample of unit weight."""
-        return np.asarray((1 / self.variances) @ np.square(self.residuals) / self.dof)
+        return (1 / self.variances) @ np.square(self.residuals) / self.dof
 
     @property
     def independent(self) -> bool:
@@ -57,12 +59,12 @@ class LinearModel:
 
     def unscaled(self, weights: Array) -> Array:
         """Return the (k, k) covariance of Wy over s², if the samples are independent."""
-        return np.asarray((weights * self.variances) @ weights.T)
+        return (weights * self.variances) @ weights.T
 
     def adjusted(self, weights: Array) -> Array:
         """Return the weights of the same sums, less what the covariates add to them."""
         covariates = self.samples.design[len(self.weights) :]
-        return np.asarray(weights - (weights @ covariates.T) @ self._slopes)
+        return weights - (weights @ covariates.T) @ self._slopes
 
     def cluster_robust(self, weights: Array) -> tuple[Array, float]:
         """Return each gene's variance of Wy, as a mean over the k rows, and its degrees of freedom.
@@ -98,7 +100,7 @@ class LinearModel:
         scores = np.array([adjusted[:, rows] @ self.residuals[rows] for rows in self._replicates])
         covariances = np.einsum("jag,jbg->gab", scores, scores) + 1e-100 * np.eye(len(weights))
         traces = np.trace(covariances, axis1=1, axis2=2)
-        return np.asarray(traces**2 / np.square(covariances).sum(axis=(1, 2)) / len(weights))
+        return traces**2 / np.square(covariances).sum(axis=(1, 2)) / len(weights)
 
     def shared_covariance(self, weights: Array, scales: Array) -> Array:
         """Return the (k, k) CR2 covariance of Wy, as a mean over the genes.
@@ -112,7 +114,7 @@ class LinearModel:
         observed = (self.residuals / scales) @ self.residuals.T / len(scales)
         variance = np.mean(self.residual_variance / scales)
         excess = same * (observed - variance * self._annihilator * self.variances)
-        return np.asarray(variance * self.unscaled(weights) + adjusted @ excess @ adjusted.T)
+        return variance * self.unscaled(weights) + adjusted @ excess @ adjusted.T
 
     @cached_property
     def _replicates(self) -> list[Array]:
@@ -138,21 +140,15 @@ class LinearModel:
         return adjustments
 
 
-_KNOTS_FROM = (3, 6, 30)
-"""As in limma, the trend gains a knot at each of these numbers of genes."""
-_LEAST_VARIANCE = 1e-5
-"""Of the median variance. As in limma, smaller ones are raised to it before they are logged."""
-
-
 def moderate(variances: Array, dof: float, means: Array | None) -> tuple[Array, float]:
     """Return each gene's variance drawn towards a prior, and its degrees of freedom.
 
         s̃² = (d₀ s₀² + d s²) / (d₀ + d),    with d₀ + d degrees of freedom.
 
-    s² are the (n_genes,) `variances`, with d = `freedom`. The prior s₀² is a smooth function of
+    s² are the (n_genes,) `variances`, with d = `dof`. The prior s₀² is a smooth function of
     the genes' `means`, or else a constant. It and d₀ are fitted by the moments of log s², whose
     variance is trigamma(d / 2) + trigamma(d₀ / 2).
-    This is `squeezeVar(s², d, covariate=means)`.
+    This is limma's `squeezeVar(s², d, covariate=means)` (Smyth 2004; Law et al. 2014).
     """
     n_genes = len(variances)
     if n_genes < _KNOTS_FROM[0]:
@@ -184,4 +180,4 @@ def _natural_splines(x: Array) -> Array:
     knots = np.unique(np.quantile(x, np.linspace(0, 1, n_knots)))
     if len(knots) < 2:
         return np.ones((len(x), 1))
-    return np.asarray(CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x))
+    return CubicSpline(knots, np.eye(len(knots)), bc_type="natural")(x)

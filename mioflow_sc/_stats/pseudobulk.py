@@ -1,6 +1,6 @@
 """The units of every interval and test: the mean of one replicate's cells at one time.
 
-From summed counts to the logarithms that are tested, as edgeR takes them.
+Summed counts are taken to the logarithms that are tested as edgeR does it.
 """
 
 from __future__ import annotations
@@ -12,10 +12,20 @@ import numpy as np
 from scipy import sparse
 from scipy.stats import rankdata
 
-from .._utils.arrays import Array, indicator
+from .._utils.arrays import TINY, Array, indicator
 
 _SEPARABLE = 0.1
 """Samples that differ by less than this in a standardised covariate cannot show its effect."""
+_FEWEST_COMMON_GENES = 10
+"""Among fewer, there is no majority to take for unchanged."""
+_RATIO_TRIM = 0.3
+"""The share of genes that TMM drops at each end of their ratios. It is edgeR's default."""
+_LEVEL_TRIM = 0.05
+"""Likewise of their levels."""
+PRIOR_COUNT = 2
+"""Added to the counts of a sample of the mean size. It is edgeR's default."""
+_LEAST_PRIOR_COUNT = 1
+"""What a test adds to the samples of its smallest level."""
 
 
 @dataclass(frozen=True)
@@ -31,27 +41,32 @@ class Pseudobulk:
     masses: Array
     """The summed weights of each sample's cells."""
     overlaps: Array
-    """Samples × samples: the products of their cells' shares, as lineages share cells."""
+    """(n_samples, n_samples): the products of their cells' shares, as lineages share cells."""
     means: Array
-    """Samples × features."""
+    """(n_samples, n_features)."""
     squares: Array
     """The means of the squared values."""
-    doubt: Array | None = None
-    """Levels × draws × features: how far the means move if other cells belong to the levels."""
+    draws: Array | None = None
+    """(n_levels, n_draws, n_features): how the means move if other cells belong to the levels."""
     covariates: Array | None = None
-    """Samples × those covariates whose effects the linear model learns from the replicates."""
+    """Each sample's mean of the covariates whose effects are learned from the replicates."""
     leverage: Array | None = None
-    """Samples × those that were taken out cell by cell: their means, over the root of all cells."""
+    """Likewise of those that were taken out cell by cell, over the root of the number of cells."""
 
     @cached_property
     def sizes(self) -> Array:
-        """How many equally weighted cells each sample is worth."""
-        return np.asarray(1 / self.overlaps.diagonal())
+        """The effective sample size of each: 1 / Σ w² over the shares w of its cells."""
+        return 1 / self.overlaps.diagonal()
+
+    @property
+    def sums(self) -> Array:
+        """The sums over each sample's cells, each of which counts by its weight."""
+        return (self.means * self.masses[:, None]).round(9)  # Sums of whole numbers stay whole.
 
     @cached_property
     def members(self) -> Array:
-        """Levels × samples."""
-        return np.asarray(indicator(self.levels).toarray())
+        """(n_levels, n_samples): 1 where a sample is of a level."""
+        return indicator(self.levels).toarray()
 
     @cached_property
     def design(self) -> Array:
@@ -64,9 +79,9 @@ class Pseudobulk:
 
     @cached_property
     def shares(self) -> Array:
-        """Levels × samples: the weights that give the mean of all of a level's cells."""
+        """(n_levels, n_samples): the weights that give the mean of all of a level's cells."""
         masses = self.members * self.masses
-        return np.asarray(masses / masses.sum(axis=1, keepdims=True))
+        return masses / masses.sum(axis=1, keepdims=True)
 
     @cached_property
     def dof(self) -> Array:
@@ -75,16 +90,16 @@ class Pseudobulk:
 
     @cached_property
     def cell_variances(self) -> Array:
-        """Levels × features: among the cells of one replicate. A lone cell gets the usual one."""
+        """(n_levels, n_features): among one replicate's cells. A lone cell gets the usual one."""
         sums = (self.members * self.sizes) @ (self.squares - self.means**2).clip(0)
         lacking = self.dof - self.members @ (self.sizes - 1)
         sums += np.outer(lacking, sums.sum(axis=0) / self.dof.sum())
-        return np.asarray(sums / self.dof[:, None])
+        return sums / self.dof[:, None]
 
     @cached_property
     def usual_variance(self) -> Array:
         """Each feature's variance among the cells of one replicate, over all levels."""
-        return np.asarray(self.dof @ self.cell_variances / self.dof.sum())
+        return self.dof @ self.cell_variances / self.dof.sum()
 
     def at(self, levels: Array) -> tuple[Pseudobulk, Array]:
         """Return the samples of some levels, given in rising order, and where they stood."""
@@ -99,7 +114,7 @@ class Pseudobulk:
         )
         return kept, rows
 
-    def sampling(self, weights: Array) -> Array:
+    def sampling_variance(self, weights: Array) -> Array:
         """Return the variance that drawing other cells gives the sums of (k, n_samples) weights.
 
         It is a mean over the k sums, for each feature.
@@ -109,36 +124,25 @@ class Pseudobulk:
         products = by_level @ covariance @ by_level.T
         deviations = np.sqrt(self.cell_variances)
         variances = np.einsum("lg,lg->g", deviations, products @ deviations)
-        return np.asarray(variances.clip(0) / len(weights))
+        return variances.clip(0) / len(weights)
 
     def cell_dof(self, weights: Array) -> float:
         """Return the degrees of freedom of that variance, after Welch and Satterthwaite."""
         parts = self.members @ (np.square(weights).sum(axis=0) / self.sizes)
         return float(parts.sum() ** 2 / (parts**2 / self.dof).sum())
 
-    def doubted(self, weights: Array) -> Array:
+    def shared_variance(self, weights: Array) -> Array:
         """Return the mean variance of such sums that all replicates share, and so cannot show.
 
-        It comes from the doubt about their cells, and from the error of the covariates' effects.
+        It comes from the uncertainty about their cells, and about the covariates' effects.
         """
         variance = np.zeros(self.means.shape[1])
         if self.leverage is not None:
             variance += np.square(weights @ self.leverage).sum() * self.usual_variance
-        if self.doubt is not None:
-            for by_level in (weights @ self.members.T).astype(self.doubt.dtype):
-                variance += np.square(np.tensordot(by_level, self.doubt, 1)).mean(0, dtype=float)
+        if self.draws is not None:
+            for by_level in (weights @ self.members.T).astype(self.draws.dtype):
+                variance += np.square(np.tensordot(by_level, self.draws, 1)).mean(0, dtype=float)
         return variance / len(weights)
-
-
-FEWEST_GENES = 10
-"""Among fewer, there is no majority to take for unchanged."""
-_RATIO_TRIM = 0.3
-_LEVEL_TRIM = 0.05
-"""The shares of genes that TMM drops at each end. Both are edgeR's defaults."""
-PRIOR_COUNT = 2
-"""Added to the counts of a sample of the mean size. It is edgeR's default."""
-_LEAST_PRIOR_COUNT = 1
-"""What a test adds to the samples of its smallest level."""
 
 
 def tmm_factors(counts: Array, totals: Array) -> Array:
@@ -158,15 +162,15 @@ def tmm_factors(counts: Array, totals: Array) -> Array:
     variances = (1 - shares) / counts
     kept = _trimmed(ratios, _RATIO_TRIM) & _trimmed(levels, _LEVEL_TRIM)
     weights = kept / (variances + variances[reference])
-    logs = (weights * ratios).sum(axis=1) / weights.sum(axis=1).clip(1e-300)
-    return np.asarray(2 ** (logs - logs.mean()))
+    logs = (weights * ratios).sum(axis=1) / weights.sum(axis=1).clip(TINY)
+    return 2 ** (logs - logs.mean())
 
 
 def _trimmed(values: Array, share: float) -> Array:
     """Return the mask that leaves out a share of each row's values at either end."""
     ranks = rankdata(values, axis=1)
     cut = int(values.shape[1] * share)
-    return np.asarray((ranks >= cut + 1) & (ranks <= values.shape[1] - cut))
+    return (ranks >= cut + 1) & (ranks <= values.shape[1] - cut)
 
 
 def library_sizes(counts: Array, depths: Array) -> Array:
@@ -182,17 +186,11 @@ def library_sizes(counts: Array, depths: Array) -> Array:
     """
     totals = counts.sum(axis=1)
     common = counts[:, (counts > 0).all(axis=0)]
-    if common.shape[1] < FEWEST_GENES:
-        return np.asarray(depths * max(totals.sum(), 1) / depths.sum())
+    if common.shape[1] < _FEWEST_COMMON_GENES:
+        return depths * max(totals.sum(), 1) / depths.sum()
     sizes = totals * tmm_factors(common, totals)
     spreads = np.log(common / sizes[:, None]).var(axis=0)
     return totals * tmm_factors(common[:, spreads <= np.median(spreads)], totals)
-
-
-def summed(samples: Pseudobulk) -> Array:
-    """Return the (n_samples, n_genes) sums over the cells, each of which counts by its weight."""
-    # Rounding keeps sums of whole numbers whole.
-    return np.asarray((samples.means * samples.masses[:, None]).round(9))
 
 
 def prior_count(counts: Pseudobulk, sizes: Array) -> float:
@@ -213,13 +211,13 @@ def log_cpm(counts: Pseudobulk, sizes: Array, prior: float = PRIOR_COUNT) -> Pse
     and in proportion to N, so that a gene without counts is the same in all samples. The variance
     among cells follows by the delta method.
     """
-    sums = summed(counts)
+    sums = counts.sums
     sizes = sizes[:, None]
     priors = prior * sizes / sizes.mean()
     values = np.log2(1e6 * (sums + priors) / (sizes + 2 * priors))
     slopes = counts.masses[:, None] / (sums + priors) / np.log(2)
-    doubt = counts.doubt
-    if doubt is not None:
-        doubt = doubt * (counts.shares @ slopes).astype(doubt.dtype)[:, None]
+    draws = counts.draws
+    if draws is not None:
+        draws = draws * (counts.shares @ slopes).astype(draws.dtype)[:, None]
     variances = (counts.squares - counts.means**2).clip(0) * slopes**2
-    return replace(counts, means=values, squares=values**2 + variances, doubt=doubt)
+    return replace(counts, means=values, squares=values**2 + variances, draws=draws)

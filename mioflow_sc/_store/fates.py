@@ -1,29 +1,27 @@
-"""The question that `tl.fates` was asked, and its stored answer.
-
-The argument `groupby`: the fit's conditions, a column of cell types, or one of each.
-"""
+"""The question that `tl.fates` was asked, and its stored answer."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from .._anndata import slots
+from .._anndata import keys, slots
 from .._anndata.cells import as_list
-from .._anndata.columns import MISSING, categories, find_column, groups_of, joint_name
-from .._anndata.keys import DECIDED, UNDECIDED, Keys, Slot, colors, storable
+from .._anndata.columns import MISSING, categories, find_column, groups_of
+from .._anndata.keys import Keys, Slot
 from .._utils.arrays import Array
 from .fit import Fit
 
-_LARGE = 2**25
-"""A table of more probabilities is held in single precision."""
+Groupby = str | Sequence[str] | None
+
+_LARGE_TABLE = 2**25
+"""Probabilities. A larger table is held in single precision, to save memory."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +31,7 @@ class FateQuery:
     cluster_key: str
     states: list[str]
     absorbing: list[bool]
+    """Whether each state holds every path that reaches it."""
     weighted: bool
     named: bool = False
     """Whether the user chose the states."""
@@ -48,20 +47,17 @@ class FateQuery:
     def all_types(self) -> list[str]:
         return [name for names in self.types.values() for name in names]
 
-    def undecided(self, fit: Fit) -> Array:
-        """Return the mask of the cells that no end state holds."""
-        ends = self.ends(fit)
-        return np.asarray((ends < 0) | ~np.array(self.absorbing)[ends])
-
     def ends(self, fit: Fit) -> Array:
         """Return each cell's end state, or −1 if it is in none."""
         codes, names = categories(fit.adata, self.cluster_key)
-        homes = {name: place for place, own in enumerate(self.types.values()) for name in own}
-        places = [homes.get(name, -1) for name in names]
-        return np.where(fit.timed, np.array([*places, -1])[codes], -1)
+        end_of = {name: end for end, types in enumerate(self.types.values()) for name in types}
+        ends = [end_of.get(name, -1) for name in names]
+        return np.where(fit.timed, np.array([*ends, -1])[codes], -1)
 
-    def dumps(self) -> str:
-        return json.dumps(asdict(self))
+    def undecided(self, fit: Fit) -> Array:
+        """Return the mask of the cells that no end state holds."""
+        ends = self.ends(fit)
+        return (ends < 0) | ~np.array(self.absorbing)[ends]
 
 
 def fate_slots(
@@ -69,9 +65,10 @@ def fate_slots(
 ) -> dict[Slot, Any]:
     """Return the slots of cells whose fates are the `rows` of `probabilities`."""
     likeliest = np.where(np.isnan(probabilities[:, 0]), -1, probabilities.argmax(axis=1))
-    table = probabilities.astype(np.float32 if len(cells) * len(states) > _LARGE else float)[rows]
+    dtype = np.float32 if len(cells) * len(states) > _LARGE_TABLE else float
+    table = probabilities.astype(dtype)[rows]
     return {
-        names.fates: pd.DataFrame(table, cells, list(map(storable, states)), copy=False),
+        names.fates: pd.DataFrame(table, cells, list(map(keys.storable, states)), copy=False),
         names.fate: pd.Categorical.from_codes(likeliest[rows], pd.Index(states, dtype=object)),
         names.entropy: entr(probabilities).sum(axis=1)[rows],
     }
@@ -83,56 +80,67 @@ def store_fates(
     probabilities: Array,
     sink: Array,
     rows: Array,
-    found: Array | None = None,
+    found_ends: Array | None = None,
 ) -> None:
-    """Write the answer, with a copy of the labels by which later verbs notice a change.
+    """Write the answer, with a copy of the labels by which later functions notice a change.
 
-    `found` holds each cell's end state, if there were no labels.
+    `found_ends` holds each cell's end state, if there were no labels.
     """
     names = fit.keys
     values = fate_slots(names, fit.adata.obs_names, query.states, probabilities, rows)
     values[names.sink] = sink.astype(np.float32)[rows]
-    if found is None:
-        values[names.clusters] = _labels(fit, query.cluster_key)
+    if found_ends is None:
+        values[names.clusters] = _text_labels(fit, query.cluster_key)
     else:
-        values[names.clusters] = pd.Categorical.from_codes(found, values[names.fate].categories)
-    values["uns", colors(names.fate[1])] = _colors(fit, query) if found is None else None
-    fit.write(values, fates=query.dumps())
+        states = values[names.fate].categories
+        values[names.clusters] = pd.Categorical.from_codes(found_ends, states)
+    values["uns", keys.colors(names.fate[1])] = _colors(fit, query) if found_ends is None else None
+    fit.write(values, fates=json.dumps(asdict(query)))
 
 
 def _colors(fit: Fit, query: FateQuery) -> list[str] | None:
     """Return the end states' colours, if scanpy has given their column any."""
-    stored = slots.read(fit.adata, ("uns", colors(query.cluster_key)))
-    known = dict(
-        zip(
-            categories(fit.adata, query.cluster_key)[1],
-            [] if stored is None else stored,
-            strict=False,
-        )
-    )
-    firsts = [names[0] for names in query.types.values()]
-    return [known[name] for name in firsts] if set(firsts) <= set(known) else None
+    stored = slots.read(fit.adata, ("uns", keys.colors(query.cluster_key)))
+    names = categories(fit.adata, query.cluster_key)[1]
+    colors = dict(zip(names, [] if stored is None else stored, strict=False))
+    first_types = [types[0] for types in query.types.values()]
+    return [colors[name] for name in first_types] if set(first_types) <= set(colors) else None
 
 
 def stored_query(fit: Fit) -> FateQuery | None:
     """Return the stored question, if there is one."""
     if fit.keys.fates[1] not in fit.adata.obsm or "fates" not in fit.record:
         return None
-    asked = json.loads(fit.record["fates"])
-    return FateQuery(**{f.name: asked[f.name] for f in fields(FateQuery) if f.name in asked})
+    stored = json.loads(fit.record["fates"])
+    return FateQuery(**{f.name: stored[f.name] for f in fields(FateQuery) if f.name in stored})
+
+
+def current_query(fit: Fit) -> FateQuery | None:
+    """Return the stored question, if its answer still belongs to the labels."""
+    query = stored_query(fit)
+    if query and find_column(fit.adata, query.cluster_key) and not _relabelled(fit, query):
+        return query
+    return None
 
 
 def stored_fates(fit: Fit) -> tuple[FateQuery, pd.DataFrame]:
-    """Return the stored question and its cells × end states answer, under the user's names."""
-    if (query := stored_query(fit)) is None:
+    """Return the stored question and its (n_cells, n_states) answer, under the user's names."""
+    query = stored_query(fit)
+    if query is None:
         raise ValueError("There are no fates yet. Run mf.tl.fates(adata) first.")
-    probabilities = np.asarray(slots.read(fit.adata, fit.keys.fates))
     if _relabelled(fit, query):
         raise ValueError(
             f"The labels in adata.obs[{query.cluster_key!r}] have changed since the fates were "
             f"computed. Run mf.tl.fates(adata, {query.cluster_key!r}) again."
         )
+    probabilities = np.asarray(slots.read(fit.adata, fit.keys.fates))
     return query, pd.DataFrame(probabilities, fit.adata.obs_names, query.states)
+
+
+def stored_sink(fit: Fit) -> Array:
+    """Return each cell's probability of reaching no end state. Formats 1 and 2 have none."""
+    sink = slots.read(fit.adata, fit.keys.sink)
+    return np.zeros(fit.adata.n_obs) if sink is None else sink.to_numpy(float)
 
 
 def cell_types(
@@ -149,48 +157,16 @@ def cell_types(
                 "Name a column of cell types with cluster_key=, or run mf.tl.fates(adata) first."
             )
         query, table = stored_fates(fit)
-        if (column := query.cluster_key) == fit.keys.clusters[1]:
+        column = query.cluster_key
+        if column == fit.keys.clusters[1]:
             values = table.to_numpy()
-            codes = np.where(values.max(axis=1) >= DECIDED, values.argmax(axis=1) + 1, 0)
-            return fit.keys.fate[1], codes, [UNDECIDED, *query.states]
+            codes = np.where(values.max(axis=1) >= keys.DECIDED, values.argmax(axis=1) + 1, 0)
+            return fit.keys.fate[1], codes, [keys.UNDECIDED, *query.states]
     return column, *groups_of(fit.adata, column, keep)
 
 
-def _labels(fit: Fit, column: str) -> pd.Categorical:
-    """Return a column as text, in a form that depends on the cells' labels alone."""
-    codes, names = categories(fit.adata, column)
-    used = np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 0
-    labels = [n if seen and n not in MISSING else None for n, seen in zip(names, used, strict=True)]
-    return pd.Categorical(np.array([*labels, None])).take(codes)
-
-
-def is_current(fit: Fit, query: FateQuery) -> bool:
-    """Whether the stored fates still belong to the labels."""
-    return bool(find_column(fit.adata, query.cluster_key)) and not _relabelled(fit, query)
-
-
-def stored_sink(fit: Fit) -> Array:
-    """Return each cell's probability of reaching no end state. Formats 1 and 2 have none."""
-    sink = slots.read(fit.adata, fit.keys.sink)
-    return np.zeros(fit.adata.n_obs) if sink is None else np.asarray(sink.to_numpy(float))
-
-
-def _relabelled(fit: Fit, query: FateQuery) -> bool:
-    if slots.read(fit.adata, fit.keys.clusters) is not None:
-        then = _labels(fit, fit.keys.clusters[1])
-        return not then.equals(_labels(fit, query.cluster_key))
-    # Older fits have no copy. Still, each end state had cells, and held them if it was absorbing.
-    probabilities = np.asarray(slots.read(fit.adata, fit.keys.fates))
-    ends, held = query.ends(fit), np.flatnonzero(~query.undecided(fit))
-    emptied = fit.n_gone == 0 and len(np.unique(ends[ends >= 0])) < len(query.states)
-    return emptied or bool((probabilities[held, ends[held]] < 0.99).any())
-
-
-Groupby = str | Sequence[str] | None
-
-
 def lineage_column(fit: Fit, groupby: Groupby) -> str | None:
-    """Return the column of cell types in `groupby`, if it has one."""
+    """Return the column of cell types in `groupby`, which may also hold the fit's conditions."""
     columns = [] if groupby is None else as_list(groupby)
     others = [name for name in columns if name != fit.condition_key]
     if len(others) > 1 or len(columns) > len(others) + 1 or not (columns or groupby is None):
@@ -204,21 +180,21 @@ def lineage_column(fit: Fit, groupby: Groupby) -> str | None:
     return next(iter(others), None)
 
 
-def labels_of(fit: Fit, groupby: Groupby) -> tuple[Array, list[str]]:
-    """Return each cell's group or −1, and the names. Without a column, all cells are one group."""
-    if groupby is None:
-        return np.zeros(fit.adata.n_obs, dtype=int), ["all"]
-    codes, names = zip(*(_states_of(fit, column) for column in as_list(groupby)), strict=True)
-    joint = np.ravel_multi_index(codes, [len(own) or 1 for own in names], mode="clip")
-    return np.where(np.min(codes, axis=0) < 0, -1, joint), list(map(joint_name, product(*names)))
+def _text_labels(fit: Fit, column: str) -> pd.Categorical:
+    """Return a column as text, in a form that depends on the cells' labels alone."""
+    codes, names = categories(fit.adata, column)
+    used = np.bincount(codes + 1, minlength=len(names) + 1)[1:] > 0
+    labels = [n if seen and n not in MISSING else None for n, seen in zip(names, used, strict=True)]
+    return pd.Categorical(np.array([*labels, None])).take(codes)
 
 
-def _states_of(fit: Fit, column: str) -> tuple[Array, list[str]]:
-    """Return the groups of a column, in which a stored end state takes the place of its types."""
-    codes, names = groups_of(fit.adata, column)
-    query = stored_query(fit)
-    if query and query.merged and query.cluster_key == column and is_current(fit, query):
-        states = {name: state for state, types in query.merged.items() for name in types}
-        places, merged = pd.factorize(np.array([states.get(name, name) for name in names], object))
-        return np.append(places, -1)[codes], list(merged)
-    return codes, names
+def _relabelled(fit: Fit, query: FateQuery) -> bool:
+    if slots.read(fit.adata, fit.keys.clusters) is not None:
+        copy = _text_labels(fit, fit.keys.clusters[1])
+        return not copy.equals(_text_labels(fit, query.cluster_key))
+    # Older fits have no copy. Still, each end state had cells, and held them if it was absorbing.
+    probabilities = np.asarray(slots.read(fit.adata, fit.keys.fates))
+    ends = query.ends(fit)
+    held = np.flatnonzero(~query.undecided(fit))
+    emptied = fit.n_gone == 0 and len(np.unique(ends[ends >= 0])) < len(query.states)
+    return emptied or bool((probabilities[held, ends[held]] < 0.99).any())

@@ -1,7 +1,4 @@
-"""Computing the model of descent from the cells, with progress bars and warnings.
-
-A stored fit, together with the AnnData that holds it.
-"""
+"""A stored fit, together with the AnnData that holds it."""
 
 from __future__ import annotations
 
@@ -18,8 +15,8 @@ from .._anndata import slots
 from .._anndata.cells import Cells, find_names, select
 from .._anndata.columns import find_column
 from .._anndata.covariates import Covariates, covariate_names
-from .._anndata.design import condition_codes, read_prior
-from .._anndata.expression import Expression
+from .._anndata.design import condition_codes, read_growth_prior
+from .._anndata.expression import Expression, has_matrix
 from .._anndata.keys import LOG, PCA, Keys, Slot
 from .._anndata.priors import TypeRules
 from .._anndata.representation import Points, fingerprints, opened, rows_of, whole_matrix
@@ -28,86 +25,24 @@ from .._anndata.times import Timeline
 from .._flow.forecast import Forecast
 from .._options import Dynamics, Training
 from .._transport.chain import Descent, build_descent
-from .._transport.design import SHARED, Rules, TimeSeries, last_times, split_series
-from .._transport.transport import Growth, Transport, find_transport, n_steps
+from .._transport.design import SHARED, Rules, TimeSeries, split_series
+from .._transport.transport import Growth, Transport, find_transport
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, listing, progress, warn
 from .chain import load_descent
-from .format import check_format, damaged, has_changed, is_fit, load
-
-
-def coupled(
-    points: Array,
-    time_series: list[TimeSeries],
-    conditions: Array,
-    rules: Rules,
-    growth: Growth | None,
-    timeline: Timeline,
-) -> list[Transport]:
-    """Return the couplings of all courses."""
-    with progress(n_steps(time_series), "coupling times") as advance:
-        transports = find_transport(points, time_series, conditions, rules, growth, advance)
-    if starts := sorted({time for own in transports for time in own.unconverged}):
-        warn(
-            f"The transport plan did not converge in the interval after "
-            f"{listing(map(timeline.label, starts))}, so trust the descent there less. Look for "
-            "outliers in those samples, or for transitions= that they cannot meet."
-        )
-    return transports
-
-
-def linked(
-    transports: list[Transport],
-    conditions: Array,
-    rules: Rules,
-    clones: Array | None,
-    chance: float,
-) -> Descent:
-    """Return the chains that the couplings give."""
-    with progress(sum(len(own.couplings) for own in transports), "linking times") as advance:
-        return build_descent(transports, conditions, rules, clones, chance, advance)
-
+from .format import Model, check_format, counts_changed, damaged, is_fit
 
 _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "weights", "origins")
-
-
-def owned_slots(record: Any) -> list[Slot]:
-    """Return the slots that a stored fit, and the verbs that read it, have written."""
-    try:
-        return [(attribute, key) for attribute, key in json.loads(record["slots"])]
-    except (KeyError, TypeError, ValueError):
-        return []
-
-
-def own_components(adata: AnnData, key: str) -> list[str] | None:
-    """Return the covariates that a fit took out of a PCA that it computed and alone uses."""
-    users = [
-        name
-        for name, record in adata.uns.items()
-        if is_fit(record) and record.get("params", {}).get("use_rep") == PCA
-    ]
-    if users != [key] or "components_lack" not in adata.uns[key]:
-        return None
-    try:
-        Fit(adata, key).fingerprints  # noqa: B018 - the user may have replaced it
-    except ValueError:
-        return None
-    return list(json.loads(adata.uns[key]["components_lack"]))
-
-
-def is_anchored(dynamics: Dynamics, params: Mapping[str, Any]) -> bool:
-    """Resolve `Dynamics.anchored`. A flow that was trained as in the paper has plain paths."""
-    if dynamics.anchored is not None:
-        return dynamics.anchored
-    return bool(params.get("training", {}).get("warm_start_steps", 1))
+"""Every format has these in `uns[key]`."""
 
 
 class Fit:
     """Reads `uns[key]`, and checks the rest of the AnnData against it as that is needed."""
 
     def __init__(self, adata: AnnData, key: str) -> None:
-        self.adata, self.keys = adata, Keys(key)
-        where = f"adata.uns[{key!r}]"
+        self.adata = adata
+        self.keys = Keys(key)
+        self._where = where = f"adata.uns[{key!r}]"
         self.record = slots.read(adata, self.keys.fit)
         if self.record is None:
             others = [k for k, v in adata.uns.items() if isinstance(v, Mapping) and "model" in v]
@@ -121,83 +56,62 @@ class Fit:
         self.params = self.record["params"]
         if not isinstance(self.params, Mapping) or not {"use_rep", "time_key"} <= set(self.params):
             raise damaged(where, "its 'params' lack 'use_rep' or 'time_key'")
-        self.model = load(self.record["model"], where)
-        self.flow, self.timeline = self.model.flow, self.model.timeline
-        self.use_rep, self.time_key = str(self.params["use_rep"]), str(self.params["time_key"])
+        self.use_rep = str(self.params["use_rep"])
+        self.time_key = str(self.params["time_key"])
         self.condition_key: str | None = self.params.get("condition_key")
-        n_dims = len(self.flow.space.scaler.centre)
-        shape = (len(self.record["origins"]), np.size(self.record["times"]), n_dims)
+        self.chance = float(self.params.get("chance", 1))
+        self.model = Model.load(self.record["model"], where)
+        self.flow = self.model.flow
+        self.timeline = self.model.timeline
+        self.condition_names = self.model.condition_names
+        shape = (len(self.record["origins"]), np.size(self.record["times"]), self.flow.space.n_dims)
         if np.shape(self.record["trajectories"]) != shape:
             raise damaged(where, f"its 'trajectories' do not have the shape {shape}")
+
+    def write(self, values: dict[Slot, Any], **entries: Any) -> None:
+        """Store results and entries of `uns[key]`, so that a refit knows to remove them."""
+        owned = list(dict.fromkeys([*owned_slots(self.record), *values]))
+        record = {**self.record, **entries, "slots": json.dumps(owned)}
+        slots.write(slots.writable(self.adata), values | {self.keys.fit: record})
+        self.record = record
+
+    # The cells and their labels.
+
+    def _column(self, slot: Slot) -> pd.Series:
+        values = slots.read(self.adata, slot)
+        if values is None:
+            raise ValueError(f"adata.obs[{slot[1]!r}] is gone. Run mf.tl.fit again.")
+        return values
+
+    def _labels(self, slot: Slot) -> pd.Categorical:
+        return pd.Categorical(self._column(slot))
 
     @cached_property
     def times(self) -> Array:
         """Each cell's time."""
-        return np.asarray(self._column(self.keys.time).to_numpy(float))
+        return self._column(self.keys.time).to_numpy(float)
 
     @cached_property
     def timed(self) -> Array:
         """The mask of the cells that have a time."""
-        return np.asarray(~np.isnan(self.times))
+        return ~np.isnan(self.times)
 
     @cached_property
     def conditions(self) -> Array:
-        """Each cell's condition, as a place in the model's names or `SHARED`."""
-        codes = condition_codes(self.adata, self.condition_key, self.model.condition_names)
+        """Each cell's condition, as an index into `condition_names` or `SHARED`."""
+        codes = condition_codes(self.adata, self.condition_key, self.condition_names)
         if ((codes == SHARED) & (self.times > self.timeline.times[0])).any():
             raise ValueError(
                 f"adata.obs[{self.condition_key!r}] has changed since the fit, whose conditions "
-                f"are {listing(self.model.condition_names)}. Run mf.tl.fit again."
+                f"are {listing(self.condition_names)}. Run mf.tl.fit again."
             )
         return codes
 
-    @cached_property
-    def _checked(self) -> tuple[Points, Array]:
-        """The representation and its fingerprints, if it is still the one that was fitted."""
-        if self.use_rep == "X":
-            points, name = whole_matrix(self.expression(use_raw=False)), "adata.X"
-        else:
-            name = f"adata.obsm[{self.use_rep!r}]"
-            if self.use_rep not in self.adata.obsm:
-                raise ValueError(f"{name} is gone. Put it back, or refit with mf.tl.fit.")
-            points = opened(self.adata, self.use_rep)
-        known, prints = self.model.fingerprints, fingerprints(points)
-        found = np.sort(prints[self.timed])
-        if not np.array_equal(known[np.searchsorted(known[:-1], found)], found):
-            raise ValueError(
-                f"{name} has changed since the fit, so the flow no longer applies to it. "
-                "Refit with mf.tl.fit."
-            )
-        return points, prints
-
-    @property
-    def source(self) -> Points:
-        """The representation, wherever it is stored."""
-        return self._checked[0]
-
-    @property
-    def fingerprints(self) -> Array:
-        """A number for each cell that follows from its position alone."""
-        return self._checked[1]
-
-    @cached_property
-    def points(self) -> Array:
-        """The representation in memory. Verbs that need few cells take them from `source`."""
-        return rows_of(self.source)
-
-    @property
-    def n_gone(self) -> int:
-        """How many of the fitted cells the AnnData no longer holds."""
-        return len(self.model.fingerprints) - int(self.timed.sum())
-
-    def require_all_times(self) -> None:
-        """Refuse a subset that lacks a time point."""
-        if len(gone := np.setdiff1d(self.timeline.times, self.times)):
-            raise ValueError(
-                f"This needs the cells of all time points, and those of "
-                f"{listing(map(self.timeline.label, gone))} are gone. Call it on the whole "
-                "AnnData, or refit this subset."
-            )
+    def condition(self, name: str) -> int:
+        """Return the code of a condition."""
+        if self.condition_key is None:
+            raise ValueError("condition= needs a fit that was made with condition_key=.")
+        return find_names(name, self.condition_names, "condition")[0]
 
     @cached_property
     def time_series(self) -> list[TimeSeries]:
@@ -213,57 +127,7 @@ class Fit:
             return np.asarray(self.record["last_times"])
         if self.n_gone:
             return np.full(self.flow.n_conditions, self.timeline.times[-1])
-        return last_times(self.time_series)
-
-    @cached_property
-    def forecast(self) -> Forecast | None:
-        """The motion past the samples. Older fits learn it here, if they still have their cells."""
-        if not self.params.get("training", {}).get("warm_start_steps", 1):
-            return None
-        if "forecast" in self.record:
-            return Forecast(
-                **{name: np.asarray(own) for name, own in self.record["forecast"].items()}
-            )
-        if self.n_gone:
-            return Forecast.still(self.flow, self.points.shape[1])
-        return Forecast.from_flow(self.flow, self.points, self.time_series)
-
-    @cached_property
-    def descent(self) -> Descent:
-        """Which cells come from which: as stored, or else by today's model on the cells here."""
-        self._checked  # noqa: B018 - a recomputed representation is refused
-        states, where = slots.read(self.adata, self.keys.states), f"adata.uns[{self.keys.key!r}]"
-        if self.record["format"] >= 3:
-            if states is not None and states.dtype.kind in "iuf":
-                codes = states.fillna(-1).to_numpy(int)
-                cells = (codes, self.time_series, self.conditions, self.rules)
-                if descent := load_descent(self.record.get("descent"), *cells, where):
-                    return descent
-            if not self.n_gone:
-                warn(
-                    f"adata.obs[{self.keys.states[1]!r}] is gone, or the times or conditions have "
-                    "changed, so descent is computed again. Run mf.tl.fit to store it anew."
-                )
-        return self.redone(self.clones, self.chance)
-
-    @cached_property
-    def _transports(self) -> list[Transport]:
-        growth = None
-        if asked := self.params.get("growth"):
-            there = isinstance(asked, str) and find_column(self.adata, asked)
-            penalty = self.params.get("training", {}).get("growth_penalty", Training.growth_penalty)
-            growth = Growth(read_prior(self.adata, asked, self.times) if there else None, penalty)
-        cells = (self.points, self.time_series, self.conditions)
-        return coupled(*cells, self.rules, growth, self.timeline)
-
-    def redone(self, clones: Array | None, chance: float) -> Descent:
-        """Return the descent that these cells give, with some clones and a level of chance."""
-        return linked(self._transports, self.conditions, self.rules, clones, chance)
-
-    @property
-    def chance(self) -> float:
-        """How far cells diffuse, relative to the default."""
-        return float(self.params.get("chance", 1))
+        return np.array([series.times[-1] for series in self.time_series])
 
     @cached_property
     def clones(self) -> Array | None:
@@ -272,14 +136,22 @@ class Fit:
 
     @cached_property
     def replicates(self) -> Array | None:
-        """Each cell's place in `replicate_names`, if the fit had replicates."""
+        """Each cell's index into `replicate_names`, if the fit had replicates."""
         if "replicate_key" not in self.params:
             return None
-        return np.asarray(self._labels(self.keys.replicates).codes, dtype=int)
+        return self._labels(self.keys.replicates).codes.astype(int)
 
     @property
     def replicate_names(self) -> list[str]:
         return list(self._labels(self.keys.replicates).categories)
+
+    @cached_property
+    def samples(self) -> SampleTable:
+        """The cells of each time, condition and replicate."""
+        replicates = None if self.replicates is None else self._labels(self.keys.replicates)
+        return SampleTable.from_labels(
+            self.times, self.timeline, self.conditions, self.condition_names, replicates
+        )
 
     @cached_property
     def covariates(self) -> Covariates | None:
@@ -299,25 +171,19 @@ class Fit:
         column, table = json.loads(self.params["transitions"])
         return TypeRules(column, table, self._labels(self.keys.types)).rules
 
-    def _labels(self, slot: Slot) -> pd.Categorical:
-        return pd.Categorical(self._column(slot))
-
-    def _column(self, slot: Slot) -> pd.Series:
-        if (values := slots.read(self.adata, slot)) is None:
-            raise ValueError(f"adata.obs[{slot[1]!r}] is gone. Run mf.tl.fit again.")
-        return values
-
     @property
-    def anchored(self) -> bool:
-        """Whether trajectories meet observed cells, or are the solver's plain paths."""
-        return is_anchored(self.flow.field.dynamics, self.params)
+    def n_gone(self) -> int:
+        """How many of the fitted cells the AnnData no longer holds."""
+        return len(self.model.fingerprints) - int(self.timed.sum())
 
-    @property
-    def has_chosen_paths(self) -> bool:
-        """Whether the stored paths are those of cells that the user chose."""
-        # Formats 2 and 3 say only that anchored paths are no sample of the population.
-        narrowed = self.anchored and not self.record.get("population", True)
-        return bool(self.record.get("chosen", narrowed))
+    def require_all_times(self) -> None:
+        """Refuse a subset that lacks a time point."""
+        if len(gone := np.setdiff1d(self.timeline.times, self.times)):
+            raise ValueError(
+                f"This needs the cells of all time points, and those of "
+                f"{listing(map(self.timeline.label, gone))} are gone. Call it on the whole "
+                "AnnData, or refit this subset."
+            )
 
     def select(self, cells: Cells, *, timed: bool = True) -> Array:
         """Return the positions of the chosen cells, by default of those with a time."""
@@ -326,11 +192,52 @@ class Fit:
             raise ValueError("cells= selects only cells that have no time.")
         return chosen[self.timed[chosen]] if timed else chosen
 
-    def condition(self, name: str) -> int:
-        """Return the code of a condition."""
-        if self.condition_key is None:
-            raise ValueError("condition= needs a fit that was made with condition_key=.")
-        return find_names(name, self.model.condition_names, "condition")[0]
+    # The representation and the genes.
+
+    @cached_property
+    def _representation(self) -> tuple[Points, Array]:
+        """The representation and its fingerprints, if it is still the one that was fitted."""
+        if self.use_rep == "X":
+            name = "adata.X"
+            points = whole_matrix(self.expression(use_raw=False))
+        else:
+            name = f"adata.obsm[{self.use_rep!r}]"
+            if self.use_rep not in self.adata.obsm:
+                raise ValueError(f"{name} is gone. Put it back, or refit with mf.tl.fit.")
+            points = opened(self.adata, self.use_rep)
+        prints = fingerprints(points)
+        present = np.sort(prints[self.timed])
+        fitted = self.model.fingerprints
+        # Both are sorted, so this is `np.isin` without another sort.
+        if not np.array_equal(fitted[np.searchsorted(fitted[:-1], present)], present):
+            raise ValueError(
+                f"{name} has changed since the fit, so the flow no longer applies to it. "
+                "Refit with mf.tl.fit."
+            )
+        return points, prints
+
+    def require_same_representation(self) -> None:
+        """Refuse a representation that was computed anew since the fit."""
+        self._representation  # noqa: B018
+
+    @property
+    def source(self) -> Points:
+        """The representation, wherever it is stored."""
+        return self._representation[0]
+
+    @property
+    def fingerprints(self) -> Array:
+        """A number for each cell that follows from its position alone."""
+        return self._representation[1]
+
+    @cached_property
+    def points(self) -> Array:
+        """The representation in memory. Functions that need few cells take them from `source`."""
+        return rows_of(self.source)
+
+    @property
+    def has_genes(self) -> bool:
+        return has_matrix(self.adata) or self.adata.raw is not None or "layer" in self.params
 
     @property
     def normalize(self) -> bool | None:
@@ -341,17 +248,18 @@ class Fit:
 
     def expression(self, use_raw: bool | None = None) -> Expression:
         """Return the values that scanpy would plot: `raw`, unless a layer was fitted."""
-        layer, normalize = self.params.get("layer"), self.normalize
+        layer = self.params.get("layer")
         if use_raw is None:
             use_raw = layer is None and self.adata.raw is not None
         expression = Expression.from_adata(
-            self.adata, layer=layer, use_raw=use_raw, normalize=normalize
+            self.adata, layer=layer, use_raw=use_raw, normalize=self.normalize
         )
-        factors = slots.read(self.adata, self.keys.size_factor)
-        if factors is not None and not use_raw:
-            expression.known_factors = known = factors.to_numpy(float)
+        # The stored size factors keep the values as they were when genes or cells are dropped.
+        stored = slots.read(self.adata, self.keys.size_factor)
+        if stored is not None and not use_raw:
+            expression.known_factors = factors = stored.to_numpy(float)
             library = self.record.get("library", "{}")
-            if expression.is_unlogged and has_changed(expression, known, library):
+            if expression.is_unlogged and counts_changed(expression, factors, library):
                 expression.known_factors = None
                 warn(
                     f"{expression.name} has changed since the fit, so its cells are normalised "
@@ -365,16 +273,135 @@ class Fit:
         """The genes that some samples seem not to have measured."""
         return list(json.loads(self.record.get("unmeasured", "[]")))
 
-    @cached_property
-    def samples(self) -> SampleTable:
-        """The cells of each time, condition and replicate."""
-        replicates = None if self.replicates is None else self._labels(self.keys.replicates)
-        conditions = (self.conditions, self.model.condition_names)
-        return SampleTable.from_labels(self.times, self.timeline, *conditions, replicates)
+    # What was learned.
 
-    def write(self, values: dict[Slot, Any], **entries: Any) -> None:
-        """Store results and entries of `uns[key]`, so that a refit knows to remove them."""
-        owned = list(dict.fromkeys([*owned_slots(self.record), *values]))
-        record = {**self.record, **entries, "slots": json.dumps(owned)}
-        slots.write(slots.writable(self.adata), values | {self.keys.fit: record})
-        self.record = record
+    @cached_property
+    def training(self) -> Training:
+        return Training(**self.params.get("training", {}))
+
+    @property
+    def anchored(self) -> bool:
+        """Whether trajectories meet observed cells, or are the solver's plain paths."""
+        return is_anchored(self.flow.field.dynamics, self.training)
+
+    @property
+    def has_chosen_paths(self) -> bool:
+        """Whether the stored paths are those of cells that the user chose."""
+        # Formats 2 and 3 say only that anchored paths are no sample of the population.
+        narrowed = self.anchored and not self.record.get("population", True)
+        return bool(self.record.get("chosen", narrowed))
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """The motion past the samples. Older fits learn it here, if they still have their cells."""
+        if self.training.as_in_paper:
+            return None
+        if "forecast" in self.record:
+            return Forecast(**{name: np.asarray(v) for name, v in self.record["forecast"].items()})
+        if self.n_gone:
+            return Forecast.still(self.flow)
+        return Forecast.from_flow(self.flow, self.points, self.time_series)
+
+    @cached_property
+    def descent(self) -> Descent:
+        """Which cells come from which: as stored, or else by today's model on the cells here."""
+        self.require_same_representation()
+        states = slots.read(self.adata, self.keys.states)
+        if self.record["format"] >= 3:
+            if states is not None and states.dtype.kind in "iuf":
+                codes = states.fillna(-1).to_numpy(int)
+                stored = self.record.get("descent")
+                if descent := load_descent(
+                    stored, codes, self.time_series, self.conditions, self.rules, self._where
+                ):
+                    return descent
+            if not self.n_gone:
+                warn(
+                    f"adata.obs[{self.keys.states[1]!r}] is gone, or the times or conditions have "
+                    "changed, so descent is computed again. Run mf.tl.fit to store it anew."
+                )
+        return self.descent_with(self.clones, self.chance)
+
+    def descent_with(self, clones: Array | None, chance: float) -> Descent:
+        """Return the descent that these cells give, with some clones and a level of chance."""
+        return link_times(self._transports, self.conditions, self.rules, clones, chance)
+
+    @cached_property
+    def _transports(self) -> list[Transport]:
+        growth = None
+        if column := self.params.get("growth"):
+            has_prior = isinstance(column, str) and find_column(self.adata, column)
+            prior = read_growth_prior(self.adata, column, self.times) if has_prior else None
+            growth = Growth(prior, self.training.growth_penalty)
+        return couple_times(
+            self.points, self.time_series, self.conditions, self.rules, growth, self.timeline
+        )
+
+
+def is_anchored(dynamics: Dynamics, training: Training) -> bool:
+    """Resolve the default of `Dynamics.anchored`."""
+    return not training.as_in_paper if dynamics.anchored is None else dynamics.anchored
+
+
+def owned_slots(record: Any) -> list[Slot]:
+    """Return the slots that a stored fit, and the functions that read it, have written."""
+    try:
+        return [(attribute, key) for attribute, key in json.loads(record["slots"])]
+    except (KeyError, TypeError, ValueError):
+        return []
+
+
+def removed_covariates(adata: AnnData, key: str) -> list[str] | None:
+    """Return the covariates that a fit took out of a PCA that it computed and alone uses."""
+    users = [
+        name
+        for name, record in adata.uns.items()
+        if is_fit(record) and record.get("params", {}).get("use_rep") == PCA
+    ]
+    if users != [key] or "components_lack" not in adata.uns[key]:
+        return None
+    try:
+        Fit(adata, key).require_same_representation()
+    except ValueError:  # The user has replaced it.
+        return None
+    return list(json.loads(adata.uns[key]["components_lack"]))
+
+
+def couple_times(
+    points: Array,
+    time_series: list[TimeSeries],
+    conditions: Array,
+    rules: Rules,
+    growth: Growth | None,
+    timeline: Timeline,
+) -> list[Transport]:
+    """Run `find_transport` under a progress bar, and warn of plans that did not converge."""
+    n_steps = sum(2 * len(series.times) - 1 for series in time_series)
+    with progress(n_steps, "coupling times") as advance:
+        transports = find_transport(points, time_series, conditions, rules, growth, advance)
+    starts = {
+        float(transport.series.times[k])
+        for transport in transports
+        for k, coupling in enumerate(transport.couplings)
+        if not coupling.plan.converged
+    }
+    if starts:
+        warn(
+            f"The transport plan did not converge in the interval after "
+            f"{listing(map(timeline.label, sorted(starts)))}, so trust the descent there less. "
+            "Look for outliers in those samples, or for transitions= that they cannot meet."
+        )
+    return transports
+
+
+def link_times(
+    transports: list[Transport],
+    conditions: Array,
+    rules: Rules,
+    clones: Array | None,
+    chance: float,
+) -> Descent:
+    """Run `build_descent` under a progress bar."""
+    n_steps = sum(len(transport.couplings) for transport in transports)
+    with progress(n_steps, "linking times") as advance:
+        return build_descent(transports, conditions, rules, clones, chance, advance)

@@ -1,8 +1,8 @@
-"""Lumped states: cells that a question cannot tell apart, taken together.
+"""Cell groups: cells that a question cannot tell apart, taken together.
 
 The cells of a state share their links. If they also share a label, they have the same fates and the
 same weight in every lineage, so the chain is lumpable (Kemeny and Snell 1960). An atlas has
-millions of cells, and only thousands of such lumps.
+millions of cells, and only thousands of such groups.
 """
 
 from __future__ import annotations
@@ -23,18 +23,20 @@ class CellGroups:
     """A partition of all cells, numbered in the order of their first cells."""
 
     codes: Array
+    """The group of each cell."""
 
     @classmethod
     def from_labels(
         cls, labels: Iterable[Array | None], descent: Descent | None = None
     ) -> CellGroups:
-        """Gather the cells that agree in all labels, and in their place in a model of descent."""
-        given = [label for label in labels if label is not None]
-        codes = _codes(given)
+        """Gather the cells that agree in all labels, and in their state in a model of descent."""
+        codes = _joint_codes([column for column in labels if column is not None])
         for chain in descent or []:
             for sample in chain.metacells:
-                codes[sample.cells] = _codes([codes[sample.cells], sample.states]) + codes.max() + 1
-        codes = _codes([codes])
+                joint = _joint_codes([codes[sample.cells], sample.states])
+                codes[sample.cells] = joint + codes.max() + 1
+        codes = _joint_codes([codes])
+        # Small integers take less memory, and sort in linear time.
         return cls(codes.astype(np.min_scalar_type(-codes.max() - 1)))
 
     @cached_property
@@ -43,8 +45,8 @@ class CellGroups:
 
     @cached_property
     def first_cells(self) -> Array:
-        """A cell of each lump, to look up what they all have in common."""
-        return np.asarray(self._order[self._starts])
+        """A cell of each group, to look up what they all have in common."""
+        return self._order[self._starts]
 
     @cached_property
     def _order(self) -> Array:
@@ -52,47 +54,41 @@ class CellGroups:
 
     @cached_property
     def _starts(self) -> Array:
-        return np.asarray(self.sizes.cumsum() - self.sizes)
-
-    def among(self, cells: Array) -> Array:
-        """Return the lumps that some cells fill."""
-        return np.flatnonzero(np.bincount(self.codes[cells]))
+        return self.sizes.cumsum() - self.sizes
 
     def sums(self, values: Array) -> Array:
-        """Add up rows of the cells, lump by lump."""
+        """Add up rows of the cells, group by group."""
         parts = chunks(len(values), 2**17)
-        return np.asarray(sum(indicator(self.codes[p], len(self.sizes)) @ values[p] for p in parts))
+        sums = (indicator(self.codes[rows], len(self.sizes)) @ values[rows] for rows in parts)
+        return np.asarray(sum(sums))
 
-    def cells(self, cell_groups: Array) -> Array:
-        """Return the cells of some lumps, lump after lump."""
-        sizes = self.sizes[cell_groups]
-        offsets = (self._starts[cell_groups] - (sizes.cumsum() - sizes)).repeat(sizes)
-        return np.asarray(self._order[offsets + np.arange(sizes.sum())])
+    def cells(self, groups: Array) -> Array:
+        """Return the cells of some groups, one group after another."""
+        sizes = self.sizes[groups]
+        offsets = (self._starts[groups] - (sizes.cumsum() - sizes)).repeat(sizes)
+        return self._order[offsets + np.arange(sizes.sum())]
 
-    def typical(self, cell_groups: Array, weights: Array, size: int) -> Array:
-        """Return `size` of their cells, each as often as its lump's weight asks. None is random."""
-        sizes = self.sizes[cell_groups]
+    def systematic_sample(self, groups: Array, weights: Array, size: int) -> Array:
+        """Return `size` of their cells, each as often as its weight asks. None is random."""
+        sizes = self.sizes[groups]
         totals = np.cumsum(weights * sizes, dtype=float)
         marks = (np.arange(size) + 0.5) / size * totals[-1]
-        found = totals.searchsorted(marks)
-        behind = ((totals[found] - marks) / weights[found]).astype(int)
-        return np.asarray(
-            self._order[self._starts[cell_groups[found]] + behind.clip(0, sizes[found] - 1)]
-        )
+        hit = totals.searchsorted(marks)
+        within = ((totals[hit] - marks) / weights[hit]).astype(int).clip(0, sizes[hit] - 1)
+        return self._order[self._starts[groups[hit]] + within]
 
-    def lump(self, descent: Descent) -> Descent:
-        """Return the descent that these were gathered by, with each lump as one heavy cell."""
-        return [self._lumped(chain) for chain in descent]
+    def collapse(self, descent: Descent) -> Descent:
+        """Return the descent that these were gathered by, with each group as one heavy cell."""
+        return [self._collapse(chain) for chain in descent]
 
-    def _lumped(self, chain: Chain) -> Chain:
-        samples, shares = [], []
-        for sample, own in zip(chain.metacells, chain.shares, strict=True):
-            cell_groups, places = np.unique(self.codes[sample.cells].astype(int), return_index=True)
-            kept = {"labels": sample.labels[places], "states": sample.states[places]}
-            samples.append(
-                replace(sample, cells=cell_groups, counts=self.sizes[cell_groups], **kept)
-            )
-            shares.append(own[places])
+    def _collapse(self, chain: Chain) -> Chain:
+        samples = []
+        shares = []
+        for sample, cell_shares in zip(chain.metacells, chain.shares, strict=True):
+            groups, rows = np.unique(self.codes[sample.cells].astype(int), return_index=True)
+            labels = {"labels": sample.labels[rows], "states": sample.states[rows]}
+            samples.append(replace(sample, cells=groups, counts=self.sizes[groups], **labels))
+            shares.append(cell_shares[rows])
         kernels = [
             replace(kernel, earlier=samples[k], later=samples[k + 1])
             for k, kernel in enumerate(chain.kernels)
@@ -101,12 +97,12 @@ class CellGroups:
         return Chain(series, samples, kernels, chain.graph, shares)
 
 
-def _codes(labels: list[Array]) -> Array:
-    """Return a code for each distinct row of some columns."""
-    codes = pd.factorize(labels[0], use_na_sentinel=False)[0]
-    for label in labels[1:]:
-        own, distinct = pd.factorize(label, use_na_sentinel=False)
+def _joint_codes(columns: list[Array]) -> Array:
+    """Return a code for each distinct row of some columns. Hashing is faster than sorting."""
+    codes = pd.factorize(columns[0], use_na_sentinel=False)[0]
+    for column in columns[1:]:
+        joint, distinct = pd.factorize(column, use_na_sentinel=False)
         if len(distinct) > 1:
-            own += codes * len(distinct)
-            codes = pd.factorize(own)[0]
-    return np.asarray(codes)
+            joint += codes * len(distinct)
+            codes = pd.factorize(joint)[0]
+    return codes

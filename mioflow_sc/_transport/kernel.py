@@ -8,11 +8,19 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from .._utils.arrays import Array, indicator, squared_distances
+from .._utils.arrays import (
+    TINY,
+    Array,
+    gaussian_kernel,
+    indicator,
+    normalize_rows,
+    normalize_sparse,
+    squared_distances,
+)
 from . import settings
-from .clones import with_clones
-from .components import noise_level, signal
-from .coupling import Coupling, diffusion
+from .clones import update_by_clones
+from .components import denoise
+from .coupling import Coupling
 from .metacells import Metacells
 
 Factors = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
@@ -20,14 +28,17 @@ Factors = tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]
 
 @dataclass(frozen=True)
 class Kernel:
-    """Cells have the links of their metacell and, if they are barcoded, links to their mates."""
+    """The stochastic matrix P, of (n_earlier_cells, n_later_cells), which is never formed.
+
+    Cells have the links of their metacell and, if they are barcoded, links to their mates.
+    """
 
     earlier: Metacells
     later: Metacells
     links: sparse.csr_array
-    """Earlier × later metacells. Rows sum to 1."""
+    """From the earlier metacells to the later. Rows sum to 1."""
     mates: sparse.csr_array
-    """Earlier × later states. What a row lacks of a sum of 1 follows the metacell's links."""
+    """From the earlier states to the later. What a row lacks of 1 follows the metacell's links."""
     growth: Array
     """The factor by which each earlier metacell multiplies; 1 without growth."""
     mass: Array
@@ -41,57 +52,54 @@ class Kernel:
     @property
     def offspring(self) -> Array:
         """How much each earlier cell counts as an ancestor of the later sample."""
-        return np.asarray(self.mass[self.earlier.labels])
+        return self.mass[self.earlier.labels]
+
+    @property
+    def cell_growth(self) -> Array:
+        """The factor by which each earlier cell multiplies."""
+        return self.growth[self.earlier.labels]
 
     @property
     def lost(self) -> Array:
         """The mask of the earlier cells whose descendants were not sampled."""
-        return np.asarray(self.sinks[self.earlier.labels])
+        return self.sinks[self.earlier.labels]
 
     @cached_property
     def factors(self) -> Factors:
-        """Stochastic matrices whose product is earlier × later cells, and is never formed.
+        """Three stochastic matrices whose product is P.
 
         They lead from cells to their metacells and states, across the interval, and back to cells.
         """
-        earlier, later = self.earlier, self.later
-        leave, cross, arrive = indicator(earlier.labels).T, self.links, indicator(later.labels)
+        leave = indicator(self.earlier.labels).T
+        cross = self.links
+        arrive = indicator(self.later.labels)
         if self.mates.nnz:
             totals = self.mates.sum(axis=1)
-            own = totals[earlier.states, None]
-            leave = sparse.hstack([leave * (1 - own), indicator(earlier.states).T * own])
-            cross = sparse.block_diag([cross, self.mates / (totals[:, None] + 1e-300)])
-            arrive = sparse.vstack([arrive, indicator(later.states)])
-        arrive = arrive * later.counts
+            to_mates = totals[self.earlier.states, None]
+            to_states = indicator(self.earlier.states).T
+            leave = sparse.hstack([leave * (1 - to_mates), to_states * to_mates])
+            cross = sparse.block_diag([cross, self.mates / (totals[:, None] + TINY)])
+            arrive = sparse.vstack([arrive, indicator(self.later.states)])
         leave = leave.tocsr()
         leave.eliminate_zeros()
-        return leave, cross.tocsr(), (arrive / arrive.sum(axis=1)[:, None]).tocsr()
-
-    def mean_descendants(self) -> Array:
-        """Return the mean position that each earlier metacell leads to."""
-        return np.asarray(self.links @ self.later.centres)
-
-    def mean_ancestors(self) -> Array:
-        """Return the mean position that each later metacell comes from."""
-        joint = self.links.T * (self.mass * self.earlier.sizes)
-        return np.asarray(joint @ self.earlier.centres / joint.sum(axis=1)[:, None])
+        return leave, cross.tocsr(), normalize_sparse(arrive * self.later.counts)
 
     def pull(self, values: Array) -> Array:
-        """Return, for each earlier cell, the mean of `values` over the cells that it may become."""
+        """Return P values: each earlier cell's mean over the cells that it may become."""
         leave, cross, arrive = self.factors
-        return np.asarray(leave @ (cross @ (arrive @ values)))
-
-    def between(self, codes: Array, n_codes: int, weights: Array) -> Array:
-        """Sum it by the `codes` that all cells have, with `weights` on the earlier ones."""
-        leave, cross, arrive = self.factors
-        earlier = indicator(codes[self.earlier.cells], n_codes, weights * self.earlier.counts)
-        later = indicator(codes[self.later.cells], n_codes)
-        return np.asarray((earlier @ leave @ cross @ (arrive @ later.T)).toarray())
+        return leave @ (cross @ (arrive @ values))
 
     def push(self, weights: Array) -> Array:
-        """Pass the earlier cells' weights on to the later cells."""
+        """Return weights P: the earlier cells' weights, passed on to the later cells."""
         leave, cross, arrive = self.factors
-        return np.asarray(weights @ leave @ cross @ arrive)
+        return weights @ leave @ cross @ arrive
+
+    def between_types(self, codes: Array, n_types: int, weights: Array | float) -> Array:
+        """Sum P by the `codes` of all cells, with `weights` on the earlier: (n_types, n_types)."""
+        leave, cross, arrive = self.factors
+        earlier = indicator(codes[self.earlier.cells], n_types, weights * self.earlier.counts)
+        later = indicator(codes[self.later.cells], n_types)
+        return (earlier @ leave @ cross @ (arrive @ later.T)).toarray()
 
 
 def build_kernel(
@@ -103,43 +111,69 @@ def build_kernel(
     *,
     first: bool,
 ) -> Kernel:
-    """Return the kernel P = D π, with the rows of π as probabilities, as the clones correct it."""
-    problem, rows = coupling.problem, coupling.rows()
-    points, scale = problem.earlier.points, problem.scale
-    points = signal(points, noise_level(points)).astype(np.float32)
+    """Return the kernel P = D π: diffusion, and then the plan's rows, as the clones correct it."""
+    problem = coupling.problem
+    points = denoise(problem.earlier.points).astype(np.float32)
     distances = squared_distances(points, points)
     distances[earlier.type_codes[:, None] != earlier.type_codes] = np.inf
-    spread = diffusion(distances, problem.earlier.shares, chance**2 * settings.DIFFUSION * scale)
-    rows, mass = spread @ rows, spread @ coupling.offspring
-    sinks, orphans = coupling.sinks, coupling.orphans
+    variance = chance**2 * settings.DIFFUSION * problem.scale
+    diffusion = diffusion_matrix(distances, problem.earlier.shares, variance)
+    probabilities = diffusion @ coupling.probabilities()
+    mass = diffusion @ coupling.offspring
+    sinks = coupling.sinks
+    orphans = coupling.orphans
+
     mates = sparse.csr_array((earlier.states.max() + 1, later.states.max() + 1))
     if clones is not None and (
-        guided := with_clones(problem, earlier, later, clones, rows, distances / scale, first=first)
+        update := update_by_clones(
+            problem, earlier, later, clones, probabilities, distances / problem.scale, first=first
+        )
     ):
-        rows, mates, proven = guided
-        mass, sinks = np.maximum(mass, proven * problem.growth), sinks & (proven < settings.LOST)
+        # Mates prove that there were descendants, and ancestors, where the plan saw none.
+        probabilities, mates, proven = update
+        mass = np.maximum(mass, proven * problem.growth)
+        sinks = sinks & (proven < settings.LOST)
         orphans[later.labels[np.isin(later.states, mates.indices)]] = False
+
     # Cells that the rules leave without an ancestor get the nearest, with next to no probability.
-    rows *= ~problem.mask.barred(earlier.type_codes, later.type_codes)
-    rows[problem.mask.orphans(earlier.type_codes, later.type_codes)] *= np.float32(1e-10)
+    probabilities *= ~problem.mask.barred(earlier.type_codes, later.type_codes)
+    probabilities[problem.mask.forced(earlier.type_codes, later.type_codes)] *= np.float32(1e-10)
+    # With like columns side by side, the links that are kept spread over all of a row's targets.
     order = problem.later.metacells.order
-    links = sparsified(rows[:, order], mass * earlier.sizes)[:, order.argsort()]
+    links = sparsify(probabilities[:, order], mass * earlier.sizes)[:, order.argsort()]
     return Kernel(earlier, later, links, mates, problem.growth, mass.clip(1e-30), sinks, orphans)
 
 
-def sparsified(rows: Array, masses: Array) -> sparse.csr_array:
+def diffusion_matrix(distances: Array, shares: Array, variance: float) -> Array:
+    """Return the stochastic matrix Dᵢⱼ = uᵢ uⱼ aⱼ exp(−dᵢⱼ² / 2σ²) among the metacells of one time.
+
+    The scaling u makes the shares a stationary, so diffusion leaves the sample as it is. It is
+    found by the symmetric Sinkhorn iteration (Knight et al. 2014).
+    """
+    kernel = gaussian_kernel(distances, variance)
+    np.fill_diagonal(kernel, 1)
+    shares = shares.astype(np.float32)
+    scaling = np.ones_like(shares)
+    for _ in range(20):
+        scaling = np.sqrt(scaling / (kernel @ (scaling * shares)))
+    kernel *= scaling * shares
+    return normalize_rows(kernel)
+
+
+def sparsify(probabilities: Array, masses: Array) -> sparse.csr_array:
     """Return sparse rows of probabilities that equal the dense ones on average.
 
     Strong links stay as they are, and weak ones are drawn by systematic sampling along the columns.
     Keeping only the strongest would make every fate surer than it is. Under the rows' `masses`,
     each column keeps its likeliest ancestors too.
     """
-    joint = rows * (masses / masses.max()).clip(1e-10).astype(np.float32)[:, None]
-    joint /= joint.sum(axis=0) + np.float32(1e-37)
-    kept = np.maximum(settings.LINKS * rows, settings.PARENTS * joint).clip(max=1)
-    kept[joint.argmax(axis=0), np.arange(rows.shape[1])] = 1
+    ancestry = probabilities * (masses / masses.max()).clip(1e-10).astype(np.float32)[:, None]
+    ancestry /= ancestry.sum(axis=0) + np.float32(1e-37)
+    # The probability of keeping each link.
+    kept = np.maximum(settings.LINKS * probabilities, settings.PARENTS * ancestry).clip(max=1)
+    kept[ancestry.argmax(axis=0), np.arange(kept.shape[1])] = 1
     starts = np.random.default_rng(0).random(len(kept), np.float32)
     marks = np.floor(np.c_[starts, kept].cumsum(axis=1))
     i, j = np.nonzero((marks[:, 1:] > marks[:, :-1]) | (kept == 1))
-    values = rows[i, j].astype(float).clip(1e-30) / kept[i, j]
+    values = probabilities[i, j].astype(float).clip(1e-30) / kept[i, j]
     return sparse.csr_array((values / np.bincount(i, values)[i], (i, j)), kept.shape)

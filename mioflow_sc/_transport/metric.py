@@ -36,12 +36,13 @@ class Metric:
         variances, axes = np.linalg.eigh(sum(step.T @ step for step in steps) / near.size)
         # With few cells for their dimensions, the smallest variances are too small by chance.
         whitening = axes / np.sqrt(variances.clip(0) + variances.sum() / len(points) + 1e-30)
-        squares = np.square(points @ whitening)
-        return cls(centre, whitening, float(settings.METRIC_HEIGHT * squares.mean() or 1) ** 0.5)
+        variance = np.square(points @ whitening).mean()
+        return cls(centre, whitening, float(settings.METRIC_HEIGHT * variance or 1) ** 0.5)
 
     def __call__(self, points: Array) -> Array:
+        """Return (n, n_dims + 1) unit vectors."""
         lifted = np.c_[(points - self.centre) @ self.whitening, np.full(len(points), self.height)]
-        return np.asarray(lifted / np.linalg.norm(lifted, axis=1, keepdims=True), np.float32)
+        return (lifted / np.linalg.norm(lifted, axis=1, keepdims=True)).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Snapshot:
 
     metacells: Metacells
     points: Array
-    """Their centres, smoothed."""
+    """Their centres, moved towards the mean of their neighbours, which lessens noise."""
     cells: Array
     """One cell of each. Unlike centres, these lie no closer together in a larger sample."""
     centres: Array
@@ -59,14 +60,10 @@ class Snapshot:
     @classmethod
     def from_metacells(cls, metacells: Metacells, cells: Array, metric: Metric) -> Snapshot:
         centres = metric(metacells.centres)
-        return cls(metacells, _smoothed(centres), metric(cells), centres)
+        near = neighbours(centres, min(settings.SMOOTHING_NEIGHBOURS, len(centres) // 8 + 1))
+        smoothed = centres + np.float32(settings.SMOOTHING) * (centres[near].mean(1) - centres)
+        return cls(metacells, smoothed, metric(cells), centres)
 
     @property
     def shares(self) -> Array:
-        return np.asarray(self.metacells.sizes / self.metacells.sizes.sum())
-
-
-def _smoothed(points: Array) -> Array:
-    """Move the points of one time towards the mean of their neighbours, which lessens noise."""
-    near = neighbours(points, min(settings.SMOOTHING_NEIGHBOURS, len(points) // 8 + 1))
-    return np.asarray(points + np.float32(settings.SMOOTHING) * (points[near].mean(1) - points))
+        return self.metacells.shares

@@ -1,8 +1,8 @@
-"""Every constant of the model of descent, with its unit and origin.
+"""The constants that shape descent, the tree and the fates, with its unit and origin.
 
 "Chosen" means chosen on the worm's cells, the other studies with known trees, the two larry files
-and simulations. `benchmarks/ablation.py` measures what each part is worth. Many are relative to the
-scale s of an interval, which `coupling.py` defines.
+and simulations. `benchmarks/lineage/ablation.py` measures what each part is worth. Many are
+relative to the scale s of an interval, which `coupling.py` defines.
 """
 
 from __future__ import annotations
@@ -81,6 +81,9 @@ RECURS = 0.7
 """Share of the resamples in which an end state must be found. Chosen; 0.65 to 0.75 do as well."""
 VARIED = 1.5
 """Factor within which resamples vary ε, τ and the root of λ: the ranges that do about as well."""
+
+FEWEST_CELLS = 5
+"""A type, a lineage or a sample with fewer cells shows nothing. A convention."""
 
 # The rest trade accuracy for time and memory, and no result was tuned by them.
 METRIC_CELLS = 4096

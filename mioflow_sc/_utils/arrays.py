@@ -1,13 +1,9 @@
-"""Array types, and small tools for drawing and splitting cells.
-
-Nearest neighbours among noisy points in many dimensions.
-
-Exact optimal transport between two samples of cells.
-"""
+"""Small tools for arrays: drawing and splitting cells, distances, neighbours and exact plans."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +15,17 @@ from .threads import in_threads
 
 Array = NDArray[Any]
 Seed = int | np.random.Generator | np.random.SeedSequence | None
+
+TINY = 1e-300
+"""Added to a divisor that may be 0. It is near the least float64, so no other quotient changes."""
+NEGLIGIBLE = 1e-9
+"""The weight of what is left out, where a weight of 0 would leave a row or a sum empty."""
+CHUNK_PAIRS = 2**19
+"""Distances that one step holds at once: a few megabytes, which stay in the processor's cache."""
+_ROWS_PER_THREAD = 512
+"""Rows of a matrix of distances that one thread sorts at once. No result depends on it."""
+_LARGEST_ASSIGNMENT = 512
+"""Cells. Up to this size SciPy pairs equal samples faster than POT."""
 
 
 def draw(cells: Array, size: int, rng: np.random.Generator) -> Array:
@@ -33,10 +40,9 @@ def at_most(cells: Array, size: int, rng: np.random.Generator) -> Array:
     return cells if len(cells) <= size else np.sort(draw(cells, size, rng))
 
 
-def by_weight(weights: Array, size: int) -> Array:
-    """Return `size` positions, each as often as its weight asks, without drawing lots."""
-    totals = np.cumsum(weights, dtype=float)
-    return np.asarray(totals.searchsorted((np.arange(size) + 0.5) / size * totals[-1]))
+def thin(rows: Array, size: int) -> Array:
+    """Return at most `size` evenly spaced rows."""
+    return rows[:: len(rows) // size + 1]
 
 
 def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
@@ -44,10 +50,44 @@ def chunks(length: int, size: int = 16_384) -> Iterator[slice]:
     return (slice(start, min(start + size, length)) for start in range(0, length, size))
 
 
+def blocks(sizes: Iterable[int]) -> list[slice]:
+    """Return consecutive slices of these lengths."""
+    return [slice(start, stop) for start, stop in pairwise(accumulate(map(int, sizes), initial=0))]
+
+
+def split_rows(values: Array, sizes: Iterable[int]) -> list[Array]:
+    """Undo a concatenation of arrays that had these lengths."""
+    return [values[rows] for rows in blocks(sizes)]
+
+
+def renumber(labels: Array) -> Array:
+    """Replace labels by 0, 1, 2, ... in their sorted order."""
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def first_of_each(codes: Array) -> Array:
+    """Return where each code first occurs, in the order of the codes."""
+    return np.unique(codes, return_index=True)[1]
+
+
+def normalize_rows(values: Array) -> Array:
+    """Scale rows to a sum of 1. Empty ones, such as those of cells without a time, become NaN."""
+    with np.errstate(invalid="ignore"):
+        return values / values.sum(axis=1, keepdims=True)
+
+
+def normalize_sparse(matrix: sparse.sparray) -> sparse.csr_array:
+    """Scale the rows of a sparse matrix to a sum of 1."""
+    return sparse.csr_array(matrix / matrix.sum(axis=1)[:, None])
+
+
 def indicator(
     codes: Array, size: int | None = None, weights: Array | float = 1
 ) -> sparse.csc_array:
-    """Return codes × items, with its weight where an item has a code. Negative codes are none."""
+    """Return the (n_codes, n_items) matrix that holds each item's weight in the row of its code.
+
+    So `indicator(codes) @ values` sums rows by their codes. Negative codes are left out.
+    """
     coded = codes >= 0
     values = np.broadcast_to(np.asarray(weights, dtype=float), len(codes))[coded]
     entries = (values, codes[coded], np.r_[0, coded.cumsum()])
@@ -55,68 +95,76 @@ def indicator(
 
 
 def squared_distances(a: Array, b: Array) -> Array:
-    """Return all squared distances between two sets of points, through one matrix product."""
+    """Return ‖aᵢ − bⱼ‖² = ‖aᵢ‖² − 2 aᵢ·bⱼ + ‖bⱼ‖², as (len(a), len(b))."""
+    # Far from the origin the three terms would cancel, and float32 would keep no digit.
     centre = b.mean(axis=0)
-    a, b = a - centre, b - centre
+    a = a - centre
+    b = b - centre
     result = a @ (-2 * b.T)
     result += np.square(a).sum(axis=1)[:, None]
     result += np.square(b).sum(axis=1)
     return np.maximum(result, 0, out=result)
 
 
-_BAND = 512
+def typical_gap(points: Array, rank: int, n_probes: int) -> float:
+    """Return the median squared distance to the `rank`-th neighbour, judged on `n_probes`."""
+    distances = squared_distances(thin(points, n_probes), points)
+    return np.median(np.partition(distances, rank, axis=1)[:, rank])
 
 
-def nearest(points: Array, marks: Array) -> tuple[Array, Array]:
-    """Return each point's nearest mark, and the squared distance to it.
+def gaussian_kernel(distances: Array, variance: float) -> Array:
+    """Return exp(−d² / 2σ²) for squared distances d²."""
+    cost = distances / np.float32(2 * variance + 1e-30)
+    # Products of smaller values would be denormal, and very slow.
+    return np.exp(-np.minimum(cost, 20)) * (cost < 20)
+
+
+def nearest(points: Array, centres: Array) -> tuple[Array, Array]:
+    """Return each point's nearest centre, and the squared distance to it.
 
     All cells pass through this. In float32 it is three to five times as fast as scikit-learn's.
     """
-    centre = marks.mean(axis=0)
-    marks = marks - centre
-    weights = np.r_[-2 * marks.T, np.square(marks).sum(axis=1)[None]]
-    found, gaps = np.empty(len(points), dtype=np.int32), np.empty(len(points), dtype=np.float32)
-    for rows in chunks(len(points), max(2**19 // len(marks), 1)):
-        part = points[rows] - centre
-        scores = np.c_[part, np.ones(len(part), part.dtype)] @ weights
-        found[rows] = best = scores.argmin(axis=1)
-        gaps[rows] = scores[np.arange(len(part)), best] + np.square(part).sum(axis=1)
-    return found, gaps.clip(0)
+    origin = centres.mean(axis=0)
+    centres = centres - origin
+    # (x, 1) times this is ‖c‖² − 2 x·c, which is all of ‖x − c‖² that depends on the centre c.
+    weights = np.r_[-2 * centres.T, np.square(centres).sum(axis=1)[None]]
+    indices = np.empty(len(points), dtype=np.int32)
+    distances = np.empty(len(points), dtype=np.float32)
+    for rows in chunks(len(points), max(CHUNK_PAIRS // len(centres), 1)):
+        x = points[rows] - origin
+        scores = np.c_[x, np.ones(len(x), x.dtype)] @ weights
+        indices[rows] = scores.argmin(axis=1)
+        distances[rows] = scores[np.arange(len(x)), indices[rows]] + np.square(x).sum(axis=1)
+    return indices, distances.clip(0)
 
 
 def neighbours(points: Array, k: int, discount: float = 0) -> Array:
-    """Return the k nearest other points of each point.
+    """Return the (n_points, k) nearest other points of each point.
 
     In many dimensions, central points are near to all others and would link every type with every
-    other. So a candidate's distance is lessened by `discount` times that to its own k-th neighbour.
+    other. So a candidate's squared distance is lessened by `discount` times the mean of those to
+    its own k neighbours.
     """
     k = min(k, len(points) - 1)
     if k == 0:
         return np.zeros((1, 1), dtype=int)
     cost = squared_distances(points, points)
     np.fill_diagonal(cost, np.inf)
-    bands = np.array_split(cost, -(-len(cost) // _BAND))
+    bands = np.array_split(cost, -(-len(cost) // _ROWS_PER_THREAD))
     if discount:
-        near = in_threads(lambda band: np.partition(band, k - 1)[:, :k].mean(axis=1), bands)
-        cost -= discount * np.concatenate(near)
-    return np.concatenate(
-        in_threads(lambda band: np.argpartition(band, k - 1)[:, :k].copy(), bands)
-    )
-
-
-def averaged(points: Array, near: Array) -> Array:
-    """Replace each point by the mean of itself and its neighbours."""
-    return np.asarray((points + points[near].sum(axis=1)) / (near.shape[1] + 1))
-
-
-_LARGEST_ASSIGNMENT = 512
-"""Up to this size SciPy pairs equal samples faster than POT."""
+        radii = in_threads(lambda band: np.partition(band, k - 1)[:, :k].mean(axis=1), bands)
+        cost -= discount * np.concatenate(radii)  # The bands are views, and change with it.
+    indices = in_threads(lambda band: np.argpartition(band, k - 1)[:, :k].copy(), bands)
+    return np.concatenate(indices)
 
 
 def exact_plan(
     cost: Array, sent: Array | None = None, received: Array | None = None
 ) -> tuple[Array, Array, Array]:
-    """Return the rows, columns and masses of the optimal plan. Marginals default to uniform."""
+    """Return the rows, columns and masses of the plan π ≥ 0 that minimises Σᵢⱼ πᵢⱼ costᵢⱼ.
+
+    Its sums are in proportion to `sent` by row and to `received` by column, by default uniform.
+    """
     import ot  # It loads torch, which readers and preprocessing do without.
 
     n_rows, n_columns = cost.shape
@@ -126,10 +174,10 @@ def exact_plan(
     if sent is None and received is None and n_rows == n_columns <= _LARGEST_ASSIGNMENT:
         rows, columns = linear_sum_assignment(cost)
         return rows, columns, ot.unif(n_rows)
-    marginals = (
-        ot.unif(n) if masses is None else masses.astype(float) / masses.sum(dtype=float)
-        for masses, n in ((sent, n_rows), (received, n_columns))
-    )
-    plan = ot.emd(*marginals, cost, numItermax=10**8)
+
+    def marginal(masses: Array | None, size: int) -> Array:
+        return ot.unif(size) if masses is None else masses.astype(float) / masses.sum(dtype=float)
+
+    plan = ot.emd(marginal(sent, n_rows), marginal(received, n_columns), cost, numItermax=10**8)
     rows, columns = np.nonzero(plan)
     return rows, columns, plan[rows, columns]

@@ -173,10 +173,3 @@ def _slurm_limits() -> list[int]:
     n_cpus = number("CPUS_ON_NODE") or number("CPUS_PER_TASK") or 1
     megabytes = (number("MEM_PER_NODE"), number("MEM_PER_CPU") * n_cpus)
     return [limit * 2**20 for limit in megabytes if limit]
-
-
-def has_spare_core() -> bool:
-    """Whether work may run beside the caller's."""
-    from .threads import n_threads
-
-    return n_threads() > 1

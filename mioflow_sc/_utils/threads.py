@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the pools are listed
@@ -43,15 +43,17 @@ def _cores() -> int:
     return int(joblib.cpu_count())
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Return the function of each item, in order. The calls must share no random generator."""
-    items = list(items)
+def in_threads(function: Callable[..., Result], *iterables: Iterable[Any]) -> list[Result]:
+    """Return `map(function, *iterables)` as a list. The calls must share no random generator."""
+    calls = list(zip(*iterables, strict=True))
     with single_threaded_blas():
-        if (count := min(n_threads(), len(items))) < 2:
-            return [function(item) for item in items]
-        contexts = [copy_context() for _ in items]
+        count = min(n_threads(), len(calls))
+        if count < 2:
+            return [function(*arguments) for arguments in calls]
         with ThreadPoolExecutor(count, _NAME) as pool:
-            return list(pool.map(lambda own, item: own.run(function, item), contexts, items))
+            # The context carries NumPy's error state, and the list that notes our warnings.
+            contexts = [copy_context() for _ in calls]
+            return list(pool.map(lambda context, a: context.run(function, *a), contexts, calls))
 
 
 def one_ahead(function: Callable[[Item], Result], items: list[Item]) -> Iterator[Result]:

@@ -17,6 +17,7 @@ from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.special import expit
 
 from .._utils.arrays import Array, Seed
+from .._utils.docs import doc_params
 
 # The gene network.
 DAYS = np.array([0.0, 1.0, 2.0, 3.5, 5.0, 7.0])
@@ -184,6 +185,7 @@ def count(states: Array, rng: np.random.Generator) -> Array:
     return rng.poisson(rng.gamma(1 / _COUNT_DISPERSION, means * _COUNT_DISPERSION))
 
 
+@doc_params
 def simulated(
     *,
     n_cells: int = 3000,
@@ -210,8 +212,7 @@ def simulated(
     n_clones
         Let all cells descend from this many founders of day 0, named in `obs["clone"]`. Sisters
         start alike and share 90% of their noise, so a clone leans to a fate before its genes do.
-    rng
-        Seed or generator.
+    %(rng)s
 
     Returns
     -------
@@ -261,6 +262,7 @@ def simulated(
     return AnnData(counts, obs=obs, var=var, obsm={"true_fates": fates})
 
 
+@doc_params
 def petal(*, n_cells: int = 800, rng: Seed = 0) -> AnnData:
     """Generate the paper's Petal: paths that leave the centre, split, and merge at four tips.
 
@@ -268,8 +270,7 @@ def petal(*, n_cells: int = 800, rng: Seed = 0) -> AnnData:
     ----------
     n_cells
         Points in all.
-    rng
-        Seed or generator.
+    %(rng)s
 
     Returns
     -------
@@ -344,6 +345,7 @@ class _Tree:
         return means, branches
 
 
+@doc_params
 def tree(
     *,
     n_cells: int = 6000,
@@ -375,8 +377,7 @@ def tree(
     uneven
         How unevenly types are caught: each sample favours each branch by a random factor, whose
         logarithm has this standard deviation.
-    rng
-        Seed or generator.
+    %(rng)s
 
     Returns
     -------

@@ -1,9 +1,4 @@
-"""`get.fate_shares`, `get.fate_range` and `get.fate_fit`.
-
-`get.group_flows`.
-
-`get.abundance`.
-"""
+"""Tables of fates and of cell types: their shares, range, calibration and flows."""
 
 from __future__ import annotations
 
@@ -15,22 +10,25 @@ from anndata import AnnData
 
 from .._anndata import keys
 from .._anndata.cells import as_list
-from .._anndata.columns import groups_of
 from .._anndata.priors import read_clones
-from .._lineage.fates import answer, as_shares, later_mates, miscalibration, skill
-from .._lineage.lineages import labelled
+from .._lineage.fates import fate_probabilities, later_mates, miscalibration, skill
+from .._lineage.lineages import labelled, timed_groups
 from .._lineage.types import CellTypes, transition_tables
-from .._stats import shares
+from .._stats.shares import type_abundance
 from .._store.fates import FateQuery, stored_fates
 from .._store.fit import Fit
 from .._store.format import check_chance
-from .._utils.arrays import Array, Seed
+from .._utils.arrays import TINY, Array, Seed, normalize_rows
+from .._utils.docs import doc_params
 from .._utils.messages import listing
 
-_FOLDS = 4
-_BINS = 10
+_N_FOLDS = 4
+"""Parts of the clones that `fate_fit` leaves out in turn."""
+_N_PROBABILITY_BINS = 10
+"""Of the scale of probabilities in its table."""
 
 
+@doc_params
 def fate_shares(
     adata: AnnData, *, groupby: str | None = None, key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -38,12 +36,10 @@ def fate_shares(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     groupby
         Column of `obs`, such as a condition or a cell type. Cells without a group are left out.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -52,11 +48,8 @@ def fate_shares(
     """
     fit = Fit(adata, key)
     probabilities = stored_fates(fit)[1].rename_axis(columns="fate")
-    codes, names = (
-        (np.zeros(adata.n_obs, int), ["all"]) if groupby is None else groups_of(adata, groupby)
-    )
-    if not (used := fit.timed & (codes >= 0)).any():
-        raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
+    codes, names = timed_groups(fit, groupby)
+    used = fit.timed & (codes >= 0)
     samples = probabilities[used].groupby([fit.times[used], codes[used]])
     means = samples.mean().rename_axis(["time", "group"])
     table = means.stack(future_stack=True).reset_index(name="share")
@@ -66,6 +59,7 @@ def fate_shares(
     )
 
 
+@doc_params
 def fate_range(
     adata: AnnData, *, chance: float | Iterable[float] = (0.5, 2), key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -77,12 +71,10 @@ def fate_range(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     chance
         The values of `chance` in :func:`~mioflow_sc.tl.fit` to try, besides the fitted one.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -91,15 +83,18 @@ def fate_range(
     fit = Fit(adata, key)
     query, table = stored_fates(fit)
     fit.require_all_times()
-    for level in (levels := as_list(chance)):
+    levels = as_list(chance)
+    for level in levels:
         check_chance(level)
     lower = upper = table
     for level in levels:
-        probabilities = answer(fit, query, descent=fit.redone(fit.clones, level))
-        lower, upper = np.minimum(lower, probabilities), np.maximum(upper, probabilities)
+        probabilities = fate_probabilities(fit, query, fit.descent_with(fit.clones, level))
+        lower = np.minimum(lower, probabilities)
+        upper = np.maximum(upper, probabilities)
     return pd.concat({"lower": lower, "upper": upper}, axis=1)
 
 
+@doc_params
 def fate_fit(
     adata: AnnData, clone_key: str | None = None, *, key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -111,12 +106,10 @@ def fate_fit(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     clone_key
         Column of `obs` with each cell's clone. By default the clones of the fit.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -134,21 +127,21 @@ def fate_fit(
     if clones is None:
         raise ValueError("This fit has no clones. Name their column of adata.obs in clone_key=.")
     clones = clones.astype(int)
-    counts = later_mates(fit.time_series, clones, query.ends(fit), np.array(query.absorbing))
+    counts = later_mates(fit, query, clones)
     judged = counts.any(axis=1) & query.undecided(fit)
     if not judged.any():
         raise ValueError(
             "No undecided cell has a later clone mate in an end state, so there is nothing to "
             "compare with. Check the clones, or name more end states in mf.tl.fates."
         )
-    predicted, observed = (
-        _unseen(fit, query, clones, judged),
-        as_shares(counts[judged].astype(float)),
-    )
+    predicted = _held_out_fates(fit, query, clones, judged)
+    observed = normalize_rows(counts[judged].astype(float))
     pairs = pd.DataFrame(
         {
             "fate": pd.Categorical(query.states * len(observed), query.states),
-            "bin": (_BINS * predicted.ravel()).astype(int).clip(max=_BINS - 1),
+            "bin": (_N_PROBABILITY_BINS * predicted.ravel())
+            .astype(int)
+            .clip(max=_N_PROBABILITY_BINS - 1),
             "predicted": predicted.ravel(),
             "observed": observed.ravel(),
         }
@@ -163,19 +156,21 @@ def fate_fit(
     return table
 
 
-def _unseen(fit: Fit, query: FateQuery, clones: Array, judged: Array) -> Array:
+def _held_out_fates(fit: Fit, query: FateQuery, clones: Array, judged: Array) -> Array:
     """Return the fates of the judged cells, each from a model that lacks its clone."""
     if fit.clones is None:
-        return np.asarray(answer(fit, query)[judged])
-    order, predicted = np.unique(clones[judged]), np.empty((judged.sum(), len(query.states)))
-    for fold in range(min(_FOLDS, len(order))):
-        hidden = np.isin(clones, order[fold::_FOLDS])
+        return fate_probabilities(fit, query, fit.descent)[judged]
+    distinct = np.unique(clones[judged])
+    predicted = np.empty((judged.sum(), len(query.states)))
+    for fold in range(min(_N_FOLDS, len(distinct))):
+        hidden = np.isin(clones, distinct[fold::_N_FOLDS])
         kept = np.where(np.isin(fit.clones, fit.clones[hidden]), -1, fit.clones)
-        probabilities = answer(fit, query, descent=fit.redone(kept, fit.chance))
+        probabilities = fate_probabilities(fit, query, fit.descent_with(kept, fit.chance))
         predicted[hidden[judged]] = probabilities[hidden & judged]
     return predicted
 
 
+@doc_params
 def group_flows(
     adata: AnnData,
     cluster_key: str | None = None,
@@ -188,18 +183,15 @@ def group_flows(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cluster_key
         Column of `obs` with cell types or clusters. Cells without one count as `"unlabelled"`. By
         default it is the column of the stored fates. If those had none, a cell is `"undecided"`
         until one of its fates has a probability of 0.8.
     condition
         The condition to follow. By default all are pooled, if they share their time points.
-    key
-        Name of the fit.
-    rng
-        Has no effect: a fit has one model of descent.
+    %(key)s
+    %(unused_rng)s
 
     Returns
     -------
@@ -210,23 +202,25 @@ def group_flows(
     """
     fit = Fit(adata, key)
     fit.require_all_times()
-    types, chains = CellTypes(fit, cluster_key), fit.descent
+    types = CellTypes(fit, cluster_key)
+    chains = fit.descent
     if condition is not None:
         chains = [chain for chain in chains if chain.series.condition == fit.condition(condition)]
     elif any(len(chain.series.times) < len(fit.timeline.times) for chain in chains):
         raise ValueError(
             "The conditions were sampled at different times. Choose one with condition=: "
-            f"{listing(fit.model.condition_names)}."
+            f"{listing(fit.condition_names)}."
         )
     types.warn_of_forcing()
-    time_series = [
+    by_chain = [
         transition_tables(chain, types.codes, types.size, types.stopped, pooled=condition is None)
         for chain in chains
     ]
-    names, parts = np.array([*types.names, keys.UNLABELLED], dtype=object), []
-    for step in zip(*time_series, strict=True):
-        tables = np.sum([(p.sent, p.grown, p.sampled) for p in step], axis=0)
-        tables /= tables.sum(axis=(1, 2), keepdims=True) + 1e-300
+    names = np.array([*types.names, keys.UNLABELLED], dtype=object)
+    parts = []
+    for step in zip(*by_chain, strict=True):
+        tables = np.sum([(table.sent, table.grown, table.sampled) for table in step], axis=0)
+        tables /= tables.sum(axis=(1, 2), keepdims=True) + TINY
         i, j = np.nonzero(tables.max(axis=0) > 1e-12)
         times = {"time": step[0].start, "next_time": step[0].end}
         shares = dict(zip(("sent", "received", "sampled"), tables[:, i, j], strict=True))
@@ -234,6 +228,7 @@ def group_flows(
     return pd.concat(parts, ignore_index=True)
 
 
+@doc_params
 def abundance(
     adata: AnnData, cluster_key: str, *, groupby: str | None = None, key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -244,15 +239,12 @@ def abundance(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
-    cluster_key
-        Column of `obs` with the cell types. Cells without a label count as `"unlabelled"`.
+    %(adata)s
+    %(cluster_key)s
     groupby
         Column of `obs`, such as the conditions, whose groups are counted apart. By default all
         cells are one group, `"all"`.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -261,4 +253,4 @@ def abundance(
     the spread between replicates. If it is `"cell"`, they speak of these samples only.
     """
     fit = Fit(adata, key)
-    return shares.abundance(fit, cluster_key, labelled(fit, groupby))
+    return type_abundance(fit, cluster_key, labelled(fit, groupby))

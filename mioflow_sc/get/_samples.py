@@ -1,15 +1,8 @@
-"""`get.design`.
-
-`get.samples`.
-
-`get.pseudobulk`.
-"""
+"""Tables of the samples: `get.design`, `get.samples` and `get.pseudobulk`."""
 
 from __future__ import annotations
 
 import json
-from dataclasses import fields
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,31 +10,30 @@ from anndata import AnnData
 
 from .._anndata import keys, slots
 from .._anndata.columns import column, numbers
-from .._anndata.design import FEW_CELLS, describe
-from .._anndata.expression import has_matrix, matrices
+from .._anndata.design import SMALL_SAMPLE_CELLS, describe
+from .._anndata.expression import matrices
 from .._anndata.genes import Names
 from .._anndata.samples import check_samples
 from .._anndata.times import earlier_reading
-from .._genes.features import Features
-from .._lineage.lineages import Lineage, as_sampled, find_lineages
+from .._genes.features import find_features
+from .._lineage.lineages import as_sampled, find_lineages
 from .._stats.design import SampleDesign, measure
 from .._stats.genes import counts_behind, without_covariates
-from .._stats.pseudobulk import summed
 from .._store.fates import lineage_column, stored_query
 from .._store.fit import Fit
 from .._store.format import Request
 from .._transport.design import SHARED
+from .._utils.docs import doc_params
 
 
+@doc_params
 def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
     """Return the experiment as the fit read it, and what has been computed since.
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
-    key
-        Name of the fit.
+    %(adata)s
+    %(key)s
 
     Returns
     -------
@@ -64,16 +56,18 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         That of :func:`~mioflow_sc.tl.validate`, or `None`.
     """
     fit = Fit(adata, key)
-    table, paired = fit.samples.table.copy(), None
+    table = fit.samples.table.copy()
+    paired = None
     if fit.replicates is not None:
-        firsts = [cells[0] for cells in fit.samples.cells]
-        paired = describe(fit.replicates[firsts], fit.times[firsts], fit.conditions[firsts])
-    has_genes = has_matrix(adata) or adata.raw is not None or "layer" in fit.params
-    expression, query = fit.expression() if has_genes else None, stored_query(fit)
+        first = [cells[0] for cells in fit.samples.cells]
+        paired = describe(fit.replicates[first], fit.times[first], fit.conditions[first])
+    expression = fit.expression() if fit.has_genes else None
+    query = stored_query(fit)
+    times = earlier_reading(adata, fit.time_key, fit.timeline, fit.timed)
     table.attrs = {
-        "options": _options(fit),
+        "options": vars(Request.load(fit.params)) | {"times": times, "normalize": fit.normalize},
         "n_untimed": int((~fit.timed).sum()),
-        "n_dims": len(fit.flow.space.scaler.centre),
+        "n_dims": fit.flow.space.n_dims,
         "n_genes": 0 if expression is None else len(expression.var),
         "from_counts": expression is not None and bool(expression.is_unlogged),
         "replicates": paired,
@@ -85,13 +79,7 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
     return table
 
 
-def _options(fit: Fit) -> dict[str, Any]:
-    request, timeline = Request.from_params(fit.params), fit.timeline
-    options = {field.name: getattr(request, field.name) for field in fields(request)}
-    times = earlier_reading(fit.adata, fit.time_key, timeline, fit.timed)
-    return options | {"times": times, "normalize": fit.normalize}
-
-
+@doc_params
 def samples(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
     """Return each sample's size and depth, and what is wrong with it.
 
@@ -101,10 +89,8 @@ def samples(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
-    key
-        Name of the fit.
+    %(adata)s
+    %(key)s
 
     Returns
     -------
@@ -120,20 +106,24 @@ def samples(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
     `attrs["warnings"]` explains each fault, with its remedy.
     """
     fit = Fit(adata, key)
-    table, cells = fit.samples.table.copy(), fit.samples.cells
+    table = fit.samples.table.copy()
     read = matrices(adata, fit.params.get("layer"), fit.normalize)
+    # Trends are read from the last of them.
     totals = read[-1].totals(read[-1].rna) if read else np.full(adata.n_obs, np.nan)
-    table["median_total"] = [np.median(totals[own]) for own in cells]
-    faults = [fault for own in read for fault in check_samples(own, fit.samples).faults]
-    labels = [["few cells"] * (len(own) < FEW_CELLS) for own in cells]
+    table["median_total"] = [np.median(totals[cells]) for cells in fit.samples.cells]
+    faults = [fault for matrix in read for fault in check_samples(matrix, fit.samples).faults]
+    labels = [
+        ["few cells"] if len(cells) < SMALL_SAMPLE_CELLS else [] for cells in fit.samples.cells
+    ]
     for fault in faults:
-        for place in np.flatnonzero(fault.samples):
-            labels[place].append(fault.label)
-    table["warning"] = ["; ".join(dict.fromkeys(own)) for own in labels]
+        for sample in np.flatnonzero(fault.samples):
+            labels[sample].append(fault.label)
+    table["warning"] = ["; ".join(dict.fromkeys(words)) for words in labels]
     table.attrs["warnings"] = [fault.message for fault in faults]
     return table
 
 
+@doc_params
 def pseudobulk(
     adata: AnnData,
     *,
@@ -149,8 +139,7 @@ def pseudobulk(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     groupby
         Column of `obs` with cell types. Gives each sample once for each lineage, with its cells
         weighted by their probability of ending there. Sums are then no whole numbers, and
@@ -179,63 +168,58 @@ def pseudobulk(
     else:
         # Each condition's time series holds the cells that start them all, which must count once.
         named = find_lineages(fit, groupby, groups).values()
-        codes = {SHARED, *(series.condition for lineage in named for series in lineage)}
-        lineages = {"all": [series for series in as_sampled(fit) if series.condition in codes]}
-    layouts = [SampleDesign.from_subpopulations(fit, subpops) for subpops in lineages.values()]
+        codes = {SHARED, *(subpop.condition for lineage in named for subpop in lineage)}
+        lineages = {"all": [subpop for subpop in as_sampled(fit) if subpop.condition in codes]}
+    designs = [SampleDesign.from_subpopulations(fit, lineage) for lineage in lineages.values()]
 
     layers = {}
     if counts := counts_behind(fit, use_raw, obsm):
         var = counts.var
-        values = np.concatenate([summed(own) for own in measure(counts, None, layouts)])
+        values = np.concatenate([samples.sums for samples in measure(counts, None, designs)])
         if fit.covariates is not None:
-            adjusted = measure(without_covariates(fit, counts), None, layouts)
-            layers["adjusted"] = np.concatenate([summed(own) for own in adjusted])
+            adjusted = measure(without_covariates(fit, counts), None, designs)
+            layers["adjusted"] = np.concatenate([samples.sums for samples in adjusted])
     else:
-        genes = Features.from_fit(fit, None, None, use_raw, obsm)
-        var = genes.expression.var
-        values = np.concatenate([own.means for own in measure(genes.expression, None, layouts)])
+        expression = find_features(fit, None, None, use_raw, obsm).expression
+        var = expression.var
+        values = np.concatenate([samples.means for samples in measure(expression, None, designs)])
 
-    obs = _design(fit, lineages, layouts, of_types=of_types)
+    parts = [
+        _sample_labels(fit, design, name if of_types else None)
+        for name, design in zip(lineages, designs, strict=True)
+    ]
+    obs = pd.concat(parts, ignore_index=True).rename(index="sample_{}".format)
+    for name, labels in obs.select_dtypes(exclude="number").items():
+        obs[name] = pd.Categorical(labels, labels.dropna().unique())
     uns = {"values": "counts" if counts else "means"}
     return AnnData(values, obs, var.copy(), uns, layers=layers)
 
 
-def _design(
-    fit: Fit, lineages: dict[str, Lineage], layouts: list[SampleDesign], *, of_types: bool
-) -> pd.DataFrame:
-    """Return a row for each sample of the layouts."""
-    parts = []
-    for name, layout in zip(lineages, layouts, strict=True):
-        samples = layout.samples
-        levels = layout.levels.iloc[samples.levels]
-        columns = {"time": levels["time"].to_numpy()}
-        columns["label"] = [fit.timeline.label(time) for time in levels["time"]]
-        if fit.condition_key is not None:
-            codes = [layout.subpops[place].condition for place in levels["strand"]]
-            names = fit.model.condition_names
-            columns["condition"] = [None if code == SHARED else names[code] for code in codes]
-        if fit.replicates is not None:
-            columns["replicate"] = [fit.replicate_names[code] for code in samples.replicates]
-        if of_types:
-            columns["lineage"] = [name] * len(levels)
-        columns["n_cells"] = samples.masses if of_types else samples.masses.round().astype(int)
-        for covariate in fit.covariates.names if fit.covariates else []:
-            columns.setdefault(covariate, _by_sample(column(fit.adata, covariate), layout))
-        parts.append(pd.DataFrame(columns))
-    table = pd.concat(parts, ignore_index=True).rename(index="sample_{}".format)
-    texts = table.select_dtypes(exclude="number")
-    return table.assign(
-        **{name: pd.Categorical(own, own.dropna().unique()) for name, own in texts.items()}
-    )
+def _sample_labels(fit: Fit, design: SampleDesign, lineage: str | None) -> pd.DataFrame:
+    """Return a row for each sample of a design."""
+    samples = design.samples
+    levels = design.levels.iloc[samples.levels]
+    columns = {"time": levels["time"].to_numpy()}
+    columns["label"] = [fit.timeline.label(time) for time in levels["time"]]
+    if fit.condition_key is not None:
+        codes = [design.subpops[i].condition for i in levels["subpop"]]
+        columns["condition"] = [None if c == SHARED else fit.condition_names[c] for c in codes]
+    if fit.replicates is not None:
+        columns["replicate"] = [fit.replicate_names[code] for code in samples.replicates]
+    if lineage is None:
+        columns["n_cells"] = samples.masses.round().astype(int)
+    else:
+        columns |= {"lineage": [lineage] * len(levels), "n_cells": samples.masses}
+    for covariate in fit.covariates.names if fit.covariates else []:
+        columns.setdefault(covariate, _by_sample(column(fit.adata, covariate), design))
+    return pd.DataFrame(columns)
 
 
-def _by_sample(values: pd.Series, layout: SampleDesign) -> np.ndarray:
+def _by_sample(values: pd.Series, design: SampleDesign) -> np.ndarray:
     """Return each sample's mean of a number, or the label that all its cells have."""
     if pd.api.types.is_numeric_dtype(values):
-        return np.asarray(
-            layout.weights.T @ layout.cell_groups.sums(np.nan_to_num(numbers(values)))
-        )
+        return design.means_of(np.nan_to_num(numbers(values)))
     labels = pd.get_dummies(values, dtype=float)
-    shares = layout.weights.T @ layout.cell_groups.sums(labels.to_numpy())
+    shares = design.means_of(labels.to_numpy())
     commonest = labels.columns[shares.argmax(axis=1)].astype(object)
     return commonest.where(shares.max(axis=1) > 1 - 1e-9).to_numpy()

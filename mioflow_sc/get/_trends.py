@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from itertools import product
+
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
 from .._anndata import keys
+from .._anndata.cells import as_list
+from .._anndata.columns import groups_of, joint_name
 from .._anndata.genes import Names
-from .._genes import quality
-from .._genes.trends import Genes, side_by_side
-from .._lineage.lineages import find_lineages
-from .._stats.genes import margins
-from .._store.fates import Groupby, labels_of
+from .._genes.features import find_features
+from .._genes.quality import lineage_quality, population_quality
+from .._genes.trends import (
+    SampledTrend,
+    Trend,
+    cell_bands,
+    find_trends,
+    measure_lineages,
+    stack_trends,
+    trend_attrs,
+)
+from .._lineage.lineages import find_lineages, timed_groups
+from .._stats.genes import trend_margins
+from .._store.fates import Groupby, current_query, stored_query
 from .._store.fit import Fit
 from .._transport.groups import CellGroups
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 
 
 def _tidy(genes: list[str], group: str, times: Array, **values: Array) -> pd.DataFrame:
-    """Stack times × genes arrays, gene by gene."""
+    """Stack (n_times, n_genes) arrays, gene by gene."""
     labels = {"gene": np.repeat(genes, len(times)).astype(object), "group": group}
     columns = {name: array.T.ravel() for name, array in values.items()}
     return pd.DataFrame(labels | {"time": np.tile(times, len(genes))} | columns)
 
 
+@doc_params
 def gene_trends(
     adata: AnnData,
     genes: Names,
@@ -47,8 +63,7 @@ def gene_trends(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes
         Names of genes. Case may differ, and symbols stand for identifiers, if one gene matches.
         A numeric column of `obs`, such as a score of `sc.tl.score_genes`, may stand for a gene.
@@ -66,15 +81,12 @@ def gene_trends(
         were sampled, and smooths their expression. Where a sample holds cells of many stages, this
         shows passing genes that the samples' means blur. Without `groupby` it takes all cells. The
         order was learned from the genes, so tests stay at the sampled times.
-    gene_symbols
-        Column of `var` with the names used in `genes`.
-    use_raw
-        Take genes from `raw`. By default if it is there and no layer was fitted.
+    %(gene_symbols)s
+    %(use_raw)s
     obsm
         A table in `obsm` whose columns stand for the genes, such as decoupler's activities or the
         levels of proteins. Its values are not normalised. Columns without names count from 0.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -93,25 +105,28 @@ def gene_trends(
     holds. `attrs["cells"]` is `"chosen"` if the trend is of the cells that were named in
     :func:`~mioflow_sc.tl.trajectories`, and else `"all"`.
     """
-    chosen, parts, replicated = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), [], []
-    trends = chosen.trends(groupby, groups, along)
-    intervals = margins(chosen, list(trends.values()))
-    spreads = chosen.bands(list(trends.values()))
-    for (group, trend), (margin, from_replicates) in zip(trends.items(), intervals, strict=True):
-        bands = dict(zip(("lower", "upper"), next(spreads), strict=True))
-        # With two replicates, a t interval can reach far past anything that a mean of cells could.
-        least, greatest = chosen.ranges
-        bands["ci_lower"] = np.maximum(trend.mean - margin, np.minimum(least, trend.mean))
-        bands["ci_upper"] = np.minimum(trend.mean + margin, np.maximum(greatest, trend.mean))
-        parts.append(_tidy(chosen.names, group, trend.times, mean=trend.mean, **bands))
-        replicated.append(from_replicates)
+    fit = Fit(adata, key)
+    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    trends = find_trends(features, groupby, groups, along)
+    margins, replicated = zip(*trend_margins(features, trends.values()), strict=True)
+    bands = cell_bands(features, trends.values())
+    # With two replicates, a t interval can reach far past anything that a mean of cells could.
+    least = features.decoder.ranges[0]
+    greatest = np.minimum(features.decoder.ranges[1], features.ceilings)
+    parts = []
+    for (group, trend), margin, (lower, upper) in zip(trends.items(), margins, bands, strict=True):
+        columns = {"mean": trend.mean, "lower": lower, "upper": upper}
+        columns["ci_lower"] = np.maximum(trend.mean - margin, np.minimum(least, trend.mean))
+        columns["ci_upper"] = np.minimum(trend.mean + margin, np.maximum(greatest, trend.mean))
+        parts.append(_tidy(features.names, group, trend.times, **columns))
     table = pd.concat(parts, ignore_index=True)
-    table.attrs = chosen.described(trends)
-    table.attrs["unit"] = chosen.unit
+    table.attrs = trend_attrs(fit, trends)
+    table.attrs["unit"] = features.unit
     table.attrs["replication"] = "replicate" if all(replicated) else "cell"
     return table
 
 
+@doc_params
 def gene_means(
     adata: AnnData,
     genes: Names,
@@ -126,8 +141,7 @@ def gene_means(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     groupby
@@ -140,23 +154,43 @@ def gene_means(
     The columns `gene`, `group`, `time`, `mean` and `n_cells`.
     """
     fit = Fit(adata, key)
-    chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
-    codes, names = labels_of(fit, groupby)
+    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    codes, names = _joint_groups(fit, groupby)
     cell_groups = CellGroups.from_labels([codes, fit.times])
-    codes, times = codes[cell_groups.first_cells], fit.times[cell_groups.first_cells]
+    codes = codes[cell_groups.first_cells]
+    times = fit.times[cell_groups.first_cells]
     order = np.lexsort((times, codes))
-    if not len(kept := order[((codes >= 0) & fit.timed[cell_groups.first_cells])[order]]):
+    kept = order[((codes >= 0) & ~np.isnan(times))[order]]
+    if not len(kept):
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
-    means = chosen.means(cell_groups, list(kept[:, None]))[0]
-    parts = [
-        _tidy(chosen.names, names[codes[lump]], times[[lump]], mean=mean[None]).assign(
-            n_cells=cell_groups.sizes[lump]
-        )
-        for lump, mean in zip(kept, means, strict=True)
-    ]
+    parts = []
+    for i, mean in zip(kept, features.means(cell_groups, list(kept[:, None]))[0], strict=True):
+        part = _tidy(features.names, names[codes[i]], times[[i]], mean=mean[None])
+        parts.append(part.assign(n_cells=cell_groups.sizes[i]))
     return pd.concat(parts, ignore_index=True)
 
 
+def _joint_groups(fit: Fit, groupby: Groupby) -> tuple[Array, list[str]]:
+    """Return each cell's group in some columns or −1, and the names."""
+    if groupby is None:
+        return timed_groups(fit, None)
+    codes, names = zip(*(_end_states_of(fit, column) for column in as_list(groupby)), strict=True)
+    joint = np.ravel_multi_index(codes, [len(labels) or 1 for labels in names], mode="clip")
+    return np.where(np.min(codes, axis=0) < 0, -1, joint), list(map(joint_name, product(*names)))
+
+
+def _end_states_of(fit: Fit, column: str) -> tuple[Array, list[str]]:
+    """Return the groups of a column, in which a stored end state takes the place of its types."""
+    codes, names = groups_of(fit.adata, column)
+    query = stored_query(fit)
+    if not (query and query.merged and query.cluster_key == column and current_query(fit)):
+        return codes, names
+    states = {name: state for state, types in query.merged.items() for name in types}
+    new_codes, merged = pd.factorize(np.array([states.get(name, name) for name in names], object))
+    return np.append(new_codes, -1)[codes], list(merged)
+
+
+@doc_params
 def gene_fit(
     adata: AnnData,
     genes: Names,
@@ -175,8 +209,7 @@ def gene_fit(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes, groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`. Without `groupby` the whole population is judged.
 
@@ -198,14 +231,15 @@ def gene_fit(
         of the gene's standard deviation; or if `n_cells` is under five.
     """
     fit = Fit(adata, key)
-    chosen = Genes(fit, genes, gene_symbols, use_raw, obsm)
+    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
     if groupby is None and groups is None:
-        return quality.of_population(chosen)
-    measured = chosen.measure(find_lineages(fit, groupby, groups), fit.timeline.times)
-    tables = {group: quality.of_lineage(chosen, parts) for group, parts in measured.items()}
-    return pd.concat(tables, names=["group"]).swaplevel().loc[chosen.names]
+        return population_quality(features)
+    measured = measure_lineages(features, find_lineages(fit, groupby, groups), fit.timeline.times)
+    tables = {group: lineage_quality(features, parts) for group, parts in measured.items()}
+    return pd.concat(tables, names=["group"]).swaplevel().loc[features.names]
 
 
+@doc_params
 def heatmap(
     adata: AnnData,
     genes: Names | None = None,
@@ -224,8 +258,7 @@ def heatmap(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes
         By default the `n_genes` of all whose trends change most in each group.
     n_genes
@@ -244,33 +277,35 @@ def heatmap(
     """
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
-    chosen, parts = Genes(Fit(adata, key), genes, gene_symbols, use_raw, obsm), []
-    trends, most = chosen.trends(groupby, groups, along), n_genes if genes is None else None
-    common = _ordered(*side_by_side(trends), most) if shared else None
+    fit = Fit(adata, key)
+    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    trends = find_trends(features, groupby, groups, along)
+    most = n_genes if genes is None else None
+    common = _by_peak(trends.values(), most) if shared else None
+    parts = []
     for group, trend in trends.items():
-        rows, lows, ranges = common or _ordered(*side_by_side({group: trend}), most)
-        mean = trend.mean[:, rows]
+        columns, lows, ranges = common or _by_peak([trend], most)
+        mean = trend.mean[:, columns]
         scaled = (mean - lows) / (ranges + 1e-12)
         if along == "cell_time":
-            sound = ~chosen.unmeasured
-        elif groupby is not None and isinstance(trend.source, list):
-            sound = quality.of_lineage(chosen, trend.source)["reliable"].to_numpy()
+            reliable = ~features.unmeasured
+        elif groupby is not None and isinstance(trend, SampledTrend):
+            reliable = lineage_quality(features, trend.parts)["reliable"].to_numpy()
         else:
-            sound = quality.of_population(chosen)["reliable"].to_numpy()
-        reliable = np.broadcast_to(sound[rows], mean.shape)
-        names = [chosen.names[row] for row in rows]
+            reliable = population_quality(features)["reliable"].to_numpy()
+        reliable = np.broadcast_to(reliable[columns], mean.shape)
+        names = [features.names[column] for column in columns]
         parts.append(_tidy(names, group, trend.times, mean=mean, scaled=scaled, reliable=reliable))
     table = pd.concat(parts, ignore_index=True)
-    table.attrs = chosen.described(trends)
+    table.attrs = trend_attrs(fit, trends)
     return table
 
 
-def _ordered(
-    times: Array, groups: Array, means: Array, most: int | None
-) -> tuple[Array, Array, Array]:
+def _by_peak(trends: Collection[Trend], most: int | None) -> tuple[Array, Array, Array]:
     """Return the genes that change most, in the order of their peaks, and their lows and ranges."""
+    times, owners, means = stack_trends(trends)
     ranges = np.ptp(means, axis=0)
-    rows = np.argsort(-ranges, kind="stable")[:most]
-    peaks = means[:, rows].argmax(axis=0)
-    rows = rows[np.lexsort((groups[peaks], times[peaks]))]
-    return rows, means[:, rows].min(axis=0), ranges[rows]
+    columns = np.argsort(-ranges, kind="stable")[:most]
+    peaks = means[:, columns].argmax(axis=0)
+    columns = columns[np.lexsort((owners[peaks], times[peaks]))]
+    return columns, means[:, columns].min(axis=0), ranges[columns]

@@ -16,6 +16,7 @@ from .._anndata.cells import find_names
 from .._anndata.genes import Names
 from .._anndata.times import Timeline
 from .._store.fit import Fit
+from .._utils.docs import doc_params
 from ._style import PanelAxes, dot, finish, finish_panels, label_ticks, legend, panels
 
 _METHOD_STYLES = {
@@ -38,6 +39,7 @@ _SAMPLE_LABELS = {"n_cells": "cells", "median_total": "median total of a cell"}
 """The axis label of each column of `get.samples` that is drawn."""
 
 
+@doc_params
 def samples(
     table: pd.DataFrame, *, ax: PanelAxes = None, show: bool | None = None
 ) -> Axes | list[Axes] | None:
@@ -49,8 +51,7 @@ def samples(
         The result of :func:`~mioflow_sc.get.samples`.
     ax
         Axes to draw on: two, or one for data without genes.
-    show
-        Show the figure.
+    %(show)s
 
     Returns
     -------
@@ -78,6 +79,7 @@ def samples(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def losses(
     adata: AnnData, *, key: str = keys.DEFAULT, ax: Axes | None = None, show: bool | None = None
 ) -> Axes | None:
@@ -85,8 +87,7 @@ def losses(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     key, ax, show
         As in :func:`~mioflow_sc.pl.trajectories`.
 
@@ -111,6 +112,7 @@ def losses(
     return finish(panel, show, ax)
 
 
+@doc_params
 def validation(
     adata: AnnData,
     *,
@@ -131,8 +133,7 @@ def validation(
         The `key_added` of the validation.
     ax
         Axes to draw on, one for each metric.
-    show
-        Show the figure.
+    %(show)s
 
     Returns
     -------

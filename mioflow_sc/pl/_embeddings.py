@@ -26,6 +26,7 @@ from .._anndata.genes import Names, find_genes
 from .._store.fates import Groupby, lineage_column, stored_fates
 from .._store.fit import Fit
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from .._utils.files import replacing
 from .._utils.messages import NotFoundError, suggest
 from ._style import (
@@ -54,6 +55,7 @@ _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "g
 """What the axes of each basis are called, before their number."""
 
 
+@doc_params
 def trajectories(
     adata: AnnData,
     *,
@@ -71,8 +73,7 @@ def trajectories(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     basis
         `"pca"`, `"gae"`, `"umap"`, `"phate"` or any other entry of `obsm`. By default the first
         present of UMAP, PHATE, t-SNE, a force-directed layout and `use_rep`. In an embedding that
@@ -86,12 +87,10 @@ def trajectories(
         Paths to draw, shared among the groups.
     palette
         As in :func:`~mioflow_sc.pl.gene_trends`: for `groupby` or, without that, for `color`.
-    key
-        Name of the fit.
+    %(key)s
     ax
         Axes to draw on.
-    show
-        Show the figure. By default it is shown unless `ax` is given or scanpy's `autoshow` is off.
+    %(show)s
 
     Returns
     -------
@@ -126,6 +125,7 @@ def trajectories(
     return finish(panel, show, ax)
 
 
+@doc_params
 def stream(
     adata: AnnData,
     *,
@@ -141,8 +141,7 @@ def stream(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     density
         How close the streamlines lie.
     palette
@@ -178,6 +177,7 @@ def stream(
     return finish(panel, show, ax)
 
 
+@doc_params
 def animate(
     adata: AnnData,
     path: str | os.PathLike[str] = "mioflow.gif",
@@ -195,8 +195,7 @@ def animate(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     path
         The file to write, ending in `.gif`.
     n_frames
@@ -238,6 +237,7 @@ def animate(
     return finish(panel, show, ax)
 
 
+@doc_params
 def fates(
     adata: AnnData,
     fates: Names | None = None,
@@ -253,8 +253,7 @@ def fates(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     fates
         The end states to draw. By default all.
     basis

@@ -18,6 +18,7 @@ from .._anndata.genes import Names
 from .._store.fates import Groupby, lineage_column
 from .._store.fit import Fit
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from ._style import (
     MOST_PANELS,
     Palette,
@@ -44,6 +45,7 @@ _MODULE_OPTIONS = ("groupby", "groups", "gene_symbols", "use_raw", "key")
 """The arguments that `tl.gene_modules` keeps in its table's `attrs`, to find its trends again."""
 
 
+@doc_params
 def gene_trends(
     adata: AnnData,
     genes: Names,
@@ -74,8 +76,7 @@ def gene_trends(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes, groupby, groups, along, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
     band
@@ -93,8 +94,7 @@ def gene_trends(
         categories, or a dictionary of some groups. By default those that scanpy has stored.
     ax
         Axes to draw on, one for each gene.
-    show
-        Show the figure. By default it is shown unless `ax` is given or scanpy's `autoshow` is off.
+    %(show)s
 
     Returns
     -------
@@ -181,6 +181,7 @@ def gene_trends(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def heatmap(
     adata: AnnData,
     genes: Names | None = None,
@@ -206,8 +207,7 @@ def heatmap(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes
         By default the `n_genes` of all whose trends change most.
     n_genes
@@ -263,6 +263,7 @@ def heatmap(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def gene_modules(
     adata: AnnData,
     modules: pd.DataFrame,
@@ -279,8 +280,7 @@ def gene_modules(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     modules
         What :func:`~mioflow_sc.tl.gene_modules` returned for it, or some rows of that.
     band

@@ -16,6 +16,7 @@ from .._anndata.cells import find_names
 from .._anndata.genes import Names
 from .._store.fates import stored_fates
 from .._store.fit import Fit
+from .._utils.docs import doc_params
 from ._style import (
     MOST_PANELS,
     MOST_TIME_LABELS,
@@ -42,6 +43,7 @@ _FEWEST_CELLS_FILLED = 10
 """`fate_fit` draws a bin of fewer cells hollow. A convention."""
 
 
+@doc_params
 def fate_shares(
     adata: AnnData,
     *,
@@ -56,8 +58,7 @@ def fate_shares(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     groupby
         Column of `obs` whose groups each get a panel.
     key, show, ncols, palette
@@ -96,6 +97,7 @@ def fate_shares(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def fate_range(
     adata: AnnData,
     fates: Names | None = None,
@@ -113,8 +115,7 @@ def fate_range(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     fates
         The end states to draw. By default all.
     chance
@@ -153,6 +154,7 @@ def fate_range(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def fate_fit(
     adata: AnnData,
     clone_key: str | None = None,
@@ -169,8 +171,7 @@ def fate_fit(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     clone_key
         As in :func:`~mioflow_sc.get.fate_fit`.
     palette
@@ -210,6 +211,7 @@ def fate_fit(
     return finish(panel, show, ax)
 
 
+@doc_params
 def abundance(
     adata: AnnData,
     cluster_key: str,
@@ -226,8 +228,7 @@ def abundance(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cluster_key, groupby, key
         As in :func:`~mioflow_sc.get.abundance`. Each type gets a panel, and each group a line.
     clusters

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from .._anndata.keys import SIGNIFICANCE_LEVEL
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from ._style import (
     LegendEntries,
     PanelAxes,
@@ -22,9 +24,7 @@ from ._style import (
     panels,
 )
 
-_SIGNIFICANCE = 0.05
-"""A result with a smaller adjusted p-value is marked as significant. A convention."""
-_SIGNIFICANT = f"adjusted p < {_SIGNIFICANCE}"
+_SIGNIFICANT = f"adjusted p < {SIGNIFICANCE_LEVEL}"
 """The legend's words for such a result."""
 _PREDICTION = "predicted from correlation"
 """The caveat on every plot of a perturbation."""
@@ -46,6 +46,7 @@ _POINT_AREA = 26
 """The size of an estimate's marker, in square points. A choice of style."""
 
 
+@doc_params
 def ranked_genes(
     table: pd.DataFrame,
     *,
@@ -67,8 +68,7 @@ def ranked_genes(
         Panels in a row. Each group or fate gets one.
     ax
         Axes to draw on, one for each panel.
-    show
-        Show the figure.
+    %(show)s
 
     Returns
     -------
@@ -88,7 +88,7 @@ def ranked_genes(
     height = 1.5 + 0.19 * max(map(len, top_genes.values()))
     axes = panels(len(top_genes), ax, (3.3, height), ncols)
     for panel, (title, rows) in zip(axes, top_genes.items(), strict=True):
-        _lollipops(panel, rows[column], rows["pvalue_adj"] < _SIGNIFICANCE if tested else True)
+        _lollipops(panel, rows[column], rows["pvalue_adj"] < SIGNIFICANCE_LEVEL if tested else True)
         panel.set_yticks(range(len(rows)), map(escape, rows.index), fontsize="small")
         panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel=_effect_label(table, column))
         panel.set_title(escape(title), fontsize="medium")
@@ -97,6 +97,7 @@ def ranked_genes(
     return finish_panels(axes, show, ax)
 
 
+@doc_params
 def volcano(
     table: pd.DataFrame,
     *,
@@ -118,8 +119,7 @@ def volcano(
         Panels in a row. Each group or fate gets one.
     ax
         Axes to draw on, one for each panel.
-    show
-        Show the figure.
+    %(show)s
 
     Returns
     -------
@@ -137,7 +137,7 @@ def volcano(
         rows = rows.sort_values("pvalue", kind="stable")
         # A p-value that has underflowed to 0 would have no place on the axis.
         points = np.c_[rows["effect"], -np.log10(rows["pvalue"].clip(lower=1e-300))]
-        significant = (rows["pvalue_adj"] < _SIGNIFICANCE).to_numpy()
+        significant = (rows["pvalue_adj"] < SIGNIFICANCE_LEVEL).to_numpy()
         panel.scatter(
             points[:, 0],
             points[:, 1],
@@ -215,7 +215,7 @@ def compare_abundance(
     columns = ["effect", "time", "group", "reference", "pvalue_adj"]
     _require_table(table, columns, "compare_abundance")
     panel = _panel_of_rows(table, ax, row_height=0.25)
-    _lollipops(panel, table["effect"], table["pvalue_adj"] < _SIGNIFICANCE)
+    _lollipops(panel, table["effect"], table["pvalue_adj"] < SIGNIFICANCE_LEVEL)
     for i, row in enumerate(table.itertuples()):
         _write_beside(panel, i, f"{row.reference:.1%} to {row.group:.1%}")
     ratio = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))

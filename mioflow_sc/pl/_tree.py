@@ -24,6 +24,7 @@ from .._anndata.cells import find_names
 from .._store.fates import cell_types
 from .._store.fit import Fit
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from ._embeddings import cell_values
 from ._style import GENE_CMAP, Palette, escape, finish, label_ticks, legend, panels, type_colors
 
@@ -314,6 +315,7 @@ def _type_means(
     return means.set_axis(shares.index)
 
 
+@doc_params
 def sankey(
     adata: AnnData,
     cluster_key: str | None = None,
@@ -334,8 +336,7 @@ def sankey(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cluster_key
         As in :func:`~mioflow_sc.get.group_flows`.
     condition

@@ -17,9 +17,11 @@ from .._anndata.scanpy_calls import VARIABLE, gene_dispersions, store_pca
 from .._anndata.slots import in_memory
 from .._anndata.tiles import is_dask, row_sums
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from .._utils.messages import info, timed
 
 
+@doc_params
 def preprocess(
     adata: AnnData,
     *,
@@ -41,14 +43,12 @@ def preprocess(
         Cells with expression in `X`.
     n_top_genes
         Variable genes that enter the PCA.
-    n_comps
-        Principal components; fewer if the data have fewer genes or cells.
+    %(n_comps)s
     batch_key
         Column of `obs` within whose groups variable genes are chosen. It corrects no batch effect.
     normalize
         As in :func:`~mioflow_sc.tl.fit`.
-    copy
-        Return a copy, and leave `adata` as it is.
+    %(copy)s
 
     Returns
     -------
@@ -97,7 +97,7 @@ def _mark_variable_genes(
     if len(rna) <= n_top_genes:
         work.var[VARIABLE] = np.isin(np.arange(work.n_vars), rna)
         return
-    if expression.sample.negative:
+    if expression.first_tile.negative:
         logged, source = _unscaled(work, expression.var.index[rna])
     else:
         logged = work.X if expression.rna is None else work.X[:, rna]
@@ -114,7 +114,11 @@ def _unscaled(work: AnnData, genes: pd.Index) -> tuple[sparse.csr_matrix, Expres
     """Return the logged values of some genes in `raw`, and `raw`. Scaling erased their variance."""
     if work.raw is not None:
         raw = Expression.from_adata(work, use_raw=True)
-        if raw.var.index.is_unique and genes.isin(raw.var.index).all() and not raw.sample.negative:
+        if (
+            raw.var.index.is_unique
+            and genes.isin(raw.var.index).all()
+            and not raw.first_tile.negative
+        ):
             info("    adata.X is scaled, so variable genes are chosen from adata.raw")
             values = raw.sparse_values(np.arange(work.n_obs))[:, raw.var.index.get_indexer(genes)]
             return values, raw
@@ -125,6 +129,7 @@ def _unscaled(work: AnnData, genes: pd.Index) -> tuple[sparse.csr_matrix, Expres
     )
 
 
+@doc_params
 def recipe_moon19(
     adata: AnnData, *, sample_key: str, n_comps: int = 200, copy: bool = False
 ) -> AnnData | None:
@@ -140,10 +145,8 @@ def recipe_moon19(
         Raw counts, with gene symbols as `var_names`.
     sample_key
         Column of `obs` that names each cell's sample.
-    n_comps
-        Principal components; fewer if the data have fewer genes or cells.
-    copy
-        Return a copy, and leave `adata` as it is.
+    %(n_comps)s
+    %(copy)s
 
     Returns
     -------

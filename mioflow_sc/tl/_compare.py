@@ -1,7 +1,4 @@
-"""`tl.dynamic_genes` and `tl.compare`.
-
-`tl.compare_fates`, `tl.compare_abundance` and `tl.compare_pace`.
-"""
+"""The tests: `tl.dynamic_genes`, `tl.compare` and the other comparisons of conditions."""
 
 from __future__ import annotations
 
@@ -15,18 +12,19 @@ from anndata import AnnData
 from .._anndata import keys
 from .._anndata.genes import Names
 from .._anndata.times import Time
-from .._genes.features import Features
+from .._genes.features import find_features
 from .._lineage.lineages import Lineage, find_lineages
-from .._stats import genes as comparisons
-from .._stats import shares
-from .._stats.comparison import Comparison, find_sides, named
-from .._stats.genes import counts_behind
+from .._stats.comparison import Comparison, find_sides
+from .._stats.genes import changes_over_time, counts_behind, gene_differences
 from .._stats.pace import pace
+from .._stats.shares import abundance_differences, fate_differences
 from .._store.fates import stored_fates
 from .._store.fit import Fit
+from .._utils.docs import doc_params
 from .._utils.messages import listing, timed
 
 
+@doc_params
 def dynamic_genes(
     adata: AnnData,
     *,
@@ -52,8 +50,7 @@ def dynamic_genes(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     groupby, groups, gene_symbols, use_raw, obsm, key
         As in :func:`~mioflow_sc.get.gene_trends`.
 
@@ -67,26 +64,26 @@ def dynamic_genes(
     `attrs["replication"]` is `"replicate"`, `"cell"` or `"none"`, and `attrs["design"]` says how
     any replicates are paired. If groups differ in that, these speak of the weakest.
     """
-    fit, pooled = Fit(adata, key), groupby is None and groups is None
+    fit = Fit(adata, key)
     with timed("testing which genes change over time"):
-        genes = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
+        genes = find_features(fit, None, gene_symbols, use_raw, obsm)
         counts = counts_behind(fit, use_raw, obsm)
-        lineages = comparisons.over_time(fit, groupby, groups)
-        tables, judged, names = {}, defaultdict(list), pd.Index(genes.names, name="gene")
-        for name, (replication, table) in zip(
-            lineages, comparisons.dynamics(fit, genes, counts, lineages), strict=True
-        ):
-            tables[name] = table.set_axis(names[table.index])
-            judged[replication].append(name)
-        for replication, alike in judged.items():
-            replication.announce(f" in {listing(alike)}" if len(judged) > 1 else "")
-    if pooled:
+        index = pd.Index(genes.names, name="gene")
+        tables = {}
+        by_design = defaultdict(list)
+        for name, replication, table in changes_over_time(genes, counts, groupby, groups):
+            tables[name] = table.set_axis(index[table.index])
+            by_design[replication].append(name)
+        for replication, names in by_design.items():
+            replication.announce(f" in {listing(names)}" if len(by_design) > 1 else "")
+    if groupby is None:
         return tables["all"]
     table = pd.concat(tables, names=["group"]).swaplevel().sort_values("pvalue", kind="stable")
-    table.attrs = min(judged, key=lambda each: each.holds).attrs
+    table.attrs = min(by_design, key=lambda replication: replication.holds).attrs
     return table
 
 
+@doc_params
 def compare(
     adata: AnnData,
     groupby: str,
@@ -107,8 +104,7 @@ def compare(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     groupby
         The fit's `condition_key`, or a column of cell types, whose lineages are then compared
         within each condition.
@@ -138,14 +134,14 @@ def compare(
     """
     fit = Fit(adata, key)
     with timed(f"comparing {group!r} with {reference!r}"):
-        genes = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
+        genes = find_features(fit, None, gene_symbols, use_raw, obsm)
         counts = counts_behind(fit, use_raw, obsm)
-        lineages = find_sides(fit, groupby, group, reference, several=True)
+        sides = find_sides(fit, groupby, group, reference, several=True)
         if within is not None:
-            lineages = _inside(fit, groupby, lineages, within)
+            sides = _inside(fit, groupby, sides, within)
         across = groupby == fit.condition_key
-        sides = Comparison.announced(fit, lineages, across=across, baseline=baseline)
-        return named(comparisons.differences(fit, genes, counts, sides, across=across), lineages)
+        comparison = Comparison.from_sides(fit, sides, across=across, baseline=baseline)
+        return _with_sides(gene_differences(genes, counts, comparison, across=across), sides)
 
 
 def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> dict[str, Lineage]:
@@ -170,6 +166,7 @@ def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> d
     return inside
 
 
+@doc_params
 def compare_fates(
     adata: AnnData, group: str, reference: str, *, key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -185,8 +182,7 @@ def compare_fates(
         An AnnData that was fitted with `condition_key`, and has :func:`~mioflow_sc.tl.fates`.
     group, reference
         Two of the conditions.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -197,12 +193,14 @@ def compare_fates(
     `attrs` is as for :func:`~mioflow_sc.tl.compare`.
     """
     fit = Fit(adata, key)
-    sides, (query, probabilities) = _conditions(fit, group, reference), stored_fates(fit)
+    sides = _conditions(fit, group, reference)
+    query, probabilities = stored_fates(fit)
     ends = query.ends(fit)
     last_seen = [fit.times[ends == end].max(initial=-np.inf) for end in range(len(query.states))]
-    return named(shares.share_differences(fit, sides, probabilities, np.array(last_seen)), sides)
+    return _with_sides(fate_differences(fit, sides, probabilities, np.array(last_seen)), sides)
 
 
+@doc_params
 def compare_abundance(
     adata: AnnData,
     cluster_key: str,
@@ -225,15 +223,13 @@ def compare_abundance(
     ----------
     adata
         An AnnData that was fitted with `condition_key`.
-    cluster_key
-        Column of `obs` with the cell types. Cells without a label count as `"unlabelled"`.
+    %(cluster_key)s
     group, reference
         Two of the conditions. With a list as `group`, there is one test of whether any of them
         differs from the reference.
     baseline
         A sampled time. Tests the change since then, as in :func:`~mioflow_sc.tl.compare`.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -247,11 +243,12 @@ def compare_abundance(
     """
     fit = Fit(adata, key)
     with timed(f"comparing the cell types of {group!r} with those of {reference!r}"):
-        conditions = _conditions(fit, group, reference, several=True)
-        sides = Comparison.announced(fit, conditions, across=True, baseline=baseline)
-        return named(shares.abundance_differences(fit, cluster_key, sides), conditions)
+        sides = _conditions(fit, group, reference, several=True)
+        comparison = Comparison.from_sides(fit, sides, across=True, baseline=baseline)
+        return _with_sides(abundance_differences(fit, cluster_key, comparison), sides)
 
 
+@doc_params
 def compare_pace(
     adata: AnnData, group: str, reference: str, *, key: str = keys.DEFAULT
 ) -> pd.DataFrame:
@@ -269,8 +266,7 @@ def compare_pace(
         An AnnData that was fitted with `condition_key`.
     group, reference
         Two of the conditions.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -287,7 +283,14 @@ def compare_pace(
     fit = Fit(adata, key)
     with timed(f"comparing the pace of {group!r} with that of {reference!r}"):
         sides = _conditions(fit, group, reference)
-        return named(pace(fit, sides), sides)
+        return _with_sides(pace(fit, sides), sides)
+
+
+def _with_sides(table: pd.DataFrame, sides: dict[str, Lineage]) -> pd.DataFrame:
+    """Note in a table's `attrs` what was compared."""
+    *groups, reference = sides
+    table.attrs |= {"group": " or ".join(groups), "reference": reference}
+    return table
 
 
 def _conditions(

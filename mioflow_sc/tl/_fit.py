@@ -21,21 +21,21 @@ from .._anndata.representation import fingerprints, representation
 from .._anndata.samples import SampleTable, check_samples
 from .._flow.forecast import Forecast
 from .._flow.model import Flow
-from .._flow.recipe import Recipe
-from .._flow.training import train
-from .._lineage import paths as bundles
+from .._flow.training import FlowOptions, train
+from .._lineage import paths
 from .._mioflow.networks import History
 from .._options import Dynamics, Geometry, Training
 from .._store.chain import dump_descent, load_descent
-from .._store.fit import coupled, is_anchored, linked, own_components, owned_slots
-from .._store.format import FORMAT, Model, Request, dump, dump_library, is_fit
-from .._transport.design import last_times
+from .._store.fit import couple_times, is_anchored, link_times, owned_slots, removed_covariates
+from .._store.format import FORMAT, Model, Request, dump_library, is_fit
 from .._transport.transport import Growth, Transport
 from .._utils.arrays import Array, Seed
+from .._utils.docs import doc_params
 from .._utils.messages import info, noting_warnings, progress, timed, warn
 from .._utils.tensors import pick_device
 
 
+@doc_params
 def fit(
     adata: AnnData,
     time_key: str,
@@ -118,15 +118,13 @@ def fit(
     dynamics
         Options of the network that gives each cell's velocity.
     training
-        Options of the training.
+        Options of the training. :func:`~mioflow_sc.paper_settings` has those of the paper.
     key_added
         Name of the fit, so that several can stand side by side.
-    rng
-        Seed or generator.
+    %(rng)s
     device
         Where torch trains, such as `"cuda"`. By default the CPU, which suits networks this small.
-    copy
-        Return a copy, and leave `adata` as it is.
+    %(copy)s
 
     Returns
     -------
@@ -150,8 +148,9 @@ def fit(
         `times` and `trajectories` (paths × times × dimensions of `use_rep`), `params`, `history`,
         `model`, `descent` and `format`.
     """
-    adata, names = slots.writable(adata, copy=copy), Keys(key_added)
-    recipe = Recipe(geometry, dynamics, training, bool(growth))
+    adata = slots.writable(adata, copy=copy)
+    names = Keys(key_added)
+    options = FlowOptions(geometry, dynamics, training, bool(growth))
     request = Request(
         time_key=time_key,
         layer=layer,
@@ -169,94 +168,105 @@ def fit(
         rng=rng,
     )
     _check_key(adata, names, use_rep)
-    chosen_device, generator = pick_device(device), np.random.default_rng(rng)
+    device = pick_device(device)
+    generator = np.random.default_rng(rng)
     with timed("fitting the flow"), noting_warnings() as warnings:
-        design = request.design(adata, times)
-        used = ~np.isnan(design.times)
-        expression, read = read_matrices(adata, layer, normalize)
-        unmeasured = _check_samples(read, design.samples)
-        lacks = own_components(adata, names.key)
-        points, use_rep, computed = representation(
-            adata, use_rep, expression, used, design.covariates, lacks
-        )
-        if design.clones is not None:
-            dishes = None if design.replicates is None else design.replicates.codes
-            warn_of_renumbering(design.clones, str(clone_key), points, design.time_series, dishes)
+        # 1. Read and check the design, the samples and the representation.
+        design = request.read_design(adata, times)
+        time_series = design.time_series
+        conditions = design.conditions
         rules = design.rules
+        used = ~np.isnan(design.times)
+        expression, matrices = read_matrices(adata, layer, normalize)
+        unmeasured = _check_samples(matrices, design.samples)
+        removed = removed_covariates(adata, names.key)
+        points, use_rep, computed = representation(
+            adata, use_rep, expression, used, design.covariates, removed
+        )
+        clones = None
+        if design.clones is not None:
+            clones = design.clones.codes
+            replicates = None if design.replicates is None else design.replicates.codes
+            warn_of_renumbering(design.clones, str(clone_key), points, time_series, replicates)
+
+        # 2. Couple the cells of each time to those of the next.
         growing = Growth(design.prior, training.growth_penalty) if growth else None
-        cells = (design.time_series, design.conditions)
-        transports = coupled(points, *cells, rules, growing, design.timeline)
-        sized = _sized(recipe, transports)
-        with progress(sized.n_steps, "fitting") as advance:
+        transports = couple_times(points, time_series, conditions, rules, growing, design.timeline)
+
+        # 3. Train the flow.
+        options = _scale_options(options, transports)
+        with progress(options.n_steps, "fitting") as advance:
             history = History(advance)
-            flow = train(
-                points,
-                transports,
-                sized,
-                rng=generator,
-                device=chosen_device,
-                history=history,
-            )
-        results = _cell_results(flow, points, design, names)
-        if expression is not None and expression.size_factors is not None:
-            results[names.size_factor] = expression.size_factors
-        params = replace(request, use_rep=use_rep).params(design)
-        prints = fingerprints(points)
-        model = dump(Model(flow, design.timeline, design.condition_names, np.sort(prints[used])))
-        clones = None if design.clones is None else design.clones.codes
-        stored, results[names.states] = dump_descent(
-            linked(transports, design.conditions, rules, clones, chance), adata.n_obs
+            flow = train(points, transports, options, rng=generator, device=device, history=history)
+        results = _cell_results(flow, points, design, expression, names)
+        prints = np.sort(fingerprints(points)[used])
+        model = Model(flow, design.timeline, design.condition_names, prints)
+
+        # 4. Turn the couplings into a Markov chain on the cells.
+        stored, states = dump_descent(
+            link_times(transports, conditions, rules, clones, chance), adata.n_obs
         )
+        results[names.states] = states
+
+        # 5. Draw trajectories. They come from the chain as it is stored, as all later ones do.
         descent = None
-        if is_anchored(dynamics, params):
-            descent = load_descent(stored, results[names.states], *cells, rules, key_added)
-        ends = last_times(design.time_series)
-        tracer = bundles.Tracer(
-            flow, descent, points, design.times, ends, adata.obs_names, design.condition_names
+        if is_anchored(dynamics, training):
+            descent = load_descent(stored, states, time_series, conditions, rules, key_added)
+        last_times = np.array([series.times[-1] for series in time_series])
+        sampler = paths.PathSampler(
+            flow, descent, points, design.times, last_times, adata.obs_names, design.condition_names
         )
-        chosen = bundles.spread_over(design.time_series, bundles.N_PATHS, generator)
-        bundle = tracer(*chosen, bundles.time_grid(design.timeline.times), generator)
+        cells, codes = paths.cells_of_all_times(time_series, paths.N_PATHS, generator)
+        trajectories = sampler.draw(cells, codes, paths.time_grid(design.timeline.times), generator)
+
+        # 6. Write everything at once.
+        params = replace(request, use_rep=use_rep).dump(design)
         results[names.fit] = {
             "format": FORMAT,
             "params": params,
-            "history": _by_step(history),
-            "model": model,
+            "history": _history_table(history),
+            "model": model.dump(),
             "descent": stored,
-            "last_times": ends,
-            "forecast": asdict(Forecast.from_flow(flow, points, design.time_series)),
+            "last_times": last_times,
+            "forecast": asdict(Forecast.from_flow(flow, points, time_series)),
             "had_log1p": keys.LOG in adata.uns,
             "unmeasured": json.dumps(unmeasured),
             "library": dump_library(expression),
             "warnings": json.dumps(list(dict.fromkeys(warnings))),
             "slots": json.dumps(list(results)),
-            **bundle.entries(population=descent is not None),
+            **trajectories.dump(population=descent is not None),
         }
-        if computed or (use_rep == keys.PCA and lacks is not None):
+        if computed or (use_rep == keys.PCA and removed is not None):
             removed = design.covariates.names if design.covariates else []
             results[names.fit]["components_lack"] = json.dumps(removed)
         if computed:
             results["obsm", use_rep] = points
-        slots.write(adata, results, remove=_stale(adata, names, params))
+        slots.write(adata, results, remove=_stale_slots(adata, names, params))
     return adata if copy else None
 
 
-def _check_samples(read: list[Expression], samples: SampleTable) -> list[str]:
+def _check_samples(matrices: list[Expression], samples: SampleTable) -> list[str]:
     """Warn of the samples' faults, and return the genes that some did not measure."""
-    found = [check_samples(own, samples) for own in read]
-    for fault in (fault for own in found for fault in own.faults):
-        warn(fault.message)
-    return list(dict.fromkeys(gene for own in found for gene in own.unmeasured))
+    unmeasured = []
+    for findings in [check_samples(matrix, samples) for matrix in matrices]:
+        unmeasured += findings.unmeasured
+        for fault in findings.faults:
+            warn(fault.message)
+    return list(dict.fromkeys(unmeasured))
 
 
-def _sized(recipe: Recipe, transports: list[Transport]) -> Recipe:
-    sized = recipe.sized(transports)
-    if sized != recipe:
+def _scale_options(options: FlowOptions, transports: list[Transport]) -> FlowOptions:
+    """Adapt the options to the data, and log how the flow will be trained."""
+    if options.training.as_in_paper:
+        info("    without a warm start, training as in the paper: see mf.Training.as_in_paper")
+    scaled = options.scaled(transports)
+    if scaled != options:
         info(
-            f"    for data of this size: layers of {sized.dynamics.hidden}, "
-            f"{sized.training.warm_start_steps:,} warm-start steps, and {sized.n_plans} plans of "
-            f"{sized.plan_size:,} cells per interval"
+            f"    for data of this size: layers of {scaled.dynamics.hidden}, "
+            f"{scaled.training.warm_start_steps:,} warm-start steps, and {scaled.n_plans} plans of "
+            f"{scaled.plan_size:,} cells per interval"
         )
-    return sized
+    return scaled
 
 
 def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:
@@ -275,7 +285,10 @@ def _check_key(adata: AnnData, names: Keys, use_rep: str | None) -> None:
         )
 
 
-def _cell_results(flow: Flow, points: Array, design: Design, names: Keys) -> dict[Slot, Any]:
+def _cell_results(
+    flow: Flow, points: Array, design: Design, expression: Expression | None, names: Keys
+) -> dict[Slot, Any]:
+    """Return the columns of `obs`, and the embedding."""
     results: dict[Slot, Any] = {names.time: design.times}
     if design.clones is not None:
         results[names.clones] = design.clones
@@ -288,33 +301,28 @@ def _cell_results(flow: Flow, points: Array, design: Design, names: Keys) -> dic
         results[names.embedding][np.isnan(design.times)] = np.nan
     if flow.growth is not None:
         results[names.growth] = flow.rates(points, design.times, design.conditions)[1]
+    if expression is not None and expression.size_factors is not None:
+        results[names.size_factor] = expression.size_factors
     return results
 
 
-def _by_step(history: History) -> pd.DataFrame:
+def _history_table(history: History) -> pd.DataFrame:
     rows = [
-        (step, row["phase"], name, value)
-        for step, row in enumerate(history.rows)
-        for name, value in row.items()
-        if name != "phase"
+        (step, phase, name, value)
+        for step, (phase, losses) in enumerate(history.steps)
+        for name, value in losses.items()
     ]
     table = pd.DataFrame(rows, columns=["step", "phase", "loss", "value"])
     return table.astype({"phase": "category", "loss": "category"}).rename(index=str)
 
 
-def _of_the_flow(params: dict[str, Any]) -> dict[str, Any]:
-    others = ("replicate_key", "clone_key", "chance")
-    return {name: value for name, value in params.items() if name not in others}
-
-
-def _stale(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
-    """Return an earlier fit's results, and its validation unless that was of the same options."""
-    old, validation = slots.read(adata, names.fit), slots.read(adata, names.validation)
+def _stale_slots(adata: AnnData, names: Keys, params: dict[str, Any]) -> list[Slot]:
+    """Return an earlier fit's results, and its validation unless that was of the same flow."""
+    old = slots.read(adata, names.fit)
+    validation = slots.read(adata, names.validation)
     stale = owned_slots(old)
-    if (
-        old is not None
-        and validation is not None
-        and _of_the_flow(json.loads(validation.get("options", "{}"))) != _of_the_flow(params)
-    ):
-        stale.append(names.validation)
+    if old is not None and validation is not None:
+        ignored = dict.fromkeys(["replicate_key", "clone_key", "chance"])  # They change no flow.
+        if json.loads(validation.get("options", "{}")) | ignored != params | ignored:
+            stale.append(names.validation)
     return stale

@@ -1,7 +1,4 @@
-"""`tl.drivers`.
-
-`tl.gene_modules`.
-"""
+"""`tl.drivers` and `tl.gene_modules`."""
 
 from __future__ import annotations
 
@@ -15,22 +12,35 @@ from scipy import stats
 from .._anndata import keys
 from .._anndata.cells import find_names
 from .._anndata.genes import Names
+from .._anndata.keys import SIGNIFICANCE_LEVEL
 from .._anndata.times import Time
-from .._genes.features import Features
-from .._genes.modules import find_modules, shapes_of
-from .._genes.trends import Genes, Smoothed, Trend, side_by_side
-from .._lineage.fates import memberships
-from .._stats import genes as comparisons
-from .._stats.contrasts import LEVEL
+from .._genes.features import Features, find_features
+from .._genes.modules import curve_shapes, find_modules
+from .._genes.trends import (
+    CellTimeTrend,
+    SampledTrend,
+    Trend,
+    find_trends,
+    stack_trends,
+    trend_attrs,
+)
+from .._lineage.fates import fate_bootstraps
 from .._stats.design import Replication
-from .._stats.drivers import Fate, Question, correlate, has_power, samples_differ
-from .._stats.genes import counts_behind
+from .._stats.drivers import choose_times, correlate, samples_differ
+from .._stats.genes import changes_over_time, counts_behind
 from .._store.fates import Groupby, stored_fates
 from .._store.fit import Fit
 from .._utils.arrays import Array
-from .._utils.messages import info, listing, timed, warn
+from .._utils.docs import doc_params
+from .._utils.messages import timed, warn
+
+_MOST_GENES = 1000
+"""That are grouped into modules by default."""
+_STEADY_CELLS = 10
+"""Where a lineage has so many cells, its curve counts half as much in a shape as it can."""
 
 
+@doc_params
 def drivers(
     adata: AnnData,
     fate: Names | None = None,
@@ -50,8 +60,7 @@ def drivers(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     fate
         One of the end states, or several. By default all.
     time
@@ -60,13 +69,11 @@ def drivers(
         the later cells could explain those differences.
     gene_symbols
         Column of `var` with the names to report.
-    use_raw
-        Take genes from `raw`. By default if it is there and no layer was fitted.
+    %(use_raw)s
     obsm
         A table in `obsm` whose columns stand for the genes, as in
         :func:`~mioflow_sc.get.gene_trends`.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -82,32 +89,26 @@ def drivers(
     query, table = stored_fates(fit)
     if fate is not None:
         table = table.iloc[:, find_names(fate, query.states, "fate")]
-    single = fate is not None and table.shape[1] == 1
     try:
         fit.require_all_times()
-        uncertainty = memberships(fit, query, table.to_numpy())
+        bootstraps = fate_bootstraps(fit, query, table.to_numpy())
     except ValueError as error:
         warn(f"The p-values are too small, as the model of descent cannot be read. {error}")
-        uncertainty = [[] for _ in table]
-    fates = {
-        name: Fate(table[name].to_numpy(), members)
-        for name, members in zip(table, uncertainty, strict=True)
-    }
+        bootstraps = [[] for _ in table]
     ordered = samples_differ(fit)
     if not ordered:
         warn(
             "The cells of all times are alike, so nothing says which come first, and no gene can "
             "be said to foretell a fate. The p-values are NaN. Check the column of times."
         )
-    questions = _questions(fit, fates, query.undecided(fit), time, ordered=ordered)
-
-    features = Features.from_fit(fit, None, gene_symbols, use_raw, obsm)
-    genes, tables = pd.Index(features.names, name="gene"), {}
-    found = correlate(features.expression, list(questions.values()))
-    for name, columns in zip(questions, found, strict=True):
+    chosen = choose_times(fit, table, bootstraps, query.undecided(fit), time, ordered=ordered)
+    genes = find_features(fit, None, gene_symbols, use_raw, obsm)
+    tables = {}
+    for name, columns in zip(chosen, correlate(genes.expression, [*chosen.values()]), strict=True):
         columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
-        tables[name] = pd.DataFrame(columns, genes)
-    times = {name: question.time for name, question in questions.items()}
+        tables[name] = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
+    times = {name: at_time.time for name, at_time in chosen.items()}
+    single = fate is not None and table.shape[1] == 1
     result = tables[table.columns[0]] if single else pd.concat(tables, names=["fate"]).swaplevel()
     result = result.sort_values("correlation", ascending=False, kind="stable")
     if not ordered:
@@ -116,47 +117,7 @@ def drivers(
     return result
 
 
-def _questions(
-    fit: Fit, fates: dict[str, Fate], undecided: Array, time: Time | None, *, ordered: bool
-) -> dict[str, Question]:
-    """Choose each fate's time, and leave out the fates that cannot be asked about there."""
-    questions, powerless = {}, []
-    for name, fate in fates.items():
-        times = fate.telling_times(fit, undecided) if time is None else [fit.timeline.sampled(time)]
-        asked = [question for when in times if (question := Question.from_fate(fit, when, fate))]
-        if not asked:
-            continue
-        question = asked[0]
-        if time is None and ordered:
-            if clear := next((each for each in asked if has_power(fit, each)), None):
-                question = clear
-            else:
-                powerless.append(name)
-        label = fit.timeline.label(question.time)
-        info(f"finding drivers of {name!r} among {question.strata.nnz} cells at {label!r}")
-        questions[name] = question
-    if lacking := [name for name in fates if name not in questions]:
-        at = "every time" if time is None else repr(fit.timeline.label(fit.timeline.sampled(time)))
-        message = (
-            f"At {at} there are too few cells, or all have the same chance of {listing(lacking)}. "
-            "Choose another time=, or more end states in mf.tl.fates."
-        )
-        if not questions:
-            raise ValueError(message)
-        warn(message)
-    if powerless:
-        warn(
-            f"At no time do the cells foretell {listing(powerless)} clearly better than chance, so "
-            "expect few drivers or none. That is a lack of power, and no sign that there are none."
-        )
-    return questions
-
-
-_MOST_GENES = 1000
-_STEADY = 10
-"""Where a lineage has so many cells, its curve counts half as much as it can."""
-
-
+@doc_params
 def gene_modules(
     adata: AnnData,
     genes: Names | None = None,
@@ -176,8 +137,7 @@ def gene_modules(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     genes
         By default those that change by :func:`~mioflow_sc.tl.dynamic_genes`, at an adjusted 0.05:
         of these, the 1,000 that change most. That test is at the sampled times, whatever `along`.
@@ -200,37 +160,40 @@ def gene_modules(
         raise ValueError(f"n_modules must be a whole number from 1 up, not {n_modules!r}.")
     fit = Fit(adata, key)
     with timed("grouping genes by their trends"):
-        chosen = Genes(fit, genes, gene_symbols, use_raw)
-        rows, attrs = np.arange(len(chosen.names)), Replication(None).attrs
+        features = find_features(fit, genes, gene_symbols, use_raw)
+        rows = np.arange(len(features.names))
+        replication = Replication(None)
         if genes is None:
-            rows, attrs = _changing(chosen, use_raw, groupby, groups)
-        trends = chosen.trends(groupby, groups, along)
-        times, owners, curves = side_by_side(trends)
-        curves = curves[:, rows].T
+            rows, replication = _changing_genes(features, use_raw, groupby, groups)
+        trends = find_trends(features, groupby, groups, along)
+        times, owners, means = stack_trends(trends.values())
+        curves = means[:, rows].T
         moving = np.ptp(curves, axis=1) > 1e-6 * np.abs(curves).max(axis=1)
         if moving.sum() < (n_modules or 1):
             raise ValueError(
                 f"{moving.sum()} of the genes have a trend that changes, which is too few for "
                 f"{n_modules or 'any'} modules. Name more genes, or lower n_modules."
             )
-        weights = np.concatenate([_weights(fit, trend) for trend in trends.values()])
-        labels, correlations = find_modules(shapes_of(curves[moving], weights), n_modules)
+        weights = np.concatenate([_shape_weights(fit, trend) for trend in trends.values()])
+        labels, correlations = find_modules(curve_shapes(curves[moving], weights), n_modules)
+
     peaks = curves.argmax(axis=1)
-    names = pd.Index(chosen.names, name="gene")[rows]
+    names = pd.Index(features.names, name="gene")[rows]
     table = pd.DataFrame({"module": 0, "peak_time": np.where(moving, times[peaks], np.nan)}, names)
     if groupby is not None:
         table["peak_group"] = np.where(moving, np.array([*trends], object)[owners[peaks]], np.nan)
-    places = pd.DataFrame({"time": times[peaks], "group": owners[peaks]})[moving]
-    order = places.groupby(labels).median().sort_values(["time", "group"]).index.to_numpy()
+    # Modules are numbered in the order of their median peaks.
+    peaked = pd.DataFrame({"time": times[peaks], "group": owners[peaks]})[moving]
+    order = peaked.groupby(labels).median().sort_values(["time", "group"]).index.to_numpy()
     table.loc[moving, "module"] = order.argsort()[labels] + 1
     table.loc[moving, "correlation"] = correlations
     table = table.iloc[np.lexsort((-table["correlation"], table["module"], ~moving))]
-    # The names of lineages within conditions are not those that `groups` takes.
-    named = list(trends) if isinstance(groupby, str) else groups
-    table.attrs = attrs | chosen.described(trends)
-    table.attrs |= {
+    table.attrs = {
+        **replication.attrs,
+        **trend_attrs(fit, trends),
         "groupby": groupby,
-        "groups": named,
+        # The names of lineages within conditions are not those that `groups` takes.
+        "groups": list(trends) if isinstance(groupby, str) else groups,
         "gene_symbols": gene_symbols,
         "use_raw": use_raw,
         "key": key,
@@ -238,16 +201,17 @@ def gene_modules(
     return table
 
 
-def _changing(
-    chosen: Genes, use_raw: bool | None, groupby: Groupby, groups: Names | None
-) -> tuple[Array, dict]:
-    """Return the places of the genes that change most, and what the test's units were."""
-    fit, genes = chosen.fit, chosen.features
-    lineages = comparisons.over_time(fit, groupby, groups)
-    counts = counts_behind(fit, use_raw, None)
-    effects, replications = np.zeros(len(genes.names)), []
-    for replication, table in comparisons.dynamics(fit, genes, counts, lineages):
-        kept = table[~(table["pvalue_adj"] >= LEVEL)]
+def _changing_genes(
+    genes: Features, use_raw: bool | None, groupby: Groupby, groups: Names | None
+) -> tuple[Array, Replication]:
+    """Return the positions of the genes that change most, and the weakest design of the tests."""
+    counts = counts_behind(genes.fit, use_raw, None)
+    effects = np.zeros(len(genes.names))
+    replications = []
+    for _, replication, table in changes_over_time(genes, counts, groupby, groups):
+        kept = table[
+            ~(table["pvalue_adj"] >= SIGNIFICANCE_LEVEL)
+        ]  # This keeps NaN, for want of a test.
         effects[kept.index] = np.maximum(effects[kept.index], kept["effect"])
         replications.append(replication)
     if not effects.any():
@@ -258,18 +222,17 @@ def _changing(
     if any(replication.flaw for replication in replications):
         warn("This design cannot be tested, so genes are chosen by the size of their change alone.")
     rows = np.argsort(-effects, kind="stable")[: min(_MOST_GENES, np.count_nonzero(effects))]
-    return rows, min(replications, key=lambda each: each.holds).attrs
+    return rows, min(replications, key=lambda replication: replication.holds)
 
 
-def _weights(fit: Fit, trend: Trend) -> Array:
+def _shape_weights(fit: Fit, trend: Trend) -> Array:
     """Give each interval between samples the same say, and less where a lineage has few cells."""
-    if isinstance(trend.source, Smoothed):  # Its points stand for equally many cells.
+    if isinstance(trend, CellTimeTrend):  # Its points stand for equally many cells.
         return np.ones(len(trend.times))
     sampled = fit.timeline.times
-    places = np.interp(trend.times, sampled, np.arange(len(sampled)))
-    weights = np.gradient(places) if len(places) > 1 else np.ones(1)
-    if not isinstance(trend.source, list):
-        return np.asarray(weights)
-    subpops = [part.subpop for part in trend.source]
-    cells = sum(np.interp(trend.times, own.times, own.sizes, left=0, right=0) for own in subpops)
-    return np.asarray(weights * cells / (cells + _STEADY))
+    numbers = np.interp(trend.times, sampled, np.arange(len(sampled)))
+    weights = np.gradient(numbers) if len(numbers) > 1 else np.ones(1)
+    if not isinstance(trend, SampledTrend):
+        return weights
+    n_cells = sum(part.subpop.size_at(trend.times) for part in trend.parts)
+    return weights * n_cells / (n_cells + _STEADY_CELLS)

@@ -17,6 +17,7 @@ from .._mioflow.geodesic import geodesic
 from .._mioflow.networks import History
 from .._options import Geometry
 from .._utils.arrays import Array, Seed
+from .._utils.docs import doc_params
 from .._utils.messages import progress, require_memory, timed
 from .._utils.tensors import array, one_thread, pick_device
 
@@ -51,6 +52,7 @@ def geodesic_distances(points: ArrayLike, *, geometry: Geometry = Geometry()) ->
     return np.asarray(squareform(array(geodesic(values, geometry, torch.float64))))
 
 
+@doc_params
 def gae(
     adata: AnnData,
     *,
@@ -76,8 +78,7 @@ def gae(
         Options of the geodesic and of the autoencoder.
     key_added
         Name of the embedding.
-    rng
-        Seed or generator.
+    %(rng)s
     device
         Where torch trains. By default the CPU.
 
@@ -85,14 +86,16 @@ def gae(
     -------
     Sets `obsm[key_added]`, whose straight distances are proportional to the geodesic.
     """
-    points, generator = _all_points(adata, use_rep, normalize), np.random.default_rng(rng)
+    points = _all_points(adata, use_rep, normalize)
+    generator = np.random.default_rng(rng)
     with timed("training the geodesic autoencoder"), one_thread(), torch.inference_mode(False):
         autoencoder = Autoencoder(points.shape[1], geometry, generator).to(pick_device(device))
         with progress(geometry.steps, "autoencoder") as advance:
-            autoencoder.learn(points, [np.arange(len(points))], generator, History(advance))
+            autoencoder.fit(points, [np.arange(len(points))], generator, History(advance))
         slots.write(adata, {("obsm", key_added): autoencoder.embed(points)})
 
 
+@doc_params
 def phate(
     adata: AnnData,
     *,
@@ -117,8 +120,7 @@ def phate(
         The neighbour whose distance sets the kernel's width.
     key_added
         Name of the layout.
-    rng
-        Seed or generator.
+    %(rng)s
 
     Returns
     -------

@@ -15,19 +15,22 @@ from .._anndata.keys import Slot
 from .._anndata.representation import stored
 from .._anndata.times import times_on
 from .._genes.decoder import encode
-from .._lineage.placement import Placer
+from .._lineage.placement import place
 from .._store.fates import fate_slots, stored_fates, stored_query
 from .._store.fit import Fit
 from .._transport.chain import cell_times
 from .._transport.design import SHARED
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from .._utils.messages import NotFoundError, info, timed, warn
 
 _USUAL = 0.99
-_MANY = 0.25
+"""The quantile of the reference's own distances at which novelty is 1."""
+_MANY_NOVEL = 0.25
 """If this share of a query is novel, the user is told."""
 
 
+@doc_params
 def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
     """Give each cell a continuous time, which says how far it has come.
 
@@ -39,10 +42,8 @@ def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
-    key
-        Name of the fit.
+    %(adata)s
+    %(key)s
 
     Returns
     -------
@@ -54,6 +55,7 @@ def cell_time(adata: AnnData, *, key: str = keys.DEFAULT) -> None:
         fit.write({fit.keys.cell_time: cell_times(fit.descent, adata.n_obs)})
 
 
+@doc_params
 def ingest(
     query: AnnData,
     reference: AnnData,
@@ -80,8 +82,7 @@ def ingest(
     use_times
         If the query has the fit's column of times, place each cell among those of the samples
         around its time. Otherwise, and for cells without a time, expression alone decides.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -97,31 +98,36 @@ def ingest(
     `obsm["mioflow_fates"]`, `obs["mioflow_fate"]`, `obs["mioflow_entropy"]`
         If the reference has :func:`~mioflow_sc.tl.fates`: those of its cells that are most alike.
     """
-    query, fit = slots.writable(query), Fit(reference, key)
+    query = slots.writable(query)
+    fit = Fit(reference, key)
     if query is reference or not query.n_obs:
         raise ValueError(
             "The query must hold new cells. For those of the fit, call mf.tl.cell_time(adata)."
         )
-    names, table = fit.keys, stored_fates(fit)[1] if stored_query(fit) else None
+    names = fit.keys
+    table = stored_fates(fit)[1] if stored_query(fit) else None
     with timed(f"placing {query.n_obs:,} cells"):
-        times, conditions = _labels(query, fit, use_times)
+        times, conditions = _query_labels(query, fit, use_times)
         results: dict[Slot, Any] = {}
         if has_matrix(reference) or "layer" in fit.params:
-            encoded = encode(query, fit, layer)
-            points, unlike = encoded.points, encoded.left / np.quantile(encoded.usual, _USUAL)
+            points, residuals, usual_residuals = encode(query, fit, layer)
+            by_genes = residuals / np.quantile(usual_residuals, _USUAL)
             if fit.use_rep != "X":
                 results["obsm", fit.use_rep] = points
         else:
-            points, unlike = _own_points(query, fit), np.zeros(query.n_obs)
-        placer = Placer(fit)
+            points = _query_points(query, fit)
+            by_genes = np.zeros(query.n_obs)
+        fit.require_all_times()
         fates = np.empty((reference.n_obs, 0)) if table is None else table.to_numpy()
-        placed = placer.place(points, times, conditions, fates)
-        away = placed.gaps / (np.quantile(placer.usual_gaps(), _USUAL) or 1)
-        novelty = np.sqrt(np.maximum(unlike, away))
-        if (novel := (novelty > 1).sum()) > _MANY * query.n_obs + 2:
+        placed = place(fit, points, times, conditions, fates)
+        by_position = placed.gaps / (np.quantile(placed.usual_gaps, _USUAL) or 1)
+        novelty = np.sqrt(np.maximum(by_genes, by_position))
+        n_novel = (novelty > 1).sum()
+        if n_novel > _MANY_NOVEL * query.n_obs + 2:
             warn(
-                f"{novel / query.n_obs:.0%} of the query is unlike the reference (novelty over 1): "
-                "new types, a batch effect or other preprocessing. Trust its times and fates less."
+                f"{n_novel / query.n_obs:.0%} of the query is unlike the reference (novelty over "
+                "1): new types, a batch effect or other preprocessing. Trust its times and fates "
+                "less."
             )
         results |= {names.cell_time: placed.times, names.novelty: novelty}
         if table is not None:
@@ -130,18 +136,19 @@ def ingest(
         slots.write(query, results, remove=[names.fates, names.fate, names.entropy])
 
 
-def _labels(query: AnnData, fit: Fit, use_times: bool) -> tuple[Array, Array]:
+def _query_labels(query: AnnData, fit: Fit, use_times: bool) -> tuple[Array, Array]:
     """Return each new cell's time or NaN, and its condition or `SHARED`."""
-    times, conditions = np.full(query.n_obs, np.nan), np.full(query.n_obs, SHARED)
+    times = np.full(query.n_obs, np.nan)
+    conditions = np.full(query.n_obs, SHARED)
     if use_times and find_column(query, fit.time_key):
         info(f"    using the times in query.obs[{fit.time_key!r}]")
         times = times_on(fit.timeline, query, fit.time_key)
     if fit.condition_key is not None and find_column(query, fit.condition_key):
-        conditions = condition_codes(query, fit.condition_key, fit.model.condition_names)
+        conditions = condition_codes(query, fit.condition_key, fit.condition_names)
     return times, conditions
 
 
-def _own_points(query: AnnData, fit: Fit) -> Array:
+def _query_points(query: AnnData, fit: Fit) -> Array:
     n_dims = fit.points.shape[1]
     advice = f"The reference has no genes, so the query needs its {n_dims} coordinates"
     if fit.use_rep not in query.obsm:

@@ -1,9 +1,4 @@
-"""`tl.fates`.
-
-`tl.lineage_graph`.
-
-`tl.trace`.
-"""
+"""`tl.fates`, `tl.lineage_graph` and `tl.trace`."""
 
 from __future__ import annotations
 
@@ -16,17 +11,29 @@ from anndata import AnnData
 
 from .._anndata import keys, slots
 from .._anndata.cells import Cells
-from .._lineage.fates import answer_by_lump, ask, discover, is_kept, named_types
+from .._anndata.keys import Keys
+from .._lineage.fates import (
+    group_fates,
+    named_types,
+    query_from_cells,
+    query_from_labels,
+    repeats_query,
+)
 from .._lineage.support import graph_tables
 from .._lineage.types import CellTypes, warn_of_short_conditions
 from .._store.fates import store_fates
 from .._store.fit import Fit
+from .._transport import settings
 from .._transport.chain import relatives
-from .._transport.settings import RESAMPLES
 from .._utils.arrays import Seed
+from .._utils.docs import doc_params
 from .._utils.messages import info, timed, warn
 
+_FEW_DESCENDANTS = 0.1
+"""If the traced cells' descendants shrink to this share, the user is told."""
 
+
+@doc_params
 def fates(
     adata: AnnData,
     cluster_key: str | None = None,
@@ -48,8 +55,7 @@ def fates(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cluster_key
         Column of `obs` with cell types or clusters. Without it, the end states are the clusters of
         the last time and the groups that lead nowhere before, as far as they recur when the data
@@ -64,8 +70,7 @@ def fates(
         for more, and not the probabilities of one path.
     gene_symbols
         Column of `var` with the names for those markers.
-    key
-        Name of the fit.
+    %(key)s
     rng
         Seed or generator, for the resampling that is done without a `cluster_key`.
 
@@ -86,30 +91,33 @@ def fates(
         The end states that were found, or a copy of the labels, by which later verbs notice if
         they have changed.
     """
-    fit, found, types = Fit(adata, key), None, None
+    fit = Fit(adata, key)
     fit.require_all_times()
     if cluster_key is None and terminal is not None:
         raise ValueError("terminal= names groups of a column of adata.obs. Give it as cluster_key.")
-    if is_kept(fit, cluster_key, terminal, weighted):
+    if fit.n_gone and repeats_query(fit, cluster_key, terminal, weighted):
         info("these cells keep the fates that they had in the whole data")
         return
     with timed("computing fates"):
         if cluster_key is None:
-            query, found = discover(fit, weighted, gene_symbols, np.random.default_rng(rng))
+            types = None
+            query, ends = query_from_cells(fit, weighted, gene_symbols, np.random.default_rng(rng))
         else:
             types = CellTypes(fit, cluster_key, keep=named_types(terminal))
-            query = ask(types, terminal, weighted)
-        ends = query.ends(fit) if found is None else found
-        cell_groups, probabilities, sink = answer_by_lump(fit, query, ends, types)
-        store_fates(fit, query, probabilities, sink, cell_groups.codes, found)
+            query = query_from_labels(types, terminal, weighted)
+            ends = query.ends(fit)
+        cell_groups, probabilities, sink = group_fates(fit, query, ends, types, fit.descent)
+        found_ends = ends if cluster_key is None else None
+        store_fates(fit, query, probabilities, sink, cell_groups.codes, found_ends)
 
 
+@doc_params
 def lineage_graph(
     adata: AnnData,
     cluster_key: str | None = None,
     *,
     condition: str | None = None,
-    n_resamples: int = RESAMPLES,
+    n_resamples: int = settings.RESAMPLES,
     key: str = keys.DEFAULT,
     rng: Seed = 0,
 ) -> pd.DataFrame:
@@ -125,18 +133,15 @@ def lineage_graph(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cluster_key
         As in :func:`~mioflow_sc.get.group_flows`. Cells without a label have no edges.
     condition
         The condition to follow. By default all are pooled.
     n_resamples
         How often descent is solved again. More give a finer support, and take longer in proportion.
-    key
-        Name of the fit.
-    rng
-        Seed or generator.
+    %(key)s
+    %(rng)s
 
     Returns
     -------
@@ -170,21 +175,19 @@ def lineage_graph(
         raise ValueError(f"The cells of {condition!r} are gone. Call this on the whole AnnData.")
     with timed("finding the lineage graph"):
         types = CellTypes(fit, cluster_key)
-        if not np.isfinite(types.last_seen).any():
+        if not types.present.any():
             raise ValueError(f"No cell has a label in adata.obs[{types.column!r}]. Name another.")
         tables = graph_tables(types, code, n_resamples, np.random.default_rng(rng))
         found_ends = cluster_key is None and types.column == fit.keys.fate[1]
         asked = {} if found_ends else {"cluster_key": types.column}
         if code is not None:
-            asked["condition"] = fit.model.condition_names[code]
+            asked["condition"] = fit.condition_names[code]
         stored = {name: table.rename(index=str) for name, table in tables.items()}
         fit.write({fit.keys.lineage_graph: stored | asked})
     return tables["edges"].astype({"source": str, "target": str})
 
 
-_LOST = 0.1
-
-
+@doc_params
 def trace(
     adata: AnnData, cells: Cells, *, key_added: str | None = None, key: str = keys.DEFAULT
 ) -> None:
@@ -195,15 +198,13 @@ def trace(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cells
         A boolean mask, names of cells, or `{column: value or values}`. They may be of any times.
     key_added
         Name of the column to write. By default `"<key>_trace"`, and also `"mioflow_trace"` unless
         that belongs to another fit.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -214,24 +215,25 @@ def trace(
     fit.require_all_times()
     names = fit.keys
     # Programs may read any fit's trace under the default name, so it is set too while it is free.
-    also = [keys.Keys().trace] if key_added is None and keys.DEFAULT not in adata.uns else []
+    also = [Keys().trace] if key_added is None and keys.DEFAULT not in adata.uns else []
     key_added = names.trace[1] if key_added is None else key_added
-    needed = (names.time, names.growth, names.size_factor, names.clusters, names.states, names.sink)
-    own = [slot[1] for slot in needed]
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise ValueError(f"key_added must be a name without '/', not {key_added!r}.")
-    if key_added in (fit.time_key, fit.condition_key, *own):
+    needed = (names.time, names.growth, names.size_factor, names.clusters, names.states, names.sink)
+    if key_added in (fit.time_key, fit.condition_key) or ("obs", key_added) in needed:
         raise ValueError(f"The fit needs adata.obs[{key_added!r}]. Choose another key_added.")
     chosen = np.zeros(adata.n_obs, dtype=bool)
     chosen[fit.select(cells)] = True
     with timed("tracing ancestors and descendants"):
-        after, before = relatives(fit.descent, chosen)
-        weights, last = np.where(fit.timed, after + before, np.nan), fit.times[chosen].max()
+        descendants, ancestors = relatives(fit.descent, chosen)
+        weights = np.where(fit.timed, descendants + ancestors, np.nan)
+        last = fit.times[chosen].max()
+        least = _FEW_DESCENDANTS * descendants[fit.times == last].sum()
         lost = []
         for time in fit.timeline.times:
             rows = fit.times == time
             total = weights[rows].sum()
-            if time > last and 0 < total < _LOST * after[fit.times == last].sum():
+            if time > last and 0 < total < least:
                 lost.append(time)
             weights[rows] /= total or 1
         if lost:

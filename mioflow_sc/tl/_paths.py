@@ -1,7 +1,4 @@
-"""`tl.predict` and `tl.trajectories`.
-
-`tl.velocity` and `tl.transition_matrix`, for scVelo and CellRank.
-"""
+"""`tl.predict`, `tl.trajectories`, and the exports `tl.velocity` and `tl.transition_matrix`."""
 
 from __future__ import annotations
 
@@ -17,20 +14,21 @@ from .._anndata.columns import find_column
 from .._anndata.genes import find_genes
 from .._anndata.slots import in_memory
 from .._anndata.times import Time
-from .._flow.forecast import predicted
+from .._flow.forecast import move_points
 from .._genes.decoder import learn_decoder
-from .._lineage import paths as bundles
-from .._lineage import types as reach
+from .._lineage import paths
 from .._lineage.paths import Embedding
-from .._lineage.types import CellTypes
+from .._lineage.types import CellTypes, warn_of_missed_types, warn_of_short_conditions
 from .._store.fates import stored_query
 from .._store.fit import Fit
-from .._transport.chain import transitions
+from .._transport.chain import cell_transitions
 from .._transport.design import SHARED
 from .._utils.arrays import Seed, at_most
+from .._utils.docs import doc_params
 from .._utils.messages import require_memory, timed, warn
 
 
+@doc_params
 def predict(
     adata: AnnData,
     time: Time,
@@ -47,7 +45,8 @@ def predict(
 
     Outside the sampled times this is a forecast. Cells go on as they last moved, and slow down as
     quickly as the earlier motion in these data failed to last. With only two sampled times they
-    stand still. A flow without a warm start, as in :func:`~mioflow_sc.paper_settings`, runs on.
+    stand still. With :func:`~mioflow_sc.paper_settings`, or any other training as in the paper,
+    the flow runs on.
 
     Parameters
     ----------
@@ -56,19 +55,15 @@ def predict(
     time
         A number in the unit of the fit, or a label. It warns outside the sampled range, and beyond
         the last sample of the cells' condition or of their mature type.
-    cells
-        A boolean mask, names of cells, or `{column: value or values}`. By default all.
+    %(cells)s
     genes
         Genes to predict: each cell's measured value plus the decoded change along its path.
     condition
         Move the cells under this condition. By default each is under its own, and a cell that all
         conditions share goes to the mean of its places under each.
-    gene_symbols
-        Column of `var` with the names used in `genes`.
-    use_raw
-        Take genes from `raw`. By default if it is there and no layer was fitted.
-    key
-        Name of the fit.
+    %(gene_symbols)s
+    %(use_raw)s
+    %(key)s
     rng
         Seed or generator, for a flow with noise.
 
@@ -86,19 +81,23 @@ def predict(
         The values of `genes`.
     """
     fit = Fit(adata, key)
-    target, sampled = fit.timeline.resolve(time), fit.timeline.times
-    chosen, points = fit.select(cells, timed=False), fit.points
-    var, values = None, None
+    target = fit.timeline.resolve(time)
+    chosen = fit.select(cells, timed=False)
+    points = fit.points[chosen]
+    var = values = None
     if genes is not None:
         expression = fit.expression(use_raw)
         columns, names = find_genes(expression.var, genes, gene_symbols)
         what = f"{len(columns):,} genes of {len(chosen):,} cells"
         require_memory(12.0 * len(chosen) * len(columns), what, "Ask for fewer genes or cells.")
         decoder = learn_decoder(fit, expression, columns)
-        var, values = pd.DataFrame(index=names), expression.values(chosen, columns)
-    if outside := not sampled[0] <= target <= sampled[-1]:
+        var = pd.DataFrame(index=names)
+        values = expression.values(chosen, columns)
+    first, last = fit.timeline.times[[0, -1]]
+    is_outside = not first <= target <= last
+    if is_outside:
         warn(
-            f"Time {target:g} is outside the sampled range, {sampled[0]:g} to {sampled[-1]:g}. "
+            f"Time {target:g} is outside the sampled range, {first:g} to {last:g}. "
             "This is an extrapolation that no cell supports. mf.tl.validate(extrapolate=True) "
             "says whether a forecast beats standing still on these data."
         )
@@ -107,35 +106,38 @@ def predict(
     conditions = fit.conditions[chosen[timed]]
     if condition is not None:
         conditions = np.full(len(timed), fit.condition(condition))
-    elif (conditions == SHARED).any() and target != sampled[0]:
+    elif (conditions == SHARED).any() and target != first:
         warn(
             "Cells that all conditions share go to the mean over them. Choose one with condition=."
         )
-    rows, conditions = bundles.under_each_condition(timed, conditions, fit.flow.n_conditions)
-    reach.warn_of_short_conditions(
-        fit, conditions, target, "Beyond that, this is an extrapolation."
+    rows, conditions = paths.under_each_condition(timed, conditions, fit.flow.n_conditions)
+    warn_of_short_conditions(fit, conditions, target, "Beyond that, this is an extrapolation.")
+    warn_of_missed_types(fit, chosen[timed], cells, target)
+    times = fit.times[chosen[rows]]
+    ends, masses = move_points(
+        fit.flow, fit.forecast, points[rows], times, conditions, target, np.random.default_rng(rng)
     )
-    reach.warn_of_missed_types(fit, chosen[timed], cells, target)
-    start = (points[chosen[rows]], fit.times[chosen[rows]], conditions)
-    ends, masses = predicted(fit.flow, fit.forecast, start, target, np.random.default_rng(rng))
-    _, firsts, counts = np.unique(rows, return_index=True, return_counts=True)
-    moved = np.full((len(chosen), points.shape[1]), np.nan, dtype=np.float32)
-    weights = np.full(len(chosen), np.nan)
-    moved[timed] = np.add.reduceat(ends, firsts, dtype=float) / counts[:, None]
-    weights[timed] = np.add.reduceat(masses, firsts) / counts
 
+    # A shared cell has consecutive rows, one for each condition.
+    _, starts, counts = np.unique(rows, return_index=True, return_counts=True)
+    moved = np.full(points.shape, np.nan, dtype=np.float32)
+    moved[timed] = np.add.reduceat(ends, starts, dtype=float) / counts[:, None]
+    weights = np.full(len(chosen), np.nan)
+    weights[timed] = np.add.reduceat(masses, starts) / counts
     if values is not None:
-        values += (moved - points[chosen]) @ decoder.loadings
-        values = np.maximum(values, decoder.floors, dtype=np.float32) if outside else values
+        values += (moved - points) @ decoder.loadings
+        if is_outside:
+            values = np.maximum(values, decoder.floors, dtype=np.float32)
     obs = in_memory(adata.obs.iloc[chosen]).assign(weight=weights, **{fit.keys.time[1]: target})
     return AnnData(values, obs=obs, var=var, obsm={fit.use_rep: moved})
 
 
+@doc_params
 def trajectories(
     adata: AnnData,
     *,
     cells: Cells = None,
-    n_cells: int = bundles.N_PATHS,
+    n_cells: int = paths.N_PATHS,
     n_times: int | None = None,
     key: str = keys.DEFAULT,
     rng: Seed = 0,
@@ -153,8 +155,7 @@ def trajectories(
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     cells
         A boolean mask, names of cells, or `{column: value or values}`. By default cells are drawn
         evenly from all time points. A cell that all conditions share gets a path under each.
@@ -162,10 +163,8 @@ def trajectories(
         The most cells to follow; more are subsampled.
     n_times
         Times on each path, the sampled ones among them. By default about a hundred.
-    key
-        Name of the fit.
-    rng
-        Seed or generator.
+    %(key)s
+    %(rng)s
 
     Returns
     -------
@@ -173,28 +172,33 @@ def trajectories(
     """
     if n_cells < 1 or (n_times is not None and n_times < 2):
         raise ValueError("n_cells must be at least 1, and n_times at least 2.")
-    fit, generator = Fit(adata, key), np.random.default_rng(rng)
-    whole = cells is None and fit.n_gone <= 0
-    if whole:
-        chosen = bundles.spread_over(fit.time_series, n_cells, generator)
+    fit = Fit(adata, key)
+    generator = np.random.default_rng(rng)
+    is_whole = cells is None and fit.n_gone <= 0
+    if is_whole:
+        chosen, conditions = paths.cells_of_all_times(fit.time_series, n_cells, generator)
     else:
-        picked = at_most(fit.select(cells), n_cells, generator)
-        chosen = bundles.under_each_condition(picked, fit.conditions[picked], fit.flow.n_conditions)
-    n_paths, length = len(chosen[0]), n_times or len(bundles.time_grid(fit.timeline.times))
+        chosen = at_most(fit.select(cells), n_cells, generator)
+        chosen, conditions = paths.under_each_condition(
+            chosen, fit.conditions[chosen], fit.flow.n_conditions
+        )
+    length = n_times or len(paths.time_grid(fit.timeline.times))
     require_memory(
-        32.0 * n_paths * length * (fit.points.shape[1] + 1),
-        f"{n_paths:,} trajectories of {length:,} times",
+        32.0 * len(chosen) * length * (fit.points.shape[1] + 1),
+        f"{len(chosen):,} trajectories of {length:,} times",
         "Lower n_cells or n_times.",
     )
-    grid = bundles.time_grid(fit.timeline.times, n_times)
+    grid = paths.time_grid(fit.timeline.times, n_times)
     anchored = fit.anchored and fit.n_gone <= 0
-    bundle = bundles.Tracer.from_fit(fit, anchored=anchored)(*chosen, grid, generator)
-    if cells is not None and (ended := int((bundle.weights[:, -1] == 0).sum())):
-        warn(f"{ended} of {n_paths} paths end early: no descendants of theirs were sampled.")
-        reach.warn_of_short_conditions(fit, chosen[1], grid[-1], "Its paths end there.")
-    fit.write({}, **bundle.entries(population=whole and anchored, chosen=cells is not None))
+    sampler = paths.PathSampler.from_fit(fit, anchored=anchored)
+    drawn = sampler.draw(chosen, conditions, grid, generator)
+    if cells is not None and (n_ended := int((drawn.weights[:, -1] == 0).sum())):
+        warn(f"{n_ended} of {len(chosen)} paths end early: no descendants of theirs were sampled.")
+        warn_of_short_conditions(fit, conditions, grid[-1], "Its paths end there.")
+    fit.write({}, **drawn.dump(population=is_whole and anchored, chosen=cells is not None))
 
 
+@doc_params
 def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAULT) -> None:
     """Compute each cell's velocity.
 
@@ -202,12 +206,10 @@ def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAUL
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
+    %(adata)s
     basis
         Embedding to project it into. By default the best one present.
-    key
-        Name of the fit.
+    %(key)s
 
     Returns
     -------
@@ -220,10 +222,11 @@ def velocity(adata: AnnData, *, basis: str | None = None, key: str = keys.DEFAUL
         results = {fit.keys.velocity(): values}
         if basis is not None or values.shape[1] > 1:
             embedding = Embedding(fit, basis)
-            results[fit.keys.velocity(embedding.name)] = embedding.velocities(values).copy()
+            results[fit.keys.velocity(embedding.key)] = embedding.velocities(values).copy()
         fit.write(results)
 
 
+@doc_params
 def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0) -> None:
     """Compute where each cell goes among the cells of the next time point.
 
@@ -240,12 +243,9 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
 
     Parameters
     ----------
-    adata
-        A fitted AnnData.
-    key
-        Name of the fit.
-    rng
-        Has no effect: a fit has one model of descent.
+    %(adata)s
+    %(key)s
+    %(unused_rng)s
 
     Returns
     -------
@@ -258,4 +258,4 @@ def transition_matrix(adata: AnnData, *, key: str = keys.DEFAULT, rng: Seed = 0)
         stopped = np.zeros(adata.n_obs, dtype=bool)
         if (query := stored_query(fit)) and find_column(adata, query.cluster_key):
             stopped = CellTypes(fit, query.cluster_key, keep=query.all_types).stopped
-        fit.write({fit.keys.transitions: transitions(fit.descent, stopped)})
+        fit.write({fit.keys.transitions: cell_transitions(fit.descent, stopped)})

@@ -12,20 +12,23 @@ from .._anndata import keys
 from .._anndata.cells import Cells, find_names
 from .._anndata.expression import Expression
 from .._anndata.genes import Names, find_genes, gene_names
-from .._genes.knockouts import Knockouts, knocked_out, scores
+from .._genes.knockouts import Knockouts, off_value, score_against_controls
 from .._store.fates import stored_fates
 from .._store.fit import Fit
 from .._utils.arrays import Array
+from .._utils.docs import doc_params
 from .._utils.messages import listing, timed, warn
 
 _FAR = 0.5
 """A value is far outside what was observed if it is beyond it by this share of its range."""
 _CONTROL_MOVES = 2**14
+"""Cells that the controls of one perturbation move together. It bounds the time."""
 _REFINED = 256
 """So many genes that stand out in a larger screen are measured again, on more cells."""
 _EVIDENCE = "a prediction from correlation, not an experiment"
 
 
+@doc_params
 def perturb(
     adata: AnnData,
     genes: Mapping[str, float],
@@ -44,23 +47,18 @@ def perturb(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     genes
         The new value of each gene, in the units of :func:`~mioflow_sc.get.gene_trends`. 0 is a
         knockout: for a gene whose values are centred, it stands for the lowest of them. Any other
         value that lies far outside those observed gets a warning.
-    cells
-        A boolean mask, names of cells, or `{column: value or values}`. By default all.
+    %(cells)s
     propagate
         Let the rest of a cell follow, as it varies with these genes among the cells of its time.
         If false only these genes change, which moves a cell little when there are many genes.
-    gene_symbols
-        Column of `var` with the names used in `genes`.
-    use_raw
-        Take genes from `raw`. By default if it is there and no layer was fitted.
-    key
-        Name of the fit.
+    %(gene_symbols)s
+    %(use_raw)s
+    %(key)s
 
     Returns
     -------
@@ -78,21 +76,25 @@ def perturb(
         targets = np.array([np.nan])
     if not np.isfinite(targets).all():
         raise ValueError("genes must map each gene to its new value, for example {'HAND2': 0}.")
-    expression, chosen = fit.expression(use_raw), fit.select(cells)
+    expression = fit.expression(use_raw)
+    chosen = fit.select(cells)
     columns, names = find_genes(expression.var, list(genes), gene_symbols)
     values = np.zeros((adata.n_obs, len(columns)))
     values[fit.timed] = expression.values(np.flatnonzero(fit.timed), columns)
     expression.require_finite(values.sum(axis=0))
-    silenced, targets = targets == 0, _checked(expression, names, values[fit.timed], targets)
+    is_knockout = targets == 0
+    targets = _check_targets(expression, names, values[fit.timed], targets)
 
     knockouts = Knockouts(fit, expression, chosen, propagate=propagate)
     before, after, variance = knockouts.exact(values, columns, targets)
-    change, like = (after - before).mean(axis=0), knockouts.like(columns).T
-    margin = 1.96 * np.sqrt((after - before).var(axis=0) / max(len(chosen) - 1, 1) + variance)
-    settings = np.where(silenced, knockouts.silent[like], targets)
-    others = knockouts.sampled(like, settings, moves=_CONTROL_MOVES)
-    ratios = knockouts.depths[columns].sum() / knockouts.depths[like].sum(axis=1)
     start = before.mean(axis=0)
+    change = (after - before).mean(axis=0)
+    margin = 1.96 * np.sqrt((after - before).var(axis=0) / max(len(chosen) - 1, 1) + variance)
+    # The same is done to other genes of like expression.
+    controls = knockouts.controls(columns).T
+    control_targets = np.where(is_knockout, knockouts.off_values[controls], targets)
+    of_controls = knockouts.sampled(controls, control_targets, moves=_CONTROL_MOVES)
+    ratios = knockouts.levels[columns].sum() / knockouts.levels[controls].sum(axis=1)
     table = pd.DataFrame(
         {
             "before": start,
@@ -100,7 +102,7 @@ def perturb(
             "change": change,
             "lower": np.maximum(change - margin, -start),
             "upper": np.minimum(change + margin, 1 - start),
-            "score": scores(change, others.T, ratios),
+            "score": score_against_controls(change, of_controls.T, ratios),
         },
         pd.Index(query.states, name="fate"),
     )
@@ -108,9 +110,12 @@ def perturb(
     return table
 
 
-def _checked(expression: Expression, names: list[str], values: Array, targets: Array) -> Array:
+def _check_targets(
+    expression: Expression, names: list[str], values: Array, targets: Array
+) -> Array:
     """Warn of values far from the observed ones, and replace 0 where it is an ordinary level."""
-    lowest, highest = values.min(axis=0), values.max(axis=0)
+    lowest = values.min(axis=0)
+    highest = values.max(axis=0)
     beyond = np.maximum(lowest - targets, targets - highest)
     for gene in np.flatnonzero((beyond > _FAR * (highest - lowest)) & (targets != 0)):
         warn(
@@ -118,15 +123,17 @@ def _checked(expression: Expression, names: list[str], values: Array, targets: A
             f"{lowest[gene]:.3g} to {highest[gene]:.3g}, so the result means little. Give it in "
             "the units of mf.get.gene_trends, which are logarithms for counts."
         )
-    silent = knocked_out(lowest, (values < 0).mean(axis=0))
-    if (centred := (targets == 0) & (silent < 0)).any():
+    off = off_value(lowest, (values < 0).mean(axis=0))
+    centred = (targets == 0) & (off < 0)
+    if centred.any():
         warn(
             f"{listing(np.array(names)[centred])} in {expression.name} is scaled or centred, so 0 "
             "is an ordinary level. The knockout takes the lowest value of any cell in its place."
         )
-    return np.where(centred, silent, targets)
+    return np.where(centred, off, targets)
 
 
+@doc_params
 def screen(
     adata: AnnData,
     fate: str,
@@ -144,8 +151,7 @@ def screen(
 
     Parameters
     ----------
-    adata
-        An AnnData with :func:`~mioflow_sc.tl.fates`.
+    %(adata_with_fates)s
     fate
         One of the end states.
     genes
@@ -169,7 +175,7 @@ def screen(
     fit = Fit(adata, key)
     query, _ = stored_fates(fit)
     fit.require_all_times()
-    place, *more = find_names(fate, query.states, "fate")
+    state, *more = find_names(fate, query.states, "fate")
     if more:
         raise ValueError(f"A screen is for one fate. Choose from: {listing(query.states)}.")
     expression = fit.expression(use_raw)
@@ -178,25 +184,31 @@ def screen(
         columns = np.arange(len(names))
     else:
         columns, names = find_genes(expression.var, genes, gene_symbols)
-    with timed(f"screening {len(names):,} knockouts for {query.states[place]!r}"):
+    with timed(f"screening {len(names):,} knockouts for {query.states[state]!r}"):
         knockouts = Knockouts(fit, expression, fit.select(cells), propagate=True)
-        if not knockouts.departures:
+        if not knockouts.movable:
             raise ValueError(
                 "All chosen cells are in an end state or at the last time, so no fate can change. "
                 "Choose earlier cells=."
             )
         knockouts.require_finite(columns)
-        changes, like = np.zeros(len(expression.var)), knockouts.like(columns)
-        depths = knockouts.depths
+        controls = knockouts.controls(columns)
+        ratios = knockouts.levels[columns, None] / knockouts.levels[controls]
+        changes = np.zeros(len(expression.var))
 
-        def measure(own: Array) -> Array:
-            changes[own] = knockouts.sampled(own[:, None], knockouts.silent[own, None])[:, place]
-            return scores(changes[columns], changes[like], depths[columns, None] / depths[like])
+        def knock_out(which: Array) -> Array:
+            """Measure these genes' changes, and return the scores of all candidates."""
+            targets = knockouts.off_values[which, None]
+            changes[which] = knockouts.sampled(which[:, None], targets)[:, state]
+            return score_against_controls(changes[columns], changes[controls], ratios)
 
-        found = measure(needed := np.union1d(columns, like))
+        needed = np.union1d(columns, controls)
+        scores = knock_out(needed)
         if len(needed) > _REFINED:
-            found = measure(columns[np.argsort(-np.abs(found))[:_REFINED]])
-    table = pd.DataFrame({"change": changes[columns], "score": found}, pd.Index(names, name="gene"))
+            scores = knock_out(columns[np.argsort(-np.abs(scores))[:_REFINED]])
+    table = pd.DataFrame(
+        {"change": changes[columns], "score": scores}, pd.Index(names, name="gene")
+    )
     table = table.sort_values(["score", "change"], kind="stable")
-    table.attrs = {"fate": query.states[place], "replication": "cell", "evidence": _EVIDENCE}
+    table.attrs = {"fate": query.states[state], "replication": "cell", "evidence": _EVIDENCE}
     return table

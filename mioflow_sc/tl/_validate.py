@@ -1,7 +1,4 @@
-"""Running refits side by side, through joblib or on a dask cluster.
-
-`tl.validate`.
-"""
+"""`tl.validate`."""
 
 from __future__ import annotations
 
@@ -12,6 +9,7 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import joblib
 import numpy as np
 import pandas as pd
 import torch
@@ -25,60 +23,14 @@ from .._anndata.keys import Keys
 from .._anndata.priors import Transitions
 from .._anndata.representation import representation
 from .._anndata.times import Time, earlier_reading
-from .._flow.recipe import Recipe
-from .._flow.validation import FORECAST, MARGIN, Holdout, verdict
+from .._flow.training import FlowOptions
+from .._flow.validation import FORECAST, STANDARD_ERROR, Holdout, verdict
 from .._options import Dynamics, Geometry, Training
-from .._store.fit import Fit, own_components
+from .._store.fit import Fit, removed_covariates
 from .._store.format import Request, is_fit
 from .._utils.arrays import Array, Seed
 from .._utils.messages import info, listing, progress, say, timed, warn
 from .._utils.tensors import CPU, one_thread, pick_device
-
-Device = str | torch.device | None
-Data = tuple[Array, Array | None]
-
-
-def run_all(tasks: list[Holdout], data: Data, device: Device, n_jobs: int | None) -> Iterator[Any]:
-    """Yield each task's result, in order."""
-    import joblib
-
-    if n_jobs is None and (client := _dask_client()) is not None:
-        # The device is one of the workers, which the client need not have.
-        shared = (client.scatter(data[0], hash=False), data[1])
-        jobs = [client.submit(_refit, task, *shared, device, pure=False) for task in tasks]
-        yield from _results(job.result() for job in jobs)
-        return
-    pick_device(device)
-    try:
-        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # The multiprocessing back end returns lists only.
-        parallel = joblib.Parallel(n_jobs=n_jobs)
-    # Threads would otherwise restore one another's setting in place of the user's.
-    with one_thread():
-        yield from _results(parallel(joblib.delayed(_refit)(task, *data, device) for task in tasks))
-
-
-def _refit(task: Holdout, points: Array, prior: Array | None, device: Device) -> tuple[Any, str]:
-    """Run a task where it lands. Also return why the device could not be used there, if so."""
-    try:
-        usable, fault = pick_device(device), ""
-    except ValueError as error:
-        usable, fault = CPU, str(error)
-    return task.run(points, prior, usable), fault
-
-
-def _results(outcomes: Any) -> Iterator[Any]:
-    for result, fault in outcomes:
-        if fault:
-            warn(f"A worker trained on its CPU: {fault}")
-        yield result
-
-
-def _dask_client() -> Any:
-    try:
-        return sys.modules["distributed"].get_client()
-    except (KeyError, ValueError):
-        return None
 
 
 class _Default:
@@ -174,7 +126,8 @@ def validate(
 
     Sets `uns["mioflow_validation"]`, with the `scores` and the `verdict`.
     """
-    adata, name = slots.writable(adata), key or key_added or keys.DEFAULT
+    adata = slots.writable(adata)
+    name = key or key_added or keys.DEFAULT
     scales = None if mmd_scales is None else np.array(as_list(mmd_scales), dtype=float)
     if max_cells < 2 or (scales is not None and not (len(scales) and (scales > 0).all())):
         raise ValueError("max_cells must be at least 2, and mmd_scales above 0.")
@@ -198,28 +151,41 @@ def validate(
         rng=rng,
     )
     with timed("validating on hidden time points"):
-        request, design = _settle(adata, fit, time_key, times, given)
-        recipe = Recipe(request.geometry, request.dynamics, request.training, bool(request.growth))
+        request, design = _resolve_options(adata, fit, time_key, times, given)
+        options = FlowOptions(
+            request.geometry, request.dynamics, request.training, bool(request.growth)
+        )
         hidden = _hidden_times(design, hide, extrapolate)
         expression = read_expression(adata, request.layer, request.normalize)
         used = ~np.isnan(design.times)
+        removed = removed_covariates(adata, name)
         points, use_rep, _ = representation(
-            adata, request.use_rep, expression, used, design.covariates, own_components(adata, name)
+            adata, request.use_rep, expression, used, design.covariates, removed
         )
         seed = int(np.random.default_rng(request.rng).integers(2**63))
-        cells = (design.time_series, design.conditions, design.rules)
         tasks = [
-            Holdout(own, *cells, recipe, max_cells, scales, seed)
-            for own in _together(design, hidden, max_refits)
+            Holdout(
+                fold,
+                design.time_series,
+                design.conditions,
+                design.rules,
+                options,
+                max_cells,
+                scales,
+                seed,
+            )
+            for fold in _folds(design, hidden, max_refits)
         ]
         rows = []
         with progress(len(tasks), "refitting") as advance:
-            for result in run_all(tasks, (points, design.prior), device, n_jobs):
+            for result, fault in _run_all(tasks, points, design.prior, device, n_jobs):
+                if fault:
+                    warn(f"A worker trained on its CPU: {fault}")
                 rows += result
                 advance()
     scores = pd.DataFrame(rows).sort_values("time", kind="stable", ignore_index=True)
     sentence = verdict(scores)
-    del scores[MARGIN], scores[FORECAST]
+    del scores[STANDARD_ERROR], scores[FORECAST]
     if design.condition_names:
         scores["condition"] = [design.condition_names[code] for code in scores["condition"]]
     else:
@@ -227,14 +193,14 @@ def validate(
     record = {
         "scores": scores.rename(index=str),
         "verdict": sentence,
-        "options": json.dumps(replace(request, use_rep=use_rep).params(design)),
+        "options": json.dumps(replace(request, use_rep=use_rep).dump(design)),
     }
     slots.write(adata, {Keys(key_added or name).validation: record})
     say(sentence)
     return scores
 
 
-def _settle(
+def _resolve_options(
     adata: AnnData,
     fit: Fit | None,
     time_key: str | None,
@@ -245,12 +211,12 @@ def _settle(
     request = Request(str(time_key))
     if fit is not None:
         info(f"    options that were not given are those of the fit {fit.keys.key!r}")
-        request = replace(Request.from_params(fit.params), normalize=fit.normalize)
+        request = replace(Request.load(fit.params), normalize=fit.normalize)
         if time_key in (None, fit.time_key) and times is None:
             times = earlier_reading(adata, fit.time_key, fit.timeline, fit.timed)
     given = {name: value for name, value in given.items() if value is not _FITTED}
     request = replace(request, time_key=time_key or request.time_key, **given)
-    return request, request.design(adata, times)
+    return request, request.read_design(adata, times)
 
 
 def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
@@ -278,15 +244,53 @@ def _hidden_times(design: Design, hide: Any, extrapolate: bool) -> list[float]:
     return hidden
 
 
-def _together(design: Design, hidden: list[float], most: int | None) -> list[list[float]]:
-    """Deal the hidden times out to the refits. Each keeps its neighbours in every course."""
+def _folds(design: Design, hidden: list[float], most: int | None) -> list[list[float]]:
+    """Deal the hidden times out to the refits. Each keeps its neighbours in every condition."""
     pairs = {pair for series in design.time_series for pair in pairwise(series.times)}
     lasts = {series.times[-1] for series in design.time_series}
-    groups: list[list[float]] = [[] for _ in range(most or len(hidden))]
+    folds: list[list[float]] = [[] for _ in range(most or len(hidden))]
     for time in hidden:
-        free = [own for own in groups if not any((t, time) in pairs or t in lasts for t in own)]
+        free = [fold for fold in folds if not any((t, time) in pairs or t in lasts for t in fold)]
         if free and time not in lasts:
             min(free, key=len).append(time)
         else:
-            groups.append([time])
-    return [own for own in groups if own]
+            folds.append([time])
+    return [fold for fold in folds if fold]
+
+
+def _run_all(
+    tasks: list[Holdout], points: Array, prior: Array | None, device: Any, n_jobs: int | None
+) -> Iterator[tuple[list[dict[str, Any]], str]]:
+    """Yield what `_run` returns for each task, in order, through joblib or from a dask cluster."""
+    if n_jobs is None and (client := _dask_client()) is not None:
+        # The device is one of the workers, which the client need not have.
+        shared = client.scatter(points, hash=False)
+        jobs = [client.submit(_run, task, shared, prior, device, pure=False) for task in tasks]
+        yield from (job.result() for job in jobs)
+        return
+    pick_device(device)
+    try:
+        parallel = joblib.Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # The multiprocessing back end returns lists only.
+        parallel = joblib.Parallel(n_jobs=n_jobs)
+    # Threads would otherwise restore one another's setting in place of the user's.
+    with one_thread():
+        yield from parallel(joblib.delayed(_run)(task, points, prior, device) for task in tasks)
+
+
+def _run(
+    task: Holdout, points: Array, prior: Array | None, device: Any
+) -> tuple[list[dict[str, Any]], str]:
+    """Run a task where it lands. Also return why the device could not be used there, if so."""
+    try:
+        usable = pick_device(device)
+    except ValueError as error:
+        return task.run(points, prior, CPU), str(error)
+    return task.run(points, prior, usable), ""
+
+
+def _dask_client() -> Any:
+    try:
+        return sys.modules["distributed"].get_client()
+    except (KeyError, ValueError):
+        return None

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import mioflow_sc as mf
-from helpers import QUICK, counts, drifting, quick_fit, trend
+from helpers import QUICK, counts, drifting, picture, quick_fit, trend
 from mioflow_sc._anndata import tiles
 
 
@@ -115,7 +115,7 @@ def test_long_steps_show_their_progress(monkeypatch, capsys, log):
 def test_validate_spreads_its_refits_over_the_workers(client):
     adata = drifting(days=range(5), n=30)
     spread = mf.tl.validate(adata, "day", **QUICK)
-    assert workers_of(client, "_refit")
+    assert workers_of(client, "_run")
     pd.testing.assert_frame_equal(spread, mf.tl.validate(adata, "day", n_jobs=1, **QUICK))
 
 
@@ -175,7 +175,8 @@ def test_a_lazy_file_answers_every_verb(everything, tmp_path, monkeypatch):
             verb(lazy), verb(everything), check_index_type=False, check_dtype=False
         )
     for name in ("fates", "growth", "losses", "stream", "trace", "trajectories", "validation"):
-        assert getattr(mf.pl, name)(lazy, show=False)
+        plot = getattr(mf.pl, name)
+        np.testing.assert_array_equal(picture(plot, lazy), picture(plot, everything))
     for adata in (lazy, everything):
         mf.tl.fates(quick_fit(adata, rng=1), "side")
     assert "mioflow_growth" not in lazy.obs

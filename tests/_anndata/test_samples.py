@@ -72,7 +72,7 @@ def same(values):
 
 
 def faults_of(adata, time_key="day", **options):
-    samples = Request(time_key, **options).design(adata, None).samples
+    samples = Request(time_key, **options).read_design(adata, None).samples
     return check_samples(Expression.from_adata(adata), samples).faults
 
 

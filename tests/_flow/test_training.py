@@ -2,11 +2,9 @@
 
 import numpy as np
 import pytest
-import torch
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._mioflow import losses
 
 PLAIN = {"warm_start_steps": 0, "local_steps": 40, "global_steps": 0, "learning_rate": 0.03}
 
@@ -107,10 +105,9 @@ def test_a_lower_growth_penalty_explains_more_by_growth():
     assert rates(0.02) > 2 * rates(2)
 
 
-def test_losses_of_a_shift():
-    points = torch.tensor(np.random.default_rng(0).normal(size=(50, 2))).float()
-    shift = torch.tensor([3.0, 4.0])
-    assert losses.transport(torch.cdist(points + shift, points), None) == pytest.approx(5, rel=1e-4)
-    path = points + torch.linspace(0, 1, 5)[:, None, None] * shift
-    assert losses.kinetic_energy(path, torch.full((50, 1), 2.0)) == pytest.approx(12.5, rel=1e-4)
-    assert losses.density(torch.tensor([[9, 0.5, 3]]), 2, 1) == 1
+def test_the_log_says_when_training_follows_the_paper(log):
+    assert mf.paper_settings("petal")["training"].as_in_paper
+    quick_fit(drifting())
+    assert "as in the paper" not in log()
+    quick_fit(drifting(), training=mf.Training(warm_start_steps=0))
+    assert "as in the paper" in log()

@@ -16,8 +16,8 @@ POINTS = np.random.default_rng(0).normal(size=(120, 3)).astype(np.float32)
 def learned(**options):
     geometry, rng = mf.Geometry(**{"batch_size": 60} | options), np.random.default_rng(0)
     model, history = autoencoder.Autoencoder(3, geometry, rng), History()
-    model.learn(POINTS, [np.arange(len(POINTS))], rng, history)
-    return model, np.array([row["geodesic"] for row in history.rows])
+    model.fit(POINTS, [np.arange(len(POINTS))], rng, history)
+    return model, np.array([losses["geodesic"] for _, losses in history.steps])
 
 
 def test_sizes_set_the_layers():
@@ -65,7 +65,7 @@ def test_weight_is_the_embeddings_share_of_the_distance():
     def measured(weight):
         adata = quick_fit(drifting(), geometry=mf.Geometry(weight=weight, steps=5, n_latent=3))
         space = Fit(adata, "mioflow").flow.space
-        return adata, pdist(space.measure(space.enter(torch.tensor(adata.obsm["X_pca"]))))
+        return adata, pdist(space.loss_coordinates(space.encode(torch.tensor(adata.obsm["X_pca"]))))
 
     for weight, key in ((0, "X_pca"), (1, "X_gae")):
         adata, distances = measured(weight)

@@ -9,8 +9,7 @@ from scipy.spatial.distance import cdist
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit
-from mioflow_sc._flow.model import TimeWarp, learn_warp
-from mioflow_sc._mioflow.ode import Field, solve
+from mioflow_sc._mioflow.ode import Field, Intervals, solve
 
 
 def field(**options):
@@ -18,12 +17,14 @@ def field(**options):
 
 
 def advance(drift, state, end, steps, **options):
-    """Solve a known drift from tick 0."""
+    """Solve a known drift from time 0."""
     known = field(**options)
-    known.drift.forward = lambda x, tick, condition: drift(x)
+    known.drift.forward = lambda x, time, condition: drift(x)
     start = torch.zeros(len(state), 1)
     rng = np.random.default_rng(0)
-    return solve(known, state, start, start + end, start[:, 0].long(), steps=steps, rng=rng)[-1]
+    return solve(
+        known, state, Intervals(start, start + end, start[:, 0].long()), steps=steps, rng=rng
+    )[-1]
 
 
 @pytest.mark.parametrize(("solver", "order"), [("euler", 1), ("midpoint", 2), ("rk4", 4)])
@@ -76,7 +77,7 @@ def test_noise_is_learned_for_each_interval_unless_it_is_the_sdes(solver):
 
 
 def test_solver_steps_set_the_evaluations_in_training(monkeypatch):
-    from mioflow_sc._flow import marginals
+    from mioflow_sc._mioflow import training
 
     lengths = []
 
@@ -85,7 +86,7 @@ def test_solver_steps_set_the_evaluations_in_training(monkeypatch):
         lengths.append(len(path) - 1)
         return path
 
-    monkeypatch.setattr(marginals, "solve", counting)
+    monkeypatch.setattr(training, "solve", counting)
     quick_fit(drifting(), dynamics=mf.Dynamics(solver_steps=5))
     assert lengths == [5]
 
@@ -128,8 +129,10 @@ def test_augmented_dimensions_make_a_path_depend_on_its_start(augmented):
     model, rng = field(augmented=augmented, hidden=(8,)), np.random.default_rng(0)
 
     def go(points, start, end):
-        ticks = (torch.full((5, 1), float(tick)) for tick in (start, end))
-        return solve(model, model.augment(points), *ticks, None, steps=16, rng=rng)[-1, :, :2]
+        times = (torch.full((5, 1), float(time)) for time in (start, end))
+        return solve(model, model.augment(points), Intervals(*times, None), steps=16, rng=rng)[
+            -1, :, :2
+        ]
 
     points = torch.tensor(rng.normal(size=(5, 2))).float()
     restarted = (go(go(points, 0, 1), 1, 2) - go(points, 0, 2)).abs().max()
@@ -149,17 +152,3 @@ def test_time_features_let_a_narrow_field_turn_at_each_time():
         return np.linalg.norm(moved(adata, 2, 3).mean(axis=0) - at(adata, 3).mean(axis=0))
 
     assert miss(True) < miss(False) / 3
-
-
-@given(st.lists(st.tuples(*2 * [st.floats(0.01, 100)]), min_size=1, max_size=8))
-def test_the_clock_never_runs_backwards_and_meets_its_ticks(steps):
-    times, ticks = np.cumsum([(0, 0), *steps], axis=0).T
-    clock = TimeWarp(times, ticks)
-    assert (np.diff(clock(np.linspace(-1, times[-1] + 1, 500))) >= -1e-9).all()
-    np.testing.assert_allclose(clock(times), ticks, atol=1e-9)
-
-
-def test_steady_motion_keeps_a_steady_clock():
-    rng, times = np.random.default_rng(0), np.array([0.0, 1, 4, 6])
-    clock = learn_warp([(times, rng.normal(size=(300, 2)) + 3 * times[:, None, None])], rng)
-    np.testing.assert_allclose(clock.ticks, times / 2, atol=0.01)

@@ -112,7 +112,7 @@ def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
     mf.tl.fit(adata := drifting(n=30), "day", **QUICK)
     expected = mf.tl.validate(adata.copy())["energy"]
     monkeypatch.setattr(checks, "_MIN_CELLS_FOR_WORKER", 0)
-    monkeypatch.setattr(checks, "has_spare_core", lambda: True)
+    monkeypatch.setattr(checks, "n_threads", lambda: 2)
     monkeypatch.setattr(checks.tl, "validate", None)  # This process must not do the work.
     found = table(page(adata, validate=True), "validation")["energy"]
     np.testing.assert_allclose(found, expected, rtol=1e-3)

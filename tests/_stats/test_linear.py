@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks.stats import conditions
 from mioflow_sc._stats.contrasts import Contrasts
-from mioflow_sc._stats.drivers import skewed
+from mioflow_sc._stats.drivers import deviance_scores
 from mioflow_sc._stats.linear import LinearModel, moderate
 from mioflow_sc._stats.pseudobulk import Pseudobulk
 
@@ -83,7 +83,7 @@ def test_replicates_with_courses_of_their_own_are_no_difference(design, n_replic
 
 @pytest.mark.parametrize(("count", "expected"), [(1, 0.05), (6, 1.0), (160, 100)])
 def test_the_score_of_a_count_is_near_its_exact_tail(count, expected):
-    score = skewed(np.array(count - expected), np.array(expected), np.array(count))
+    score = deviance_scores(np.array(count - expected), np.array(expected), np.array(count))
     tails = stats.poisson.sf([count, count - 1], expected)
     assert tails[0] < stats.norm.sf(score) < tails[1]
 

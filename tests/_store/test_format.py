@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import mioflow_sc as mf
-from helpers import ROOT, contents, moved
-from mioflow_sc._lineage.fates import answer
+from helpers import ROOT, contents, moved, picture
+from mioflow_sc._lineage.fates import fate_probabilities
 from mioflow_sc._store.fates import stored_fates
 from mioflow_sc._store.fit import Fit
 from mioflow_sc._store.format import FORMAT
@@ -32,8 +32,8 @@ def test_all_results_are_read_back_whole(everything, store, tmp_path):
     assert contents(again) == contents(everything)
     for read, original in zip(answers(again), answers(everything), strict=True):
         pd.testing.assert_frame_equal(read, original)
-    assert mf.pl.validation(again, show=False)
-    assert mf.pl.losses(again, show=False).lines
+    for plot in (mf.pl.validation, mf.pl.losses):
+        np.testing.assert_array_equal(picture(plot, again), picture(plot, everything))
 
 
 def test_a_new_process_predicts_the_same_without_pickle(drift, tmp_path):
@@ -99,7 +99,9 @@ def test_a_stored_fit_gives_the_answers_stored_with_it(released):
     assert mf.tl.drivers(released, "left").index[0] == "lateral"
     paths = mf.get.trajectories(released).filter(like="pca")
     np.testing.assert_array_equal(paths, released.uns["mioflow"]["trajectories"].reshape(10, 3))
-    assert mf.pl.validation(released, show=False)
+    bars = mf.pl.validation(released, metrics="energy", show=False).patches
+    scores = released.uns["mioflow_validation"]["scores"]["energy"]
+    np.testing.assert_allclose(sum(bar.get_height() for bar in bars), scores.sum() / 2)
 
 
 def test_a_stored_chain_gives_the_fates_and_lineages_stored_with_it():
@@ -107,7 +109,7 @@ def test_a_stored_chain_gives_the_fates_and_lineages_stored_with_it():
     trends = mf.get.gene_trends(adata, "lateral", groupby="side").query("time in (0, 1, 3)")
     np.testing.assert_allclose(trends["mean"], adata.uns["expected"]["lineages"], atol=1e-5)
     query, stored = stored_fates(fit := Fit(adata, "mioflow"))
-    np.testing.assert_allclose(answer(fit, query), stored, atol=1e-9)
+    np.testing.assert_allclose(fate_probabilities(fit, query, fit.descent), stored, atol=1e-9)
 
 
 def test_a_stored_fit_answers_every_verb(released, tmp_path):
@@ -119,8 +121,12 @@ def test_a_stored_fit_answers_every_verb(released, tmp_path):
         table = mf.get.gene_trends(released, "up", groupby=groupby).query("time in (0, 1, 3)")
         np.testing.assert_allclose(table["mean"], 1 + 2 * table["time"], atol=0.35)
         assert mf.get.gene_fit(released, "up", groupby=groupby)["reliable"].all()
-        assert mf.pl.heatmap(released, groupby=groupby, show=False)
-        assert mf.pl.trajectories(released, groupby=groupby, show=False)
+        # A rising gene is drawn from 0 to 1 in each group.
+        for ax in mf.pl.heatmap(released, "up", groupby=groupby, show=False):
+            drawn = np.ravel([*ax.images, *ax.collections][0].get_array())
+            np.testing.assert_allclose(drawn[[0, -1]], [0, 1], atol=0.05)
+        grouped = picture(mf.pl.trajectories, released, groupby=groupby)
+        assert not np.array_equal(grouped, picture(mf.pl.trajectories, released))
     with pytest.warns(UserWarning, match="these samples only|compared at"):
         assert mf.tl.compare(released, "side", "left", "right").index[0] == "lateral"
     trends = mf.get.gene_trends(released, "up")
@@ -140,5 +146,6 @@ def test_a_stored_fit_answers_every_verb(released, tmp_path):
     again = ad.read_h5ad(tmp_path / "again.h5ad")
     assert contents(again) == contents(released)
     for name in ("fates", "growth", "lineage_graph", "losses", "sankey", "stream", "trace"):
-        assert getattr(mf.pl, name)(again, show=False)
+        plot = getattr(mf.pl, name)
+        np.testing.assert_array_equal(picture(plot, again), picture(plot, released))
     assert mf.get.gene_trends(again, "up")["mean"][0] == pytest.approx(again.X[:24, 0].mean())

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import mioflow_sc as mf
 from helpers import drifting, quick_fit, silence
-from mioflow_sc._store import fit as inference
+from mioflow_sc._store import fit as stored_fit
 
 
 def _fitted():
@@ -28,7 +28,7 @@ def fitted(once):
 
 @pytest.fixture
 def no_solver(fitted, monkeypatch):
-    monkeypatch.setattr(inference, "find_transport", None)
+    monkeypatch.setattr(stored_fit, "find_transport", None)
 
 
 def fates(adata, **options):

@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
-from mioflow_sc._transport.kernel import sparsified
+from mioflow_sc._transport.kernel import sparsify
 
 GENES = ["sim_lateA_01", "sim_pulse_01"]
 
@@ -106,7 +106,7 @@ def test_sparse_rows_keep_the_probabilities_on_average():
     rng = np.random.default_rng(0)
     logits = np.tile(rng.normal(size=500), (2000, 1)) + rng.normal(0, 0.01, (2000, 500))
     dense = softmax(logits, axis=1)
-    thin = sparsified(dense.astype(np.float32), np.ones(len(dense)))
+    thin = sparsify(dense.astype(np.float32), np.ones(len(dense)))
     assert thin.nnz < dense.size / 8
     np.testing.assert_allclose(thin.sum(axis=1), 1)
     weak = dense[0] < np.median(dense[0])

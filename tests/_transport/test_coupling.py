@@ -10,20 +10,20 @@ from scipy.special import rel_entr
 
 import mioflow_sc as mf
 from helpers import at, cells, drifting, moved, quick_fit, two_types
-from mioflow_sc._flow.recipe import Recipe
+from mioflow_sc._flow.training import FlowOptions
 from mioflow_sc._transport import settings
 from mioflow_sc._transport.design import Rules, split_series
 from mioflow_sc._transport.metric import Metric
-from mioflow_sc._transport.sinkhorn import solve
+from mioflow_sc._transport.sinkhorn import sinkhorn
 from mioflow_sc._transport.transport import find_transport
 
 TAU = settings.TAU / settings.EPSILON
 
 
 def plan(cost, a, b):
-    solved = solve(cost.astype(np.float32), a, b, settings.Tuning())
+    solved = sinkhorn(cost.astype(np.float32), a, b, settings.Tuning())
     assert solved.converged
-    return solved.sent[:, None] * solved.rows(cost.astype(np.float32))
+    return solved.sent[:, None] * solved.probabilities(cost.astype(np.float32))
 
 
 @given(st.integers(1, 9), st.integers(1, 9), st.integers(0, 99))
@@ -80,9 +80,9 @@ def test_the_metric_ignores_the_units_and_axes_of_the_cells(seed):
 
 def transports(adata):
     conditions = np.zeros(adata.n_obs, int)
-    courses = split_series(adata.obs["day"].to_numpy(), conditions)
+    time_series = split_series(adata.obs["day"].to_numpy(), conditions)
     points = adata.obsm.get("X_pca", adata.X)
-    return find_transport(points, courses, conditions, Rules.none(adata.n_obs), None)
+    return find_transport(points, time_series, conditions, Rules.none(adata.n_obs), None)
 
 
 def test_cells_keep_their_order_on_the_way_round_a_bend():
@@ -118,8 +118,8 @@ def test_types_that_drift_together_do_not_swap():
 
 def test_the_fit_grows_with_cells_and_branches_and_keeps_what_was_set():
     def sized(n_cells, n_types, dynamics=None, **training):
-        recipe = Recipe(None, dynamics or mf.Dynamics(), mf.Training(**training), False)
-        made = recipe.sized(
+        options = FlowOptions(None, dynamics or mf.Dynamics(), mf.Training(**training), False)
+        made = options.scaled(
             transports(mf.datasets.tree(n_cells=n_cells, n_types=n_types, n_times=2))
         )
         return made.training.warm_start_steps, made.dynamics.hidden, made.plan_size * made.n_plans

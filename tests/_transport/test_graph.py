@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from mioflow_sc._lineage import tree
-from mioflow_sc._transport import graph as cell_graph
-from mioflow_sc._transport import settings
+from mioflow_sc._transport import graph, settings
 
 
 @given(st.lists(st.integers(1, 40), min_size=1, max_size=4), st.integers(0, 99))
@@ -26,12 +25,12 @@ def test_a_link_weighs_the_neighbours_that_its_ends_share(sizes, seed):
         [((j in a) + (i in b)) * len(a & b) * (i != j) for j, b in enumerate(near)]
         for i, a in enumerate(near)
     ]
-    np.testing.assert_array_equal(cell_graph.shared_neighbours(samples).toarray(), expected)
+    np.testing.assert_array_equal(graph.shared_neighbours(samples).toarray(), expected)
 
 
 def test_neighbours_are_sought_only_so_many_samples_away():
     samples = list(np.random.default_rng(0).normal(size=(20, 7, 2)))
-    rows, columns = cell_graph.shared_neighbours(samples).nonzero()
+    rows, columns = graph.shared_neighbours(samples).nonzero()
     assert np.abs(rows // 7 - columns // 7).max() == settings.GRAPH_REACH
 
 
@@ -39,8 +38,8 @@ def test_neighbours_are_sought_only_so_many_samples_away():
 def test_cells_keep_their_sample_as_far_as_they_are_in_step(gap, kept):
     samples = np.repeat([0, 1], 200)
     points = np.random.default_rng(0).normal(size=(400, 5)) + gap * samples[:, None]
-    weights = cell_graph.shared_neighbours(np.split(points, 2))
-    times = cell_graph.diffused(weights, np.ones(400), samples)
+    weights = graph.shared_neighbours(np.split(points, 2))
+    times = graph.diffuse_times(weights, np.ones(400), samples)
     assert times[200:].mean() - times[:200].mean() == pytest.approx(kept, abs=0.05)
 
 

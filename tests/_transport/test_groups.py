@@ -1,4 +1,4 @@
-"""Lumping cells changes no answer."""
+"""Grouping cells changes no answer."""
 
 import numpy as np
 import pytest
@@ -14,15 +14,15 @@ from mioflow_sc._transport.groups import CellGroups
 
 
 @given(st.lists(st.tuples(st.integers(-1, 3), st.sampled_from([0.5, 2, np.nan])), min_size=1))
-def test_cells_share_a_lump_if_they_share_all_labels(rows):
-    lumps, keys = CellGroups.from_labels(np.array(rows).T), np.array(list(map(str, rows)))
-    np.testing.assert_array_equal(lumps.codes[:, None] == lumps.codes, keys[:, None] == keys)
-    every = np.arange(len(lumps.sizes))
-    np.testing.assert_array_equal(lumps.codes[lumps.first_cells], every)
-    np.testing.assert_array_equal(lumps.codes[lumps.cells(every)], every.repeat(lumps.sizes))
+def test_cells_share_a_group_if_they_share_all_labels(rows):
+    groups, keys = CellGroups.from_labels(np.array(rows).T), np.array(list(map(str, rows)))
+    np.testing.assert_array_equal(groups.codes[:, None] == groups.codes, keys[:, None] == keys)
+    every = np.arange(len(groups.sizes))
+    np.testing.assert_array_equal(groups.codes[groups.first_cells], every)
+    np.testing.assert_array_equal(groups.codes[groups.cells(every)], every.repeat(groups.sizes))
     weights = 1 + every % 3
-    drawn = np.bincount(lumps.typical(every, weights, weights @ lumps.sizes))
-    np.testing.assert_array_equal(drawn, weights[lumps.codes])
+    drawn = np.bincount(groups.systematic_sample(every, weights, weights @ groups.sizes))
+    np.testing.assert_array_equal(drawn, weights[groups.codes])
 
 
 def _large():
@@ -56,7 +56,7 @@ def test_a_lineage_is_the_mean_of_single_cells_weighted_by_their_fates(large):
 
 
 def test_a_very_large_table_is_held_in_single_precision(large, monkeypatch):
-    monkeypatch.setattr(fates, "_LARGE", 100)
+    monkeypatch.setattr(fates, "_LARGE_TABLE", 100)
     mf.tl.fates(again := large.copy(), "end")
     assert (again.obsm["mioflow_fates"].dtypes == np.float32).all()
     np.testing.assert_allclose(again.obsm["mioflow_fates"], large.obsm["mioflow_fates"], atol=1e-6)

@@ -36,7 +36,7 @@ def test_a_detour_has_the_length_of_the_arc():
     points = plane(np.exp(1j * np.random.default_rng(0).uniform(0, np.pi, 500)))
     routes = find_routes(points)
     a, b = routes.locate(np.array([[1, 0], [-1, 0]]))
-    assert routes.extra[a, b] == pytest.approx(np.pi**2 - 4, rel=0.1)
+    assert routes.extra_cost[a, b] == pytest.approx(np.pi**2 - 4, rel=0.1)
 
 
 def test_a_gap_without_cells_is_crossed_directly():

@@ -141,7 +141,7 @@ def test_many_genes_read_in_pieces_give_the_same(drift, monkeypatch):
         return mf.get.gene_trends(drift, drift.var_names, groupby="side"), paths
 
     whole = tables()
-    monkeypatch.setattr(trends, "VALUES", 1000)
+    monkeypatch.setattr(trends, "CHUNK_VALUES", 1000)
     for pieces, expected in zip(tables(), whole, strict=True):
         pd.testing.assert_frame_equal(pieces, expected, atol=1e-5)
 

@@ -7,7 +7,7 @@ import mioflow_sc as mf
 from benchmarks.lineage.landscapes import fate_error
 from benchmarks.simulations.wells import Landscape
 from helpers import drifting, quick_fit
-from mioflow_sc._transport.coupling import diffusion
+from mioflow_sc._transport.kernel import diffusion_matrix
 from mioflow_sc._utils.arrays import squared_distances
 
 
@@ -15,7 +15,7 @@ from mioflow_sc._utils.arrays import squared_distances
 def test_diffusion_keeps_the_share_of_every_metacell(n, variance, seed):
     rng = np.random.default_rng(seed)
     shares, points = rng.dirichlet(np.full(n, 3)), rng.normal(size=(n, 2)).astype(np.float32)
-    kernel = diffusion(squared_distances(points, points), shares, variance)
+    kernel = diffusion_matrix(squared_distances(points, points), shares, variance)
     np.testing.assert_allclose(kernel.sum(axis=1), 1, rtol=1e-5)
     np.testing.assert_allclose(shares @ kernel, shares, rtol=0.01)
 

@@ -11,7 +11,7 @@ from benchmarks.simulations.experiments import Experiment
 from benchmarks.stats.evidence import f_test
 from helpers import contents, counts, drifting, quick_fit, silence
 from mioflow_sc._anndata import tiles
-from mioflow_sc._stats import design as samples
+from mioflow_sc._stats import design
 
 ARMS = ("arm", "treated", "control")
 KEYS = {"condition_key": "arm", "replicate_key": "replicate"}
@@ -224,7 +224,7 @@ def test_all_kinds_of_matrix_give_one_answer_from_one_pass(tmp_path, monkeypatch
             mf.tl.compare(other, "cell_type", "A", "B"), expected, rtol=0.01
         )
         assert sum(read) == adata.n_obs * adata.n_vars
-    monkeypatch.setattr(samples, "_VALUES", 1)
+    monkeypatch.setattr(design, "_BATCH_VALUES", 1)
     pd.testing.assert_frame_equal(
         mf.tl.dynamic_genes(adata, groupby="cell_type"), dynamic, rtol=0.01
     )

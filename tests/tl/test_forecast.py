@@ -6,7 +6,7 @@ import pytest
 import mioflow_sc as mf
 from benchmarks.common.scores import distances
 from helpers import cells, drifting, quick_fit
-from mioflow_sc._flow.forecast import _fitted, carried
+from mioflow_sc._flow.forecast import damped_trend, fit_damping
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the sampled range")
 
@@ -22,10 +22,12 @@ def through(places, days=None, n=100):
 
 
 def test_the_damped_trend_is_a_geometric_sum_and_is_recovered():
-    assert carried(0.5, 3) == pytest.approx(0.5 + 0.25 + 0.125)
+    assert damped_trend(0.5, 3) == pytest.approx(0.5 + 0.25 + 0.125)
     horizons = np.array([0.5, 1, 2])
-    shares = carried(0.6, horizons)
-    assert _fitted(np.c_[np.ones(3), shares, shares**2], horizons) == pytest.approx(0.6, abs=1e-3)
+    shares = damped_trend(0.6, horizons)
+    assert fit_damping(np.c_[np.ones(3), shares, shares**2], horizons) == pytest.approx(
+        0.6, abs=1e-3
+    )
 
 
 def test_branches_that_part_steadily_go_on_parting():

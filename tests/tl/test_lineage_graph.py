@@ -11,7 +11,7 @@ import mioflow_sc as mf
 from benchmarks.lineage.landscapes import NO_FLOW
 from benchmarks.lineage.support import against_the_truth, shuffled
 from helpers import cells, contents, drifting, quick_fit, real
-from mioflow_sc._lineage.tree import Interval, TypeFlows
+from mioflow_sc._lineage.tree import IntervalFlows, TypeFlows
 
 
 def supported(edges):
@@ -54,7 +54,7 @@ def test_the_weight_is_the_share_of_a_types_cells_that_came_from_another():
 def test_flows_in_opposite_directions_cancel():
     """Of all cells, 15% pass from the first type to the second, and 10% pass back."""
     joint = np.pad([[0.35, 0.15], [0.1, 0.4]], (0, 1))
-    interval = Interval(0, 1, joint, joint.sum(axis=1), joint.sum(axis=0), np.zeros(3))
+    interval = IntervalFlows(0, 1, joint, joint.sum(axis=1), joint.sum(axis=0), np.zeros(3))
     weights = TypeFlows([[interval]], 3).weights
     np.testing.assert_allclose(weights[:2, :2], [[0, 0.05 / 1.05], [0, 0]])
 
@@ -81,7 +81,8 @@ def test_halves_of_one_cloud_give_no_branch_and_can_be_saved(seed, tmp_path):
     adata.obs["all"] = "cell"
     assert mf.tl.lineage_graph(adata, "all", n_resamples=1).empty
     adata.write_h5ad(tmp_path / "fit.h5ad")
-    assert mf.pl.lineage_graph(ad.read_h5ad(tmp_path / "fit.h5ad"), show=False)
+    ax = mf.pl.lineage_graph(ad.read_h5ad(tmp_path / "fit.h5ad"), show=False)
+    assert [text.get_text() for text in [*ax.texts, *ax.get_yticklabels()]] == ["cell"]
 
 
 def _two_ways():

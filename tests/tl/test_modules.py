@@ -8,7 +8,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
-from mioflow_sc._genes.modules import find_modules, shapes_of
+from mioflow_sc._genes.modules import curve_shapes, find_modules
 
 DAYS = np.arange(6)
 SHAPES = {
@@ -89,6 +89,6 @@ def test_any_number_of_distinct_shapes_is_found_whatever_the_scales(count, seed)
     truth = np.arange(count).repeat(rng.integers(8, 30, count))
     curves = rng.normal(size=(count, 30))[truth] + rng.normal(0, 0.2, (len(truth), 30))
     curves = curves * rng.lognormal(0, 2, (len(truth), 1)) + rng.normal(0, 9, (len(truth), 1))
-    labels, correlations = find_modules(shapes_of(curves, np.ones(30)), None)
+    labels, correlations = find_modules(curve_shapes(curves, np.ones(30)), None)
     assert adjusted_rand_score(truth, labels) == 1
     assert correlations.min() > 0.85

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import mioflow_sc as mf
 from benchmarks.stats import conditions
 from helpers import cells, quick_fit
-from mioflow_sc._stats.pace import _rising
+from mioflow_sc._stats.pace import _rising_alignment
 
 
 def on_an_arc(speed, days, replicates=("1", "2", "3")):
@@ -68,4 +68,4 @@ def test_a_slower_network_is_recovered_and_an_equal_one_covered():
 def test_no_rising_order_costs_less(n_rows, n_columns, seed):
     costs, rows = np.random.default_rng(seed).random((n_rows, n_columns)), np.arange(n_rows)
     orders = combinations_with_replacement(range(n_columns), n_rows)
-    assert tuple(_rising(costs)) == min(orders, key=lambda own: costs[rows, own].sum())
+    assert tuple(_rising_alignment(costs)) == min(orders, key=lambda own: costs[rows, own].sum())

@@ -10,7 +10,7 @@ import torch
 
 import mioflow_sc as mf
 from helpers import QUICK, cells, drifting, few_plans_and_paths, quick_fit
-from mioflow_sc._flow import validation as holdout
+from mioflow_sc._flow import validation
 from mioflow_sc._flow.validation import Observed, verdict
 
 
@@ -49,19 +49,19 @@ def test_the_verdict_admits_defeat():
 @pytest.mark.parametrize(("w1", "disagree"), [(0.9, False), (1.1, True)])
 def test_the_verdict_says_when_the_two_distances_disagree(w1, disagree):
     scores = pd.DataFrame({"method": ["mioflow", "previous"], "energy": [1, 2], "w1": [w1, 1]})
-    words = verdict(scores.assign(time=1, condition=0, **{holdout.MARGIN: 0.01}))
+    words = verdict(scores.assign(time=1, condition=0, **{validation.STANDARD_ERROR: 0.01}))
     assert "beats all baselines" in words
     assert ("disagree: by W1 it is behind the previous time point (1.1" in words) == disagree
 
 
 def test_hidden_cells_take_no_part_in_training(monkeypatch):
-    adata, train = drifting(), holdout.train
+    adata, train = drifting(), validation.train
     expected = validate(adata, growth=True)
 
     def poisoned(points, *arguments, **options):
         return train(np.where(adata.obs[["day"]] == 1, np.nan, points), *arguments, **options)
 
-    monkeypatch.setattr(holdout, "train", poisoned)
+    monkeypatch.setattr(validation, "train", poisoned)
     pd.testing.assert_frame_equal(validate(adata, growth=True), expected)
 
 
@@ -85,14 +85,14 @@ def test_the_verdict_judges_a_forecast_by_itself(last, outcome):
 
 
 def test_few_refits_hide_every_time_once_and_no_neighbours_together(monkeypatch):
-    adata, train, hidden = drifting(days=range(7), n=20), holdout.train, []
+    adata, train, hidden = drifting(days=range(7), n=20), validation.train, []
 
     def poisoned(points, transports, *arguments, **options):
         hidden.append(sorted(set(range(7)) - set(transports[0].series.times)))
         points = np.where(adata.obs[["day"]].isin(hidden[-1]), np.nan, points)
         return train(points, transports, *arguments, **options)
 
-    monkeypatch.setattr(holdout, "train", poisoned)
+    monkeypatch.setattr(validation, "train", poisoned)
     scores = validate(adata, max_refits=2, extrapolate=True)
     assert hidden == [[1, 3, 5], [2, 4], [6]]
     assert list(scores.query("method == 'mioflow'")["time"]) == [1, 2, 3, 4, 5, 6]
@@ -171,10 +171,12 @@ def test_where_all_methods_miss_the_margin_is_the_spread_of_their_difference():
             rng.normal(size=(3, 100, 2)) + np.array([[0, 0], [1, 1], [2, 0]])[:, None]
         )
         moved = before + np.array([1.8, 0.4])
-        scores = holdout._scores(Observed(truth, None), moved, np.ones(100), [before, after], 0.5)
+        scores = validation._scores(
+            Observed(truth, None), moved, np.ones(100), [before, after], 0.5
+        )
         rows.append(pd.DataFrame(scores).T.eval(f"lead = energy - {scores['mioflow']['energy']}"))
     table = pd.concat(rows).drop("mioflow").groupby(level=0)
-    np.testing.assert_allclose(table["margin"].mean(), table["lead"].std(), rtol=0.25)
+    np.testing.assert_allclose(table["standard_error"].mean(), table["lead"].std(), rtol=0.25)
 
 
 def test_times_that_changed_since_the_fit_are_read_as_they_are_now():
