@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.cluster import hierarchy
 
-from .._utils.arrays import TINY, Array, at_most, indicator, renumber
+from .._utils.arrays import TINY, Array, at_most, indicator, kmeans
 
 _MOST_MODULES = 12
 """As many as one figure shows well."""
@@ -33,23 +33,12 @@ def find_modules(shapes: Array, n_modules: int | None) -> tuple[Array, Array]:
     tree = hierarchy.ward(linked) if len(linked) > 1 else None
     for count in counts:
         start = np.zeros(1, int) if tree is None else hierarchy.cut_tree(tree, count)[:, 0]
-        labels, centres = _spherical_kmeans(shapes, _unit_rows(indicator(start) @ linked))
+        labels = kmeans(shapes, indicator(start) @ linked / np.bincount(start)[:, None], 30)
+        centres = _unit_rows(indicator(labels) @ shapes)
         distinct = np.triu(centres @ centres.T, 1).max() <= _ALIKE
         if distinct and np.bincount(labels).min() >= _SMALLEST_MODULE * len(shapes):
             break
     return labels, (shapes * centres[labels]).sum(axis=1)
-
-
-def _spherical_kmeans(shapes: Array, centres: Array) -> tuple[Array, Array]:
-    """Run k-means on the sphere. A module that empties is dropped."""
-    labels = np.empty(0, int)
-    for _ in range(30):
-        previous = labels
-        labels = renumber((shapes @ centres.T).argmax(axis=1))
-        centres = _unit_rows(indicator(labels) @ shapes)
-        if np.array_equal(labels, previous):
-            break
-    return labels, centres
 
 
 def _unit_rows(rows: Array) -> Array:

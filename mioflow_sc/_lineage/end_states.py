@@ -100,7 +100,10 @@ def _consensus_clusters(sample: Metacells, replicates: Array, rng: np.random.Gen
 
 
 def _find_clusters(sample: Metacells) -> Array:
-    """Return each metacell's cluster: a peak of density or, if there is but one, a region of it."""
+    """Return each metacell's cluster: a peak of density or, if there is but one, a region of it.
+
+    HDBSCAN matches known types as well only if it may also cut one Gaussian cloud into several.
+    """
     points = sample.denoised
     labels = np.zeros(len(points), dtype=int)
     for component in range(sample.n_components):

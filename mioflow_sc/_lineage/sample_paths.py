@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from .._transport.chain import Chain
 from .._transport.routes import FRACTIONS, at_fractions, largest_gap, trace_back
-from .._utils.arrays import NEGLIGIBLE, TINY, Array, indicator, nearest, renumber
+from .._utils.arrays import NEGLIGIBLE, TINY, Array, indicator, kmeans
 
 _METACELLS_PER_CLUSTER = 12
 """In the clusters of `Waypoints`. A walk among single metacells would follow their noise."""
@@ -78,7 +78,9 @@ class Waypoints:
         self._labels = []
         n_clusters = 0
         for sample in chain.metacells:
-            self._labels.append(n_clusters + _small_clusters(sample.centres))
+            # Any compact clusters will do, and Ward's would add a tenth to the time of a fit.
+            labels = kmeans(sample.centres, sample.centres[::_METACELLS_PER_CLUSTER], 5)
+            self._labels.append(n_clusters + labels)
             n_clusters = self._labels[-1].max() + 1
         nodes = indicator(np.concatenate(self._labels))
         cells = nodes * chain.sizes
@@ -120,15 +122,3 @@ class Waypoints:
     def _clusters_of(self, k: int, cells: Array) -> Array:
         sample = self._samples[k]
         return self._labels[k][sample.labels[sample.find(cells)]]
-
-
-def _small_clusters(points: Array) -> Array:
-    """Return each point's cluster, after a few steps of k-means from every few of them.
-
-    Any compact clusters will do, and Ward's would add a tenth to the time of a fit.
-    """
-    centres = points[::_METACELLS_PER_CLUSTER]
-    for _ in range(5):
-        labels = renumber(nearest(points, centres)[0])
-        centres = indicator(labels) @ points / np.bincount(labels)[:, None]
-    return labels

@@ -67,6 +67,7 @@ def find_components(points: Array) -> Array:
 
     Small subclusters are merged, the best linked first. Links alone would cut a long thin cloud,
     whose halves touch in few cells. Valleys alone would keep noise apart in many dimensions.
+    HDBSCAN cuts such a cloud into dozens of pieces.
     """
     if len(points) < 2 * _SUBCLUSTER_SIZE:
         return np.zeros(len(points), dtype=int)

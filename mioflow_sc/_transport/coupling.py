@@ -19,7 +19,9 @@ from .sinkhorn import Plan, sinkhorn
 class Basis:
     """The kernel k(x, l) = 1 + exp(−‖x − l‖² / w) at some landmarks l (Nyström's method).
 
-    w is the median squared distance between the landmarks.
+    w is the median squared distance between the landmarks. scikit-learn's `Nystroem` and ridge
+    regression would do the same, but resampling makes so many small calls that `tl.lineage_graph`
+    took up to a third longer with them.
     """
 
     landmarks: Array

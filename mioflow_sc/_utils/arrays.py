@@ -1,7 +1,8 @@
-"""Small tools for arrays: drawing and splitting cells, distances, neighbours and exact plans."""
+"""Small tools for arrays: drawing and splitting cells, distances, clusters and exact plans."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.cluster.vq import kmeans2
 from scipy.optimize import linear_sum_assignment
 
 from .threads import in_threads
@@ -156,6 +158,13 @@ def neighbours(points: Array, k: int, discount: float = 0) -> Array:
         cost -= discount * np.concatenate(radii)  # The bands are views, and change with it.
     indices = in_threads(lambda band: np.argpartition(band, k - 1)[:, :k].copy(), bands)
     return np.concatenate(indices)
+
+
+def kmeans(points: Array, centres: Array, n_rounds: int) -> Array:
+    """Return each point's cluster after some rounds of k-means. One that empties is dropped."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "One of the clusters is empty")
+        return renumber(kmeans2(points, centres, n_rounds, minit="matrix")[1])
 
 
 def exact_plan(

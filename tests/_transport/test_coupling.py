@@ -1,5 +1,7 @@
 """The plan solves its objective, and the coupling copes with how samples are really drawn."""
 
+from dataclasses import replace
+
 import numpy as np
 import ot
 import pytest
@@ -9,7 +11,7 @@ from scipy.optimize import minimize
 from scipy.special import rel_entr
 
 import mioflow_sc as mf
-from helpers import at, cells, drifting, moved, quick_fit, two_types
+from helpers import QUICK, at, cells, drifting, moved, quick_fit, two_types
 from mioflow_sc._flow.training import FlowOptions
 from mioflow_sc._transport import settings
 from mioflow_sc._transport.design import Rules, split_series
@@ -103,8 +105,10 @@ def test_a_far_branch_of_a_split_keeps_its_share():
     assert adata.obsm["mioflow_fates"]["-6"][:300].mean() == pytest.approx(1 / 3, abs=0.07)
 
 
-def test_the_flow_keeps_unevenly_sampled_types_apart():
-    adata = quick_fit(two_types([(180, 20), (20, 180)]))
+@pytest.mark.parametrize("local_steps", [1, 100])
+def test_the_flow_keeps_unevenly_sampled_types_apart(local_steps):
+    training = replace(QUICK["training"], local_steps=local_steps, learning_rate=3e-3)
+    adata = quick_fit(two_types([(180, 20), (20, 180)]), training=training)
     assert np.abs(moved(adata, 0, 2) - at(adata, 0))[:, 0].max() < 1
 
 
