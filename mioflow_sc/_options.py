@@ -76,8 +76,8 @@ class Geometry(_Checked):
         Weight of short against long walks, in (0, 0.5]. The geodesic follows the manifold's
         distance to the power 2 `alpha`.
     noise
-        The paper's ξ: length of the noise on the encoder's input, relative to the standard
-        deviation of a coordinate.
+        Length of the noise on the encoder's input, relative to the standard deviation of a
+        coordinate. The paper's ξ is this over the root of the number of dimensions.
     space
         `"data"` runs the flow in the representation and measures transport with the encoder.
         `"latent"` runs it in the embedding and leads back through the decoder.
@@ -203,8 +203,9 @@ class Dynamics(_Checked):
 class Training(_Checked):
     """Options of the flow's training: a warm start, then local steps, then global steps.
 
-    The local and global steps are the paper's, and the warm start is ours. Without it, the whole
-    fit follows the paper: see :attr:`as_in_paper`.
+    The local and global steps are the paper's, and the warm start is ours. Without it, training
+    follows the paper: see :attr:`as_in_paper`. For the paper's networks and losses too, use
+    :func:`~mioflow_sc.paper_settings`.
 
     Parameters
     ----------
@@ -260,7 +261,7 @@ class Training(_Checked):
 
         Five things that go with the warm start are then left out too:
 
-        1. The learning rate is constant, and not annealed.
+        1. The learning rate of the local and global steps is constant, and not annealed.
         2. The transport loss matches the sampled shares of all cell types, even across gaps.
         3. Nothing grows with the data, whatever `auto_scale` says.
         4. Trajectories are the solver's plain paths, unless `Dynamics.anchored` is true.

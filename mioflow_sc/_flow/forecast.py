@@ -120,10 +120,11 @@ def move_points(
     mass stays, and a point x moves by g(ρ₁) m + g(ρ₂) (d(x) − d̄). m is the last shift of the mean,
     and d the point's own last step.
     """
-    stops = np.full(len(points), target)
-    if forecast is not None:
-        first, last = forecast.times[conditions, :, 0].T
-        stops = np.clip(target, np.minimum(first, times), np.maximum(last, times))
+    if forecast is None:
+        paths, gains = flow.paths(points, times, conditions, np.array([target]), rng)
+        return paths[:, 0], gains[:, 0]
+    first, last = forecast.times[conditions, :, 0].T
+    stops = np.clip(target, np.minimum(first, times), np.maximum(last, times))
     moved = np.empty(points.shape, np.float32)
     masses = np.empty(len(points), np.float32)
     for stop in np.unique(stops):
@@ -131,7 +132,7 @@ def move_points(
         paths, gains = flow.paths(points[rows], times[rows], conditions[rows], stop[None], rng)
         moved[rows] = paths[:, 0]
         masses[rows] = gains[:, 0]
-        if forecast is None or stop == target:
+        if stop == target:
             continue
         side = int(target > stop)
         for code in np.unique(conditions[rows]):

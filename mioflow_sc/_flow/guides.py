@@ -6,6 +6,8 @@ coefficients of 1, u, u², ... as (..., n_powers, n_dims).
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -39,7 +41,7 @@ _CHUNK_PATHS = 2048
 _SEPARATION = 2.0
 """Standard deviations that are left between the two samples when they are moved together."""
 _MEAN_SHIFT_WIDTH = 0.55
-"""In units of the squared distance to a near cell, over √n_dims. Chosen on hidden times."""
+"""In units of the squared distance to a near cell, over √n_dims."""
 _BALANCE = 0.5
 """At 0 paths go to the nearest cells, and at 1 all cells get an equal share of them."""
 _SIGNAL_TO_NOISE = 1.5
@@ -95,6 +97,17 @@ def _find_routes(space: Space, samples: list[Metacells]) -> Routes:
     return find_routes(array(space.encode(points)))
 
 
+class _BlockPlan(NamedTuple):
+    """The links of an exact plan between two blocks of cells, and each cell's cheapest partner."""
+
+    rows: Array
+    columns: Array
+    masses: Array
+    allowed: Array
+    cheapest_child: Array
+    cheapest_parent: Array
+
+
 def _pair_cells(
     coupling: Coupling,
     points: Array,
@@ -115,7 +128,7 @@ def _pair_cells(
     probabilities = coupling.probabilities()
     unlikely = probabilities < _UNLIKELY * (problem.earlier.shares @ probabilities)
 
-    def solve_block(block: slice) -> tuple[Array, ...]:
+    def solve_block(block: slice) -> _BlockPlan:
         sources, targets = labels[:, block]
         cost = squared_distances(points[0, block], points[1, block])
         cost += routes.extra_cost[landmarks[0, block]][:, landmarks[1, block]]
@@ -127,7 +140,7 @@ def _pair_cells(
         uniform = not (np.ptp(sent) or np.ptp(received))
         rows, columns, masses = exact_plan(cost) if uniform else exact_plan(cost, sent, received)
         allowed = cost[rows, columns] < BARRED
-        return rows, columns, masses, allowed, cost.argmin(axis=1), cost.argmin(axis=0)
+        return _BlockPlan(rows, columns, masses, allowed, cost.argmin(axis=1), cost.argmin(axis=0))
 
     children = []
     parents = []

@@ -27,7 +27,7 @@ _WIDE = 96
 _CHUNK_COEFFICIENTS = 2**21
 """Coefficients of paths that are gathered at once. It bounds memory."""
 _JITTER = 0.6
-"""The noise on the field's input, in units of the gap between cells. Chosen on hidden times."""
+"""The noise on the field's input, in units of the gap between cells."""
 _LEAST_JITTER = 0.05
 """The same, in units of a coordinate's standard deviation."""
 

@@ -89,7 +89,8 @@ def find_features(
     ceilings = np.full(len(names), np.inf)
     if others := [name for name in names if name not in scores]:
         of_genes = _matrix_features(fit, others, gene_symbols, use_raw, None)
-        values |= dict(zip(others, of_genes.values(np.arange(fit.adata.n_obs)).T, strict=True))
+        table = of_genes.expression.values(np.arange(fit.adata.n_obs), of_genes.columns)
+        values |= dict(zip(others, table.T, strict=True))
         unit = f"{of_genes.unit} or score"
         unmeasured[np.isin(names, others)] = of_genes.unmeasured
         ceilings[np.isin(names, others)] = of_genes.ceilings

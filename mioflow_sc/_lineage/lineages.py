@@ -232,8 +232,10 @@ def labelled(fit: Fit, groupby: str | None) -> dict[str, Lineage]:
 def timed_groups(fit: Fit, groupby: str | None) -> tuple[Array, list[str]]:
     """Return each cell's group or −1, and the names. Without a column, all cells are one group."""
     if groupby is None:
-        return np.zeros(fit.adata.n_obs, dtype=int), ["all"]
-    codes, names = groups_of(fit.adata, groupby)
+        codes = np.zeros(fit.adata.n_obs, dtype=int)
+        names = ["all"]
+    else:
+        codes, names = groups_of(fit.adata, groupby)
     if not (fit.timed & (codes >= 0)).any():
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
     return codes, names

@@ -69,9 +69,8 @@ def place(fit: Fit, points: Array, times: Array, conditions: Array, fates: Array
             tracked[rows] = (posteriors * track_times).sum(axis=0)
             gaps[rows] = np.min(track_gaps, axis=0)
             for (chain, k), values, posterior in zip(samples, known, posteriors, strict=True):
-                if len(
-                    some := np.flatnonzero(posterior > _LEAST_POSTERIOR * posteriors.max(axis=0))
-                ):
+                some = np.flatnonzero(posterior > _LEAST_POSTERIOR * posteriors.max(axis=0))
+                if len(some):
                     nearby = chain.metacells[k].weights_at(points[rows][some]) @ values
                     carried[rows][some] += posterior[some, None] * nearby
             advance()

@@ -172,7 +172,7 @@ class CellTypes:
         """The end states that the last samples missed."""
         return self.vanished & self.tree.leaves
 
-    @property
+    @cached_property
     def stopped(self) -> Array:
         """The mask of the cells in which a missed type ends."""
         return self.missed[self.codes] & (self.fit.times == self.last_seen[self.codes])

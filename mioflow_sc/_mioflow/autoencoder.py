@@ -83,8 +83,9 @@ class Autoencoder(nn.Module):
 
             L = mean (‖φ(x̃ᵢ) − φ(x̃ⱼ)‖ − G(i, j))²,    L_r = mean (φ⁻¹(φ(x̃)) − x)² / 2
 
-        x̃ is x with noise of length ξ. Unlike in the paper, G is scaled to a mean of 1, L_r is
-        squared, and a batch holds equally many cells of each of the `strata`, such as the times.
+        x̃ is x with Gaussian noise. Unlike in the paper, G is scaled to a mean of 1, L_r is squared,
+        the learning rate is annealed, and a batch holds equally many cells of each of the `strata`,
+        such as the times.
         """
         geometry = self.geometry
         device = self.axes.device

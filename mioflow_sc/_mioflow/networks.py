@@ -86,9 +86,10 @@ def optimise(
     """Minimise the sum of the losses with AdamW.
 
     With `anneal` the rate rises over the first steps, holds, and falls to zero over the second
-    half. Such runs are short, so the moments forget quickly too. A step can be the mean of
-    `n_parts` consecutive losses, which are computed side by side. AdamW is called as a function
-    because torch's optimiser classes import its compiler, which takes as long as a fit.
+    half. Such runs are short, so the moments forget quickly too. Otherwise β₂ is 0.99, where the
+    paper has 0.999. A step can be the mean of `n_parts` consecutive losses, which are computed side
+    by side. AdamW is called as a function because
+    torch's optimiser classes import its compiler, which takes half as long as a small fit.
     """
     weights: list[torch.Tensor] = [w for w in module.parameters() if w.requires_grad]
     first_moments = [torch.zeros_like(weight) for weight in weights]

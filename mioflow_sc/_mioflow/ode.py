@@ -3,7 +3,8 @@
     dX = f(X, t) dt + σ(t) dB
 
 The paper numbers its samples t = 0, 1, 2, ... Here t is any time in which the mean interval between
-two samples has length 1. `_flow.model.TimeWarp` maps the user's times to it.
+two samples has length 1. `_flow.model.TimeWarp` maps the user's times to it. Our σ is
+the standard deviation of the noise, which the paper writes as √σ.
 """
 
 from __future__ import annotations

@@ -2,7 +2,7 @@
 
 The loss is L = L_m + L_e + L_d of Section 3.2. Where the paper sums over times and cells, we take
 means, so that the weights λ do not depend on their numbers. Three additions are ours: masses from
-growth, `energy_distance` and `component_masses`. With `paper_settings`, none of them acts.
+growth, `energy_distance` and `component_masses`. `paper_settings` switches the last two off.
 """
 
 from __future__ import annotations

@@ -172,6 +172,7 @@ class FateDraws:
                 time = chain.series.times[k]
                 if times is not None and time != times[i]:
                     continue
+                # The fates of one question have one mask of undecided cells, and so share pools.
                 block = numbers.setdefault(
                     (chain.series.condition, time, id(undecided)), len(numbers)
                 )

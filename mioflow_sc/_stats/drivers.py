@@ -171,7 +171,7 @@ def correlate(expression: Expression, fates: list[FateAtTime]) -> Iterator[dict[
     all_sums, all_squares, drawn_sums = expression.sums(weights, None)
     expression.require_finite(all_squares.sum(axis=0))
 
-    numbers = itertools.count()
+    numbers = itertools.count()  # The loops below meet the bootstraps in the order of `both`.
     for fate, rows in zip(fates, blocks(3 * fate.strata.shape[1] for fate in fates), strict=True):
         sum_y, sum_ry, sum_rry = np.split(all_sums[rows], 3)
         sum_yy, _, sum_rryy = np.split(all_squares[rows], 3)

@@ -277,7 +277,10 @@ class Fit:
 
     @cached_property
     def training(self) -> Training:
-        return Training(**self.params.get("training", {}))
+        try:
+            return Training(**self.params.get("training", {}))
+        except (TypeError, ValueError) as error:
+            raise damaged(self._where, f"in its 'params', {error}") from error
 
     @property
     def anchored(self) -> bool:

@@ -61,7 +61,7 @@ class Problem:
     """The factor by which each earlier metacell multiplies."""
     tuning: settings.Tuning
     drift: Array | float = 0.0
-    """v(x), as (n_earlier, n_dims + 1)."""
+    """v(x) for each earlier metacell, or one translation for all."""
     returning: Array | bool = False
     """The mask of the later metacells of a type that the earlier sample missed."""
 

@@ -1,4 +1,4 @@
-"""The constants that shape descent, the tree and the fates, with its unit and origin.
+"""The constants that shape descent, the tree and the fates, with units and origins.
 
 "Chosen" means chosen on the worm's cells, the other studies with known trees, the two larry files
 and simulations. `benchmarks/lineage/ablation.py` measures what each part is worth. Many are
@@ -93,7 +93,7 @@ GRAPH_REACH = 8
 LANDMARKS = 96
 """Metacells at which the kernels of the drift and of growth are centred."""
 PROBES = 256
-"""Metacells of a sample on which s and the geodesic start are measured."""
+"""Points of a sample on which typical distances, such as s, and the geodesic start are measured."""
 TOLERANCE = 0.01
 """Sinkhorn's iteration stops when no potential changes by more, in units of ε."""
 ITERATIONS = 1000

@@ -98,12 +98,14 @@ def couple_all(
         earlier, later = snapshots[k : k + 2]
         mask = rules.mask(earlier.metacells.type_codes, later.metacells.type_codes)
         problem = Problem(earlier, later, mask, growth[k], tuning, returning=returning)
-        coupling = couple(problem, drifts[k] if drifts else None)
-        if returning is False:
-            on_step()
+        return couple(problem, drifts[k] if drifts else None)
+
+    def first_pass(k: int) -> Coupling:
+        coupling = couple_interval(k)
+        on_step()
         return coupling
 
-    couplings = in_threads(couple_interval, range(len(growth)))
+    couplings = in_threads(first_pass, range(len(growth)))
     # Only now is it known which cells went missing on the way, and may turn up again later.
     lost = snapshots[0].points[:0]
     for k, (earlier, later) in enumerate(pairwise(snapshots)):

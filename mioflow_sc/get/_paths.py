@@ -151,7 +151,9 @@ def embedding(
         arrows = layout.velocities(fit.flow.rates(fit.points, fit.times, fit.conditions)[0])
         columns |= {"dx": arrows[:, 0], "dy": arrows[:, 1]}
     if gene is not None:
-        columns["expression"] = find_features(fit, [gene]).values(np.arange(adata.n_obs))[:, 0]
+        feature = find_features(fit, [gene])
+        values = feature.expression.values(np.arange(adata.n_obs), feature.columns)
+        columns["expression"] = values[:, 0]
     table = pd.DataFrame(columns, adata.obs_names)
     table.attrs["basis"] = layout.key
     return table

@@ -83,7 +83,7 @@ def predict(
     fit = Fit(adata, key)
     target = fit.timeline.resolve(time)
     chosen = fit.select(cells, timed=False)
-    points = fit.points[chosen]
+    points = fit.points
     var = values = None
     if genes is not None:
         expression = fit.expression(use_raw)
@@ -115,17 +115,23 @@ def predict(
     warn_of_missed_types(fit, chosen[timed], cells, target)
     times = fit.times[chosen[rows]]
     ends, masses = move_points(
-        fit.flow, fit.forecast, points[rows], times, conditions, target, np.random.default_rng(rng)
+        fit.flow,
+        fit.forecast,
+        points[chosen[rows]],
+        times,
+        conditions,
+        target,
+        np.random.default_rng(rng),
     )
 
     # A shared cell has consecutive rows, one for each condition.
     _, starts, counts = np.unique(rows, return_index=True, return_counts=True)
-    moved = np.full(points.shape, np.nan, dtype=np.float32)
+    moved = np.full((len(chosen), points.shape[1]), np.nan, dtype=np.float32)
     moved[timed] = np.add.reduceat(ends, starts, dtype=float) / counts[:, None]
     weights = np.full(len(chosen), np.nan)
     weights[timed] = np.add.reduceat(masses, starts) / counts
     if values is not None:
-        values += (moved - points) @ decoder.loadings
+        values += (moved - points[chosen]) @ decoder.loadings
         if is_outside:
             values = np.maximum(values, decoder.floors, dtype=np.float32)
     obs = in_memory(adata.obs.iloc[chosen]).assign(weight=weights, **{fit.keys.time[1]: target})

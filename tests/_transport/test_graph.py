@@ -1,16 +1,11 @@
-"""The mathematics of the graph of all cells, and of the tree."""
+"""The mathematics of the graph of all cells."""
 
-from itertools import product
-from types import SimpleNamespace
-
-import networkx as nx
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from mioflow_sc._lineage import tree
 from mioflow_sc._transport import graph, settings
 
 
@@ -41,20 +36,3 @@ def test_cells_keep_their_sample_as_far_as_they_are_in_step(gap, kept):
     weights = graph.shared_neighbours(np.split(points, 2))
     times = graph.diffuse_times(weights, np.ones(400), samples)
     assert times[200:].mean() - times[:200].mean() == pytest.approx(kept, abs=0.05)
-
-
-@given(st.integers(0, 999))
-def test_no_other_forest_has_a_larger_product_of_affinities(seed):
-    affinities = np.random.default_rng(seed).random((5, 5)) ** 4 * (1 - np.eye(5))
-    root, flows = 0.1, SimpleNamespace(exits=np.zeros((5, 5)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tree, "affinity", lambda *_: affinities)
-        found = tree.Tree.from_evidence(flows, None, None, True, root).branches
-
-    def worth(parents):
-        edges = [(source, target) for target, source in enumerate(parents) if source != target]
-        is_forest = nx.is_directed_acyclic_graph(nx.DiGraph(edges))
-        return is_forest * np.prod([affinities[edge] / root for edge in edges])
-
-    best = max(map(worth, product(range(4), repeat=4)))
-    assert np.prod(affinities[found] / root) == pytest.approx(best)

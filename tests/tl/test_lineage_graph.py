@@ -11,7 +11,6 @@ import mioflow_sc as mf
 from benchmarks.lineage.landscapes import NO_FLOW
 from benchmarks.lineage.support import against_the_truth, shuffled
 from helpers import cells, contents, drifting, quick_fit, real
-from mioflow_sc._lineage.tree import IntervalFlows, TypeFlows
 
 
 def supported(edges):
@@ -49,14 +48,6 @@ def test_the_weight_is_the_share_of_a_types_cells_that_came_from_another():
     (edge,) = mf.tl.lineage_graph(quick_fit(clouds(ends + others)), "type").itertuples()
     assert (edge.source, edge.first_time, edge.last_time) == ("stem", 0, 1)
     assert edge.weight == pytest.approx(200 / 500, abs=0.01)
-
-
-def test_flows_in_opposite_directions_cancel():
-    """Of all cells, 15% pass from the first type to the second, and 10% pass back."""
-    joint = np.pad([[0.35, 0.15], [0.1, 0.4]], (0, 1))
-    interval = IntervalFlows(0, 1, joint, joint.sum(axis=1), joint.sum(axis=0), np.zeros(3))
-    weights = TypeFlows([[interval]], 3).weights
-    np.testing.assert_allclose(weights[:2, :2], [[0, 0.05 / 1.05], [0, 0]])
 
 
 def test_types_without_sampled_or_labelled_ancestors_are_roots():

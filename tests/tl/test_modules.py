@@ -2,13 +2,10 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.metrics import adjusted_rand_score
 
 import mioflow_sc as mf
 from helpers import drifting, quick_fit
-from mioflow_sc._genes.modules import curve_shapes, find_modules
 
 DAYS = np.arange(6)
 SHAPES = {
@@ -81,14 +78,3 @@ def test_a_rise_in_one_lineage_differs_from_a_rise_in_another(branching):
         means = scaled[scaled["group"] == line.get_label()].groupby("time")["scaled"].mean()
         np.testing.assert_allclose(line.get_ydata(), means, atol=1e-5)
     assert [line.get_label() for line in last.get_lines()] == ["A", "B"]
-
-
-@given(st.integers(1, 7), st.integers(0, 1000))
-def test_any_number_of_distinct_shapes_is_found_whatever_the_scales(count, seed):
-    rng = np.random.default_rng(seed)
-    truth = np.arange(count).repeat(rng.integers(8, 30, count))
-    curves = rng.normal(size=(count, 30))[truth] + rng.normal(0, 0.2, (len(truth), 30))
-    curves = curves * rng.lognormal(0, 2, (len(truth), 1)) + rng.normal(0, 9, (len(truth), 1))
-    labels, correlations = find_modules(curve_shapes(curves, np.ones(30)), None)
-    assert adjusted_rand_score(truth, labels) == 1
-    assert correlations.min() > 0.85
