@@ -51,7 +51,7 @@ QUOTED = {
 
 
 def variants(study: str) -> dict[str, dict]:
-    """Return the paper's settings, and each single change to them."""
+    """Return the paper's settings, and the changes to them that are compared."""
     paper = mf.paper_settings(study, holdout=True)
 
     def changed(part: str, **values) -> dict:
@@ -59,11 +59,20 @@ def variants(study: str) -> dict[str, dict]:
 
     other = "gaussian" if study == "eb" else "alpha_decay"
     name = "Gaussian kernel" if study == "eb" else "Alpha-decay kernel"
+    no_density = changed("training", density_weight=0)
+    in_embedding = replace(paper["geometry"], space="latent")
+    # These show why the paper's settings lose a branch of Dyngen.
+    pairs = {
+        "No autoencoder, no density loss": no_density | {"geometry": None},
+        "Flow in the embedding": paper | {"geometry": in_embedding},
+        "Flow in the embedding, no density loss": no_density | {"geometry": in_embedding},
+    }
     return {
         PAPER: paper,
         "No autoencoder": paper | {"geometry": None},
         name: changed("geometry", kernel=other, epsilon=None),
-        "No density loss": changed("training", density_weight=0),
+        "No density loss": no_density,
+        **(pairs if study == "dyngen" else {}),
         "Neural SDE": changed("dynamics", solver="sde"),
         DEFAULTS: {},
         "Our defaults, no autoencoder": {"geometry": None},
@@ -75,6 +84,9 @@ def scores(study: str, variant: str, place: int) -> pd.DataFrame:
     """Hide the time point at `place`, from 0, and return each method's mean over the seeds."""
     adata = load(FILES[study])
     options = variants(study)[variant] | {"use_rep": "X_ref", "mmd_scales": MMD_SCALES[study]}
+    if (study, variant, place) == ("dyngen", PAPER, 4):
+        # For this time the paper has 5 local and 10 global epochs, of 20 steps each.
+        options["training"] = replace(options["training"], local_steps=100, global_steps=200)
     hidden = np.unique(adata.obs["time"])[place]
     with contextlib.redirect_stdout(io.StringIO()):
         runs = [mf.tl.validate(adata, "time", hide=hidden, rng=s, **options) for s in SEEDS]
