@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import io
 import warnings
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from unittest.mock import patch
 
 import anndata as ad
@@ -67,6 +69,19 @@ FLOW = {
 }
 
 
+PAPER = {
+    "No transport loss": {"training": mf.Training(local_steps=0, global_steps=0)},
+    "No autoencoder": {"geometry": None},
+    "Neither": {"training": mf.Training(local_steps=0, global_steps=0), "geometry": None},
+    "More of the loss": {
+        "training": mf.Training(local_steps=40, learning_rate=1e-3, batch_size=256)
+    },
+    "Flow in the embedding": {"geometry": mf.Geometry(space="latent", n_latent=16, steps=300)},
+}
+"""The paper's two parts taken out of our defaults, and given a larger part in them."""
+SEEDS = range(3)
+
+
 def _straight(
     states: np.ndarray, times: np.ndarray, children: np.ndarray, _: np.ndarray
 ) -> np.ndarray:
@@ -95,10 +110,35 @@ def energy(name: str) -> float:
     return table.query("method == 'mioflow'")["energy"].mean()
 
 
+def paper_parts(name: str) -> pd.DataFrame:
+    """Return the energy distance at the hidden times, for each seed and each variant."""
+    adata = load(name)
+    table = pd.DataFrame(index=SEEDS, columns=["Defaults", *PAPER], dtype=float)
+    for seed, variant in product(SEEDS, table):
+        options = {"use_rep": "X_ref", "max_refits": 2, "rng": seed} | PAPER.get(variant, {})
+        with redirect_stdout(io.StringIO()):
+            scores = mf.tl.validate(adata, "time", **options)
+        table.loc[seed, variant] = scores.query("method == 'mioflow'")["energy"].mean()
+    print(name, flush=True)
+    return table
+
+
+def paper_table() -> pd.DataFrame:
+    """Return geometric means of the ratios to the defaults, and how far seeds move those."""
+    logs = np.log(pd.concat({name: paper_parts(name) for name in sorted(REAL + UNSEEN)}))
+    ratios = logs[list(PAPER)].sub(logs["Defaults"], axis=0)
+    table = np.exp(ratios.groupby(level=0).mean())
+    by_seed = np.exp(ratios.groupby(level=1).mean())
+    table.loc["Mean"] = np.exp(ratios.mean())
+    table.loc["Lowest mean of one seed"] = by_seed.min()
+    table.loc["Highest mean of one seed"] = by_seed.max()
+    return table
+
+
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=["descent", "flow"])
+    parser.add_argument("--parts", nargs="+", default=["descent", "flow", "paper"])
     parts, needed = parser.parse_args().parts, [*REAL, *UNSEEN, "larry", "larry_pca50"]
     if available(needed) != needed:
         return
@@ -109,6 +149,8 @@ def main() -> None:
                 rows[name] = descent({"Even fork": fork, "Uneven fork": thinned(fork)})
         changes = (pd.DataFrame(rows).T - pd.Series(rows["Nothing"])).drop("Nothing")
         save(changes.reset_index(names="Taken out"), "ablation_descent")
+    if "paper" in parts:
+        save(paper_table().reset_index(names="Data"), "ablation_paper")
     if "flow" in parts:
         whole, columns = pd.Series({name: energy(name) for name in REAL + UNSEEN}), {}
         for part, without in FLOW.items():

@@ -75,6 +75,14 @@ def is_r(path: Path) -> bool:
 
 def load(path: Path) -> RValue:
     """Return the object in a file, or the only one of a workspace."""
+    objects = load_workspace(path)
+    if len(objects) != 1:
+        raise RefusedError(f"it is a workspace of {len(objects)} objects. Save one with saveRDS.")
+    return next(iter(objects.values()))
+
+
+def load_workspace(path: Path) -> dict[str, RValue]:
+    """Return the objects of a workspace by their names. That of an .rds file has the name ""."""
     from rdata.parser import parse_data
 
     data = _read_bytes(path)
@@ -82,13 +90,7 @@ def load(path: Path) -> RValue:
     with warnings.catch_warnings(action="ignore"):
         parsed = parse_data(data, extension=".rda" if is_workspace else ".rds")
     value = RValue.from_node(parsed.object)
-    if not is_workspace:
-        return value
-    if len(value.items) != 1:
-        raise RefusedError(
-            f"it is a workspace of {len(value.items)} objects. Save one with saveRDS."
-        )
-    return next(iter(value.items.values()))
+    return value.items if is_workspace else {"": value}
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -15,6 +15,7 @@ from .._anndata import keys
 from .._anndata.representation import fingerprints, stored
 from .._flow.curves import follow, reroute
 from .._flow.model import Flow
+from .._store.fates import stored_fates
 from .._store.fit import Fit
 from .._transport.chain import Chain, Descent
 from .._transport.design import SHARED, TimeSeries
@@ -35,6 +36,10 @@ _REFERENCE_CELLS = 10_000
 """Cells by which points are placed in an embedding. It bounds the time."""
 _REFERENCE_NEIGHBOURS = 20
 """Those among them that place one point."""
+_MEAN_CANDIDATES = 500
+"""Paths that a mean path may keep to. It bounds the time."""
+_CENTRAL = 0.3
+"""The weight w in `_steadiest_way`. Chosen by eye; a smaller one pulls in the ends of paths."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +95,17 @@ class Trajectories:
             if met.sum() > 1:
                 anchors.append((rows, columns[met], cells[rows][:, met]))
         return anchors
+
+    def fates(self, fit: Fit) -> pd.Categorical:
+        """Return the likeliest fate of each path's last cell, or of its origin if it meets none."""
+        query, table = stored_fates(fit)
+        likeliest = np.where(fit.timed, table.to_numpy().argmax(axis=1), -1)
+        # In a subset, an origin may be gone.
+        by_name = pd.Series(likeliest, table.index)[~table.index.duplicated()]
+        codes = by_name.reindex(self.origins["cell"], fill_value=-1).to_numpy(copy=True)
+        for rows, _, cells in self.anchors(fit):
+            codes[rows] = likeliest[cells[:, -1]]
+        return pd.Categorical.from_codes(codes, pd.Index(query.states, dtype=object))
 
 
 def time_grid(sampled: Array, n_times: int | None = None) -> Array:
@@ -253,6 +269,7 @@ class Embedding:
             raise NotFoundError(f"adata.obsm has no embedding {names[-1]!r}. {hint}")
         self.fit = fit
         self.key = key
+        self._autoencoder = fit.flow.space.autoencoder if key == fit.keys.embedding[1] else None
         self.cells = fit.points if key == fit.use_rep else stored(fit.adata, key)
         if self.cells.shape[1] < 2:
             raise ValueError(f"{key!r} has one dimension. Pass a basis= that has two or more.")
@@ -273,18 +290,30 @@ class Embedding:
     def paths(self, paths: Array) -> Array:
         """Place (n_paths, n_times, n_dims) paths.
 
-        The representation and the autoencoder's space have exact maps. In any other embedding a
-        point goes where its nearest cells are, and the path is smoothed.
+        The representation and the autoencoder's space have exact maps. In any other embedding each
+        point goes to one of its nearest cells, and the path is smoothed.
         """
         if self.key == self.fit.use_rep:
             return paths
         points = paths.reshape(-1, paths.shape[2])
-        autoencoder = self.fit.flow.space.autoencoder
-        if self.key == self.fit.keys.embedding[1] and autoencoder is not None:
-            return autoencoder.embed(points).reshape(*paths.shape[:2], -1)
-        placed = np.median(self.cells[:, :2][self._nearest_cells(points)], axis=1)
-        placed = placed.reshape(*paths.shape[:2], 2)
-        return gaussian_filter1d(placed, paths.shape[1] / 50, axis=1, mode="nearest")
+        if self._autoencoder is not None:
+            return self._autoencoder.embed(points).reshape(*paths.shape[:2], -1)
+        near = self._nearest_cells(points).reshape(*paths.shape[:2], -1)
+        placed = []
+        for rows in chunks(len(near), 256):
+            candidates = self.cells[:, :2][near[rows]]
+            placed.append(_steadiest_way(candidates, np.median(candidates, axis=2)))
+        return np.concatenate(placed)
+
+    def mean_path(self, values: Array, weights: Array) -> Array:
+        """Return the (1, n_times, n_dims) weighted mean of paths that are placed already.
+
+        Where the map is not exact, a mean can lie in empty space. It then keeps to the paths.
+        """
+        mean = weighted_mean(values, weights)
+        if self.key == self.fit.use_rep or self._autoencoder is not None:
+            return mean
+        return _steadiest_way(values[:_MEAN_CANDIDATES].swapaxes(0, 1)[None], mean)
 
     def velocities(self, velocity: Array) -> Array:
         """Project each cell's velocity v, by the embedding's slope along it among its neighbours.
@@ -304,3 +333,33 @@ class Embedding:
             scale = np.square(velocity[rows]).sum(axis=1) / (np.square(along).sum(axis=1) + 1e-30)
             projected[rows] = np.einsum("cn,cne->ce", along, self.cells[near]) * scale[:, None]
         return projected
+
+
+def weighted_mean(values: Array, weights: Array) -> Array:
+    """Return the (1, n_times, n_values) mean of paths. Once all have ended, they count alike."""
+    weights = np.where(weights.any(axis=0), weights, 1)
+    return np.einsum("pt,ptd->td", weights / weights.sum(axis=0), values)[None]
+
+
+def _steadiest_way(candidates: Array, targets: Array) -> Array:
+    """Choose one of (n_paths, n_times, k, 2) candidates for each path and time, and smooth the way.
+
+    The choice y minimises Σₜ ‖yₜ₊₁ − yₜ‖² + w Σₜ ‖yₜ − mₜ‖², where m are the `targets`, by
+    Viterbi's algorithm. An embedding can put the neighbours of one point on different branches.
+    Their mean would lie between those, and the nearest alone would jump back and forth.
+    """
+    n_paths, n_times = candidates.shape[:2]
+    costs = _CENTRAL * np.square(candidates - targets[:, :, None]).sum(axis=3)
+    best_before = np.zeros(costs.shape, dtype=int)
+    for t in range(1, n_times):
+        steps = candidates[:, t, :, None] - candidates[:, t - 1, None]
+        totals = costs[:, t - 1, None] + np.square(steps).sum(axis=3)
+        best_before[:, t] = totals.argmin(axis=2)
+        costs[:, t] += totals.min(axis=2)
+    rows = np.arange(n_paths)
+    chosen = costs[:, -1].argmin(axis=1)
+    way = np.empty((n_paths, n_times, 2))
+    for t in reversed(range(n_times)):
+        way[:, t] = candidates[rows, t, chosen]
+        chosen = best_before[rows, t, chosen]
+    return gaussian_filter1d(way, n_times / 50, axis=1, mode="nearest")

@@ -7,6 +7,7 @@ import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Mapping
+from importlib.resources import files
 from pathlib import Path
 
 import numpy as np
@@ -36,35 +37,16 @@ _GITHUB_FOLDERS = {
     "/WorkSpace/Dusp1Modeling_June2025/RonData062025",
     "termeg2025": "Hellmann-Lab/CroCoNet/c0bbc8a98747f33d2dfdd4251129c277df2ea502/data",
     "worm_sampled": "bingyuan-zhang/pie/6c6f3239fbd6f8d036b7359fe8f457930f7c0d88/Celegans/results",
+    "eb_markers": "KrishnaswamyLab/krishnaswamy-lab-site/237d77a23a4ee45e439c54f56ece20ff3a109fcc"
+    "/static/data",
+    "kouno2013": "JohnReid/DeLorean/f674d0739a670ab7846714f194ed84ef045b3dc7/data",
 }
 """The repository, commit and folder of each small study."""
-_CHECKSUMS = {
-    "chu2016/data.txt": "88504a2db6479ec66baf5051fdda9cb8a1a781d03a352b3df1268a140e6cad36",
-    "chu2016/tf.txt": "4b3f41dad77f4d09e35e41484a96b87572597a492b789bcd43ad132a144c64a8",
-    "chu2016/time.txt": "fc90b73fafa062fec479a499b6486725f9b2a4df58b3ed595c92824e88761d1f",
-    "semrau2017/data.h5ad": "08b35d35e0b1304163f49924f78d29cc3e3bf4c89dba96e6b29e4f243d59b807",
-    "eb_pca5/data.npy": "3d7b48827a12689f29dc41bbc4673430c8ee26431250ce20010bab1903c686de",
-    "eb_pca5/sample_labels.npy": "8e97086b3b69aae3add4d72e1d9f69fc6d73c433c10c988ac7e794a339d4b7c4",
-    "packer2019/worm_embryo_coldata.rds": (
-        "425ee0efdad1af38e18dee109e1a371b5ebefd85365abd5c81e6daa7b57fd6e3"
-    ),
-    "packer2019/worm_embryo_expression_matrix.rds": (
-        "79fef2d296a982a537ea925728b14e4b779bf162536d23f181fa6f711a5f198a"
-    ),
-    "packer2019/worm_embryo_rowdata.rds": (
-        "e93a2ff0f404b0b71a76e75b6c0c23d6deb5ddc196cca9fc333912a747b30950"
-    ),
-    "dusp1/ssit_gated_Jun19.csv": (
-        "fe9036932200af392fe1bb2f9eed009b575cc1adf4713e506438364ddcc843f2"
-    ),
-    "termeg2025/sce.rda": "e8cdb0db173b8bafd7e0deb081f0234754c264daafad99c81b10443ba6c9a967",
-    "worm_sampled/global_mapped_genes.rds": (
-        "d749f46d9de1076fb056ee67e920e0d00dca5adda24bbb18016fb1d4db463f58"
-    ),
-    "worm_sampled/global_meta.rds": (
-        "d7785fa251a3a9b30e4a3ca861060ba020ac36ac63573db7d047a25f1d540252"
-    ),
-}
+_EB_CLUSTERS_FOLDER = "KrishnaswamyLab/PHATE/5a736ec52a20deb92aeeafde6b7ceabcdf91f188/data"
+"""The clusters of the embryoid bodies are in another repository than their markers."""
+_CHECKSUMS = dict(
+    map(str.split, files(__package__).joinpath("checksums.txt").read_text("ascii").splitlines())
+)
 """The SHA-256 of each of their files, by its path in the cache."""
 
 EMBRYOID_BODY = Remote(
@@ -103,10 +85,11 @@ _AML_HASHTAG_DAYS: dict[str, dict[str, float | None]] = {
 """The day of each pool's hashtags, or `None` for vehicle. `aml` tells of another reading."""
 
 
-def _file(study: str, name: str) -> Path:
+def _file(study: str, name: str, folder: str | None = None) -> Path:
     """Return the cached file of a small study."""
     cached = f"{study}/{name}"
-    return fetch(Remote(f"{_GITHUB}/{_GITHUB_FOLDERS[study]}/{name}", cached, _CHECKSUMS[cached]))
+    url = f"{_GITHUB}/{folder or _GITHUB_FOLDERS[study]}/{name}"
+    return fetch(Remote(url, cached, _CHECKSUMS[cached]))
 
 
 def _numbered_obs(columns: dict[str, object]) -> pd.DataFrame:
@@ -152,6 +135,74 @@ def embryoid_body_pcs() -> AnnData:
     samples = np.load(_file("eb_pca5", "sample_labels.npy")).astype(int)
     days = pd.Categorical.from_codes(samples, list(_EMBRYOID_DAYS.values()))
     return AnnData(obs=_numbered_obs({"day": days}), obsm={keys.PCA: components})
+
+
+def embryoid_body_markers() -> AnnData:
+    """Load the embryoid bodies of the MIOFlow paper, in 61 marker genes (Moon et al. 2019).
+
+    The genes are too few and too sparse to fit on, so the cells come with five principal components
+    of all genes. Those are from another source, which names no cells and lacks two. We joined them
+    by their order, which agrees with the layout, and leave out 72 cells for which that is unsure.
+
+    Returns
+    -------
+    Square roots of normalised counts in 16,749 cells. `obs` has the `day`, its middle as `time`,
+    and as `cell_type` the authors' 30 unnamed clusters, which 520 cells lack. `obsm["X_phate"]` is
+    the authors' layout, and `obsm["X_pca"]` holds the standardised components.
+    """
+    layout = pd.read_json(_file("eb_markers", "eb_2018_phate_old.json"))
+    names = [name.split("/")[1] for name in _CHECKSUMS if "/eb_2018_counts_" in name]
+    genes = pd.concat([pd.read_json(_file("eb_markers", name)) for name in names], axis=1)
+
+    # This table names no day, but is sorted by barcode within each.
+    clusters = pd.read_csv(
+        _file("eb_markers", "EB_clusters.csv", _EB_CLUSTERS_FOLDER), names=["barcode", "number"]
+    )
+    barcodes = clusters["barcode"].to_numpy(str)
+    days = np.array(list(_EMBRYOID_DAYS.values()))
+    cluster_days = days[np.r_[0, np.cumsum(barcodes[1:] < barcodes[:-1])]]
+    clusters.index = clusters["barcode"] + "_" + cluster_days
+    labels = pd.Categorical(clusters["number"].reindex(layout.index).astype("Int64"))
+    obs = pd.DataFrame(
+        {
+            "time": 1.5 + 6.0 * layout["time_idx"],
+            "day": pd.Categorical(layout["samples"], days),
+            "cell_type": labels.rename_categories("cluster_{}".format),
+        }
+    )
+
+    # The two cells that the components lack are somewhere in these rows of the second sample.
+    first = np.count_nonzero(layout["time_idx"] == 0) + 1770
+    kept = np.delete(np.arange(len(obs)), np.s_[first : first + 72])
+    components = np.delete(embryoid_body_pcs().obsm[keys.PCA], np.s_[first : first + 70], axis=0)
+    return AnnData(
+        genes.to_numpy(np.float32)[kept],
+        obs=obs.iloc[kept].copy(),
+        var=pd.DataFrame(index=genes.columns),
+        obsm={keys.PCA: components, keys.PHATE: layout[["P1", "P2"]].to_numpy(np.float32)[kept]},
+        # Square roots can be as large as counts, and must not be logged.
+        uns={keys.SQUARE_ROOT: {"sample_key": "day", "n_comps": components.shape[1]}},
+    )
+
+
+def kouno2013() -> AnnData:
+    """Load THP-1 leukaemia cells that PMA turns into macrophages (Kouno et al. 2013).
+
+    The file is that of the DeLorean package.
+
+    Returns
+    -------
+    Levels of 45 transcription factors in 960 cells, by qPCR on a log scale, with hours in
+    `obs["time"]`.
+    """
+    objects = r_objects.load_workspace(_file("kouno2013", "KounoDeLorean.rda"))
+    levels = objects["kouno.expr"]
+    hours = objects["kouno.cell.meta"].items["obstime"].numbers
+    return AnnData(
+        np.ascontiguousarray(levels.numbers.T, dtype=np.float32),
+        obs=pd.DataFrame({"time": hours}, pd.Index(levels.names(1))),
+        var=pd.DataFrame(index=pd.Index(levels.names(0))),
+    )
 
 
 def packer2019() -> AnnData:

@@ -12,7 +12,7 @@ from .._anndata.genes import Names
 from .._genes.features import find_features
 from .._genes.trends import values_along
 from .._lineage.lineages import find_lineages
-from .._lineage.paths import Embedding, Trajectories, lineage_paths
+from .._lineage.paths import Embedding, Trajectories, lineage_paths, weighted_mean
 from .._store.fates import Groupby
 from .._store.fit import Fit
 from .._utils.arrays import Array, Seed
@@ -32,6 +32,8 @@ def trajectories(
     groupby: Groupby = None,
     groups: Names | None = None,
     n_paths: int | None = None,
+    mean: bool = False,
+    fates: bool = False,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     obsm: str | None = None,
@@ -52,6 +54,12 @@ def trajectories(
         place of the stored ones.
     n_paths
         Paths in each group. By default all stored ones, or 100 with `groupby`.
+    mean
+        Return one path for each group: the weighted mean of its paths. In an embedding such as UMAP
+        or PHATE, it keeps to those of them that are nearest to the mean.
+    fates
+        Add the column `fate`: the likeliest end state of :func:`~mioflow_sc.tl.fates` for the cell
+        in which the path ends.
     %(gene_symbols)s
     %(use_raw)s
     obsm
@@ -63,12 +71,15 @@ def trajectories(
     -------
     A row for each path and time: `trajectory`, the `cell` that it passes through, its `condition`
     if there are any, its `group` with `groupby`, `time` and `weight`, which is 0 once it has ended.
-    Then a column for each gene, or for each coordinate (`pca_1`, `pca_2`, ...).
+    Then a column for each gene, or for each coordinate (`pca_1`, `pca_2`, ...). A mean path has no
+    `cell` and no `condition`.
     """
     fit = Fit(adata, key)
     generator = np.random.default_rng(rng)
     if genes is not None and basis is not None:
         raise ValueError("Pass genes= or basis=, not both.")
+    if mean and fates:
+        raise ValueError("A mean path has no one fate. Pass mean= or fates=, not both.")
     if n_paths is not None and n_paths < 1:
         raise ValueError(f"n_paths must be at least 1, not {n_paths}.")
     if groupby is None and groups is None:
@@ -80,6 +91,7 @@ def trajectories(
             for name, lineage in find_lineages(fit, groupby, groups).items()
         }
 
+    average = weighted_mean
     if genes is not None:
         genes = as_list(genes)
         n_rows = sum(drawn.weights.size for drawn in by_group.values())
@@ -94,19 +106,27 @@ def trajectories(
     else:
         arrays = [drawn.paths for drawn in by_group.values()]
         if basis is not None:
-            arrays = list(map(Embedding(fit, basis).paths, arrays))
+            layout = Embedding(fit, basis)
+            arrays = list(map(layout.paths, arrays))
+            average = layout.mean_path
         prefix = (basis or fit.use_rep).removeprefix("X_")
         names = [f"{prefix}_{i + 1}" for i in range(arrays[0].shape[2])]
 
     parts = []
     n_before = 0
     for (group, drawn), values in zip(by_group.items(), arrays, strict=True):
+        origins = drawn.origins.assign(fate=drawn.fates(fit)) if fates else drawn.origins
+        weights = drawn.weights
+        if mean:
+            values = average(values, weights)
+            origins = pd.DataFrame(index=[0])
+            weights = np.sign(weights.sum(axis=0))
         rows = np.repeat(np.arange(len(values)), len(drawn.times))
-        labels = drawn.origins.iloc[rows].reset_index(drop=True)
+        labels = origins.iloc[rows].reset_index(drop=True)
         labels.insert(0, "trajectory", n_before + rows)
         if groupby is not None:
             labels["group"] = group
-        labels = labels.assign(time=np.tile(drawn.times, len(values)), weight=drawn.weights.ravel())
+        labels = labels.assign(time=np.tile(drawn.times, len(values)), weight=weights.ravel())
         table = pd.DataFrame(values.reshape(len(rows), -1), columns=names)
         parts.append(pd.concat([labels, table], axis=1))
         n_before += len(values)

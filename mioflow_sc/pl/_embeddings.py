@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +16,19 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PathCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba_array
+from matplotlib.patheffects import withStroke
 from scipy.interpolate import make_interp_spline
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 
 from .. import get
 from .._anndata import keys, slots
 from .._anndata.cells import find_names
 from .._anndata.columns import column, find_column, groups_of, numbers
 from .._anndata.genes import Names, find_genes
-from .._store.fates import Groupby, lineage_column, stored_fates
+from .._store.fates import Groupby, current_query, lineage_column, stored_fates
 from .._store.fit import Fit
-from .._utils.arrays import Array
+from .._utils.arrays import Array, thin
 from .._utils.docs import doc_params
 from .._utils.files import replacing
 from .._utils.messages import NotFoundError, suggest
@@ -51,6 +54,8 @@ _MOST_DRAWN_CELLS = 50_000
 """Of more cells, a random sample is drawn. Bounds the time that a plot takes."""
 _EMBEDDING_SIZE = (4.8, 4.2)
 """Width and height of a single embedding, in inches. A choice of style."""
+_LEAST_GAP = 0.02
+"""Share of the embedding's width. No nearer point counts as empty space. Chosen by eye."""
 _AXIS_NAMES = {"pca": "PC", "umap": "UMAP", "phate": "PHATE", "tsne": "tSNE", "gae": "GAE"}
 """What the axes of each basis are called, before their number."""
 
@@ -64,12 +69,16 @@ def trajectories(
     groupby: Groupby = None,
     groups: Names | None = None,
     n_paths: int = 50,
+    mean: bool = False,
     palette: Palette = None,
     key: str = keys.DEFAULT,
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
     """Plot trajectories over the cells. Each starts at a dot and ends in an arrowhead.
+
+    Once there are fates, each path has the colour of its own. A path is solid among the cells,
+    and faintly dotted where it crosses empty space, as it must between the islands of a UMAP.
 
     Parameters
     ----------
@@ -79,14 +88,18 @@ def trajectories(
         present of UMAP, PHATE, t-SNE, a force-directed layout and `use_rep`. In an embedding that
         is neither `use_rep` nor the autoencoder's, paths are placed by their nearest cells.
     color
-        Column of `obs`, or gene, that colours the cells. By default `groupby`, or else time.
+        Column of `obs`, or gene, that colours the cells. By default `groupby`; without that, time,
+        or grey if the paths are coloured by fate.
     groupby, groups
         Draw lineages or conditions, as in :func:`~mioflow_sc.get.gene_trends`, in place of the
         stored paths.
     n_paths
         Paths to draw, shared among the groups.
+    mean
+        Draw one mean path for each group, in place of single paths. Without `groupby`, the groups
+        are the lineages of the stored fates, if there are any.
     palette
-        As in :func:`~mioflow_sc.pl.gene_trends`: for `groupby` or, without that, for `color`.
+        As in :func:`~mioflow_sc.pl.gene_trends`: for `groupby`, or else `color`, or else the fates.
     %(key)s
     ax
         Axes to draw on.
@@ -98,15 +111,24 @@ def trajectories(
     """
     fit = Fit(adata, key)
     embedding = get.embedding(adata, basis=basis, key=key)
-    basis = embedding.attrs["basis"]
+    query = current_query(fit)
+    fate_key = query.cluster_key if query and len(query.states) > 1 else None
+    if mean and groupby is None and not fit.has_chosen_paths:
+        groupby = fate_key
+    by_fate = groupby is None and fate_key is not None and not mean
     table = get.trajectories(
-        adata, basis=basis, groupby=groupby, groups=groups, n_paths=max(n_paths, 1), key=key
+        adata,
+        basis=embedding.attrs["basis"],
+        groupby=groupby,
+        groups=groups,
+        n_paths=None if mean else max(n_paths, 1),
+        mean=mean,
+        fates=by_fate,
+        key=key,
     )
-    if groupby is None:
-        (panel,) = panels(1, ax, _EMBEDDING_SIZE)
-        _scatter_by(panel, fit, embedding, color or None, palette, alpha=0.5)
-        _draw_paths(panel, table, n_paths, "0.15")
-    else:
+    (panel,) = panels(1, ax, _EMBEDDING_SIZE)
+    draw = partial(_draw_paths, panel, _EmptySpace(embedding), bold=mean)
+    if groupby is not None:
         colors = lineage_colors(adata, groupby, key, palette)
         group_key = lineage_column(fit, groupby) or fit.condition_key
         grouped = table.groupby("group", sort=False)
@@ -115,12 +137,27 @@ def trajectories(
             set(table["group"]) <= set(group_colors(adata, group_key))
         )
         cell_palette = colors if one_legend else None
-        (panel,) = panels(1, ax, _EMBEDDING_SIZE)
         _scatter_by(panel, fit, embedding, color or group_key, cell_palette, alpha=0.25)
         for group, rows in grouped:
-            _draw_paths(panel, rows, n_paths // len(grouped), colors[group])
+            draw(rows, n_paths // len(grouped), colors[group])
         if not one_legend and ax is None:
             legend(panel, [(group, line(colors[group])) for group, _ in grouped], below=True)
+    elif by_fate:
+        # Coloured cells would hide the paths' colours.
+        if color:
+            _scatter_by(panel, fit, embedding, color, palette, alpha=0.25)
+        else:
+            _scatter(panel, embedding, color="0.85")
+        colors = lineage_colors(adata, fate_key, key, None if color else palette)
+        entries = []
+        for fate, rows in table.groupby("fate", observed=True, dropna=False):
+            draw(rows, n_paths, colors.get(fate, "0.15"))
+            entries += [(fate, line(colors[fate]))] if fate in colors else []
+        if not color or ax is None:
+            legend(panel, entries, below=bool(color))
+    else:
+        _scatter_by(panel, fit, embedding, color or None, palette, alpha=0.5)
+        draw(table, n_paths, "0.15")
     panel.autoscale_view()
     return finish(panel, show, ax)
 
@@ -467,13 +504,45 @@ def _path_array(table: pd.DataFrame) -> Array:
     return values.reshape(table["trajectory"].nunique(), -1, 3)
 
 
-def _draw_paths(ax: Axes, table: pd.DataFrame, n_paths: int, color: Any) -> None:
+class _EmptySpace:
+    """Tells which points of an embedding lie far from all its cells."""
+
+    def __init__(self, embedding: pd.DataFrame) -> None:
+        cells = thin(embedding[["x", "y"]].dropna().to_numpy(), _MOST_DRAWN_CELLS)
+        self._tree = KDTree(cells)
+        # Nearly every cell has a few others within this distance.
+        gaps = self._tree.query(cells, [min(4, len(cells))])[0]
+        self.radius = max(np.quantile(gaps, 0.95), _LEAST_GAP * np.ptp(cells, axis=0).max(), 1e-30)
+
+    def stretches_among_cells(self, path: Array) -> list[Array]:
+        """Return the parts of an (n, 2) path that do not cross empty space, or the path itself."""
+        # A long step can leap a whole gap, so it is cut into short ones.
+        lengths = np.r_[0, np.linalg.norm(np.diff(path, axis=0), axis=1).cumsum()]
+        along = np.union1d(lengths, np.arange(0, lengths[-1], max(self.radius, lengths[-1] / 1000)))
+        points = np.column_stack([np.interp(along, lengths, values) for values in path.T])
+        is_near = self._tree.query(points)[0] <= self.radius
+        if is_near.all():
+            return [path]
+        borders = np.flatnonzero(np.diff(np.r_[False, is_near, False]))
+        return [points[start:stop] for start, stop in borders.reshape(-1, 2)]
+
+
+def _draw_paths(
+    ax: Axes, empty: _EmptySpace, table: pd.DataFrame, n_paths: int, color: Any, *, bold: bool
+) -> None:
     """Draw the first paths of a table, and at least one, each from a dot to an arrowhead."""
     paths = _path_array(table)[: max(n_paths, 1)]
     # A path has the weight 0 once it has ended.
     lines = [path[: np.count_nonzero(path[:, 2]), :2] for path in paths]
-    ax.add_collection(LineCollection(lines, colors=color, lw=0.7, alpha=0.7))
-    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=6, color=color, lw=0, zorder=3)
+    stretches = [stretch for path in lines for stretch in empty.stretches_among_cells(path)]
+    width = 2.5 if bold else 0.8
+    # The whole paths are dotted, and show only where no solid stretch covers them.
+    ax.add_collection(LineCollection(lines, colors=color, lw=0.7 * width, ls=":", alpha=0.6))
+    solid = LineCollection(stretches, colors=color, lw=width)
+    if bold:
+        solid.set_path_effects([withStroke(linewidth=width + 1.5, foreground="white")])
+    ax.add_collection(solid, autolim=False)
+    ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=40 if bold else 6, color=color, lw=0, zorder=3)
 
     # An arrowhead points along the last three steps. The 1e-30 is for paths that do not move.
     ends = np.array([points[-1] for points in lines])
@@ -481,6 +550,7 @@ def _draw_paths(ax: Axes, table: pd.DataFrame, n_paths: int, color: Any) -> None
     headings /= np.linalg.norm(headings, axis=1, keepdims=True) + 1e-30
     # The extent is in both the arrows and `scale`, so the heads have one size in any units.
     extent = np.ptp(paths[..., :2])
+    size = 2 if bold else 1
     ax.quiver(
         *ends.T,
         *headings.T * 1e-3 * extent,
@@ -488,8 +558,8 @@ def _draw_paths(ax: Axes, table: pd.DataFrame, n_paths: int, color: Any) -> None
         angles="xy",
         pivot="mid",
         units="inches",
-        scale=1.3e-2 * extent + 1e-30,
-        width=0.012,
+        scale=1.3e-2 * extent / size + 1e-30,
+        width=0.012 * size,
         headwidth=5,
         headlength=6.5,
         headaxislength=5.5,

@@ -3,6 +3,7 @@
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import mioflow_sc as mf
@@ -23,7 +24,8 @@ def seeded(server, monkeypatch, tmp_path):
 
 @pytest.mark.usefixtures("seeded")
 @pytest.mark.parametrize(
-    "name", ["chu2016", "dusp1", "packer2019", "semrau2017", "termeg2025", "worm_sampled"]
+    "name",
+    ["chu2016", "dusp1", "kouno2013", "packer2019", "semrau2017", "termeg2025", "worm_sampled"],
 )
 def test_studies_with_genes_load_from_the_cache(name, tmp_path):
     loaded = getattr(mf.datasets, name)()
@@ -41,6 +43,18 @@ def test_embryoid_components_load_from_the_cache():
     expected = real("eb_pca5")
     np.testing.assert_allclose(loaded.obsm["X_pca"], expected.X, rtol=1e-6)
     assert loaded.obs["day"].tolist() == expected.obs["day"].tolist()
+
+
+@pytest.mark.usefixtures("seeded")
+def test_embryoid_markers_are_joined_to_their_layout_clusters_and_components(tmp_path):
+    loaded = mf.datasets.embryoid_body_markers()
+    expected = real("eb_markers")
+    pd.testing.assert_frame_equal(loaded.to_df(), expected.to_df(), check_names=False)
+    np.testing.assert_allclose(loaded.obsm["X_phate"], expected.obsm["X_phate"], atol=1e-5)
+    np.testing.assert_allclose(loaded.obsm["X_pca"], expected.obsm["X_ref"], rtol=1e-6)
+    for column in expected.obs:
+        assert loaded.obs[column].astype(str).tolist() == expected.obs[column].astype(str).tolist()
+    loaded.write_h5ad(tmp_path / "saved.h5ad")
 
 
 def test_the_simulation_is_seeded_counts_with_made_up_names():
