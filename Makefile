@@ -12,6 +12,8 @@ BENCHMARKS := $(addprefix prediction.,accuracy forecasts manifold paper) \
 	$(addprefix stats.,evidence nuisances conditions limma_trend departures) \
 	$(addprefix pages.,headline pictures)
 
+NOTEBOOKS = embryoid_body quick_start validation worm doses species clones aml
+
 .PHONY: demo test test-lowest test-newest tools pytest lint docs notebooks bench
 
 demo: $(VENV)/.package
@@ -49,7 +51,7 @@ docs: tools
 notebooks: tools
 	PATH="$(CURDIR)/$(BIN):$$PATH" TQDM_DISABLE=1 PYTHONWARNINGS="ignore:IProgress" \
 		jupyter execute --inplace \
-		$(addprefix tutorials/,$(addsuffix .ipynb,quick_start validation worm doses species clones))
+		$(addprefix tutorials/,$(addsuffix .ipynb,$(NOTEBOOKS)))
 
 bench: tools benchmarks/.peers benchmarks/.moscot benchmarks/.cospar
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done

@@ -63,7 +63,10 @@ def _small_data(monkeypatch):
     def thinned(load, step):
         return lambda **options: load(**options)[::step].copy()
 
-    for name, step in dict(simulated=4, dusp1=10, embryoid_body_pcs=20, worm_sampled=4).items():
+    steps = dict(
+        simulated=4, dusp1=10, embryoid_body_pcs=20, embryoid_body_markers=4, worm_sampled=4
+    )
+    for name, step in steps.items():
         monkeypatch.setattr(mf.datasets, name, thinned(getattr(mf.datasets, name), step))
 
 
@@ -125,14 +128,16 @@ def code_cells(name):
     return [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
 
 
-def run_notebook(name):
-    exec("\n".join("".join(cell["source"]) for cell in code_cells(name)), {})
+def needs_download(cell):
+    return "skip-execution" in cell["metadata"].get("tags", [])
+
+
+def run_cells(cells):
+    exec("\n".join("".join(cell["source"]) for cell in cells), {})
     assert plt.get_fignums()
 
 
-@pytest.mark.parametrize(
-    "name", ["quick_start", "validation", "worm", "doses", "species", "clones"]
-)
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "tutorials").glob("*.ipynb")))
 def test_stored_notebooks(name, tmp_path, monkeypatch):
     def umap(adata):
         adata.obsm["X_umap"] = adata.obsm["X_pca"][:, :2]
@@ -141,7 +146,7 @@ def test_stored_notebooks(name, tmp_path, monkeypatch):
     monkeypatch.setattr("scanpy.pp.neighbors", lambda adata: None)
     monkeypatch.setattr("scanpy.tl.umap", umap)
     shutil.copytree(shared("data", "downloads"), tmp_path / "cache")
-    run_notebook(name)
+    run_cells(cell for cell in code_cells(name) if not needs_download(cell))
     assert any("image/png" in out.get("data", {}) for c in code_cells(name) for out in c["outputs"])
 
 
@@ -159,5 +164,7 @@ def test_the_papers_studies_run_on_stand_ins_and_store_no_output(
     monkeypatch.setattr(
         _studies, remote, replace(getattr(_studies, remote), url=server.url, sha256=None)
     )
-    run_notebook(name)
-    assert not any(cell["outputs"] for cell in code_cells(name))
+    imports, *others = code_cells(name)
+    not_run = list(filter(needs_download, others))
+    run_cells([imports, *not_run])
+    assert not any(cell["outputs"] for cell in not_run)

@@ -142,3 +142,16 @@ def test_links_between_types_follow_the_known_tree(name, least):
     published = tables.read("trees_links").loc[name, "mioflow-sc"]
     assert found["links"] == pytest.approx(published, abs=0.015)
     assert name != "worm_ciliated" or found["edges"] >= 0.82
+
+
+def test_onecut2_is_high_in_the_ancestors_of_the_papers_neurons(study):
+    """Cluster 12 holds the neurons. Only the earlier samples count, as they are inferred."""
+    adata = study("eb_markers")
+    earlier = [13.5, 19.5]
+    in_all_cells = trend(adata, "ONECUT2")[earlier]
+    in_lineage = trend(adata, "ONECUT2", groupby="cell_type", groups="cluster_12")[earlier]
+    mf.tl.trajectories(adata, cells={"time": 25.5, "cell_type": "cluster_12"})
+    paths = mf.get.trajectories(adata, genes="ONECUT2", mean=True)
+    on_paths = paths.set_index("time")["ONECUT2"][earlier]
+    assert (in_lineage > 5 * in_all_cells).all()
+    assert (on_paths > 5 * in_all_cells).all()

@@ -19,7 +19,7 @@ from .._store.fates import stored_fates
 from .._store.fit import Fit
 from .._transport.chain import Chain, Descent
 from .._transport.design import SHARED, TimeSeries
-from .._utils.arrays import Array, at_most, chunks
+from .._utils.arrays import Array, at_most, chunks, nearest
 from .._utils.messages import NotFoundError, suggest
 from .lineages import Lineage
 from .sample_paths import Waypoints, draw_paths
@@ -239,8 +239,11 @@ def lineage_paths(
     sizes = cell_groups.sizes[last]
     conditions = [subpop.condition for subpop in lineage for _ in subpop.members[-1]]
     probabilities = np.concatenate([subpop.probabilities[-1] for subpop in lineage]).repeat(sizes)
-    # A weighted draw without replacement, which starts over once all cells are used.
-    rows = np.resize(np.argsort(rng.exponential(size=len(cells)) / probabilities), n_paths)
+    # A systematic sample in random order: each cell ends as many paths as its probability asks.
+    order = rng.permutation(len(cells))
+    totals = probabilities[order].cumsum(dtype=float)
+    marks = (rng.permutation(n_paths) + rng.random()) / n_paths * totals[-1]
+    rows = order[totals.searchsorted(marks)]
     grid = time_grid(fit.timeline.times)
     grid = grid[grid <= max(subpop.times[-1] for subpop in lineage)]
     allowed = np.isin(cell_groups.codes, members)
@@ -302,7 +305,7 @@ class Embedding:
         placed = []
         for rows in chunks(len(near), 256):
             candidates = self.cells[:, :2][near[rows]]
-            placed.append(_steadiest_way(candidates, np.median(candidates, axis=2)))
+            placed.append(_steadiest_way(candidates, candidates.mean(axis=2)))
         return np.concatenate(placed)
 
     def mean_path(self, values: Array, weights: Array) -> Array:
@@ -313,7 +316,11 @@ class Embedding:
         mean = weighted_mean(values, weights)
         if self.key == self.fit.use_rep or self._autoencoder is not None:
             return mean
-        return _steadiest_way(values[:_MEAN_CANDIDATES].swapaxes(0, 1)[None], mean)
+        # A path may itself be crossing a gap, so the candidates are the cells nearest to the paths.
+        cells = self.cells[self._reference[0], :2]
+        points = values[:_MEAN_CANDIDATES].swapaxes(0, 1)
+        candidates = cells[nearest(points.reshape(-1, 2), cells)[0]]
+        return _steadiest_way(candidates.reshape(1, *points.shape), mean)
 
     def velocities(self, velocity: Array) -> Array:
         """Project each cell's velocity v, by the embedding's slope along it among its neighbours.

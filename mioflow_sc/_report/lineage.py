@@ -80,7 +80,8 @@ def paths(study: Study) -> Section:
         )
         caption = (
             f"Some likely paths to {in_words(study.lineages)}, and the mean motion of the "
-            "cells. Each cell was measured once, so a path is inferred, and not observed."
+            "cells. Each cell was measured once, so a path is inferred, and not observed. It is "
+            "dotted where it crosses empty space."
         )
         if study.added_tsne:
             caption += " The map is a t-SNE, whose distances mean little."

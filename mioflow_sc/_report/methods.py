@@ -46,6 +46,7 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
         f"{len(study.labels)} time points to the next, in {facts['n_dims']} dimensions "
         f"({options['use_rep']}){geometry}."
     )
+    sentences.append(_origin(options["training"]))
     extras = {
         "condition_key": "a motion for each condition",
         "growth": "relative growth rates",
@@ -91,6 +92,18 @@ def methods(study: Study, *, validated: bool, scored: bool) -> Section:
     section.say(f"This page was made with {versions}.")
     section.blocks.append(References(references))
     return section
+
+
+def _origin(training: Training) -> str:
+    """Say which part of the analysis is the published method."""
+    if training.as_in_paper:
+        return "That training follows [1]. Fates, lineages and tests are additions of mioflow-sc."
+    refined = training.local_steps or training.global_steps
+    return (
+        "Unlike in [1], it was trained by regression on paths between matched cells"
+        + (", and only refined by the published transport loss. " if refined else ". ")
+        + "That regression, the fates, the lineages and the tests are additions of mioflow-sc."
+    )
 
 
 def _tests(study: Study) -> str:

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scanpy as sc
 
 import mioflow_sc as mf
 from helpers import at, drifting, moved, quick_fit
@@ -131,3 +132,16 @@ def test_a_request_beyond_memory_is_refused_with_its_size(drift):
 def test_verbs_ask_for_a_fit_first(call):
     with pytest.raises(ValueError, match=r"Run mf\.tl\.fit"):
         call(drifting())
+
+
+def test_the_genes_of_a_path_invert_scanpys_pca():
+    """A path that meets a cell adds what the PCA misses of it, so these follow the flow alone."""
+    adata = drifting()
+    noise = np.random.default_rng(0).normal(0, 0.1, adata.shape)
+    adata.X = (adata.X + noise + 5).astype(np.float32)
+    sc.pp.pca(adata, n_comps=2)
+    quick_fit(adata, dynamics=mf.Dynamics(anchored=False))
+    components = mf.get.trajectories(adata)[["pca_1", "pca_2"]].to_numpy()
+    decoded = mf.get.trajectories(adata, genes=adata.var_names)[adata.var_names]
+    expected = components @ adata.varm["PCs"].T + adata.X.mean(axis=0)
+    np.testing.assert_allclose(decoded, expected, atol=1e-3)
