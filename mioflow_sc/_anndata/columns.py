@@ -94,6 +94,22 @@ def categories(adata: AnnData, name: str) -> tuple[Array, list[str]]:
     return values.cat.codes.to_numpy(int), list(map(as_text, values.cat.categories))
 
 
+def checksum(adata: AnnData, name: str, states: Array) -> int:
+    """Sum up which values of a column go with which `states` of the cells.
+
+    The order of the cells does not matter, nor whether numbers are stored as text or categories.
+    """
+    codes, values = pd.factorize(column(adata, name))
+    values = pd.Series(np.asarray(values))
+    try:
+        plain = numbers(values).astype(np.float32)
+    except (TypeError, ValueError):
+        plain = text_index(values).to_numpy(dtype=object)
+    # The last entry is that of missing values, whose code is −1. Products and sums wrap around.
+    hashes = np.append(pd.util.hash_array(plain), np.uint64(0))
+    return int(hashes[codes] @ pd.util.hash_array(states.astype(np.int64)))
+
+
 def as_categorical(codes: Array, names: list[str]) -> pd.Categorical:
     """Return the groups of `groups_of` as a column."""
     return pd.Categorical.from_codes(codes, pd.Index(names, dtype=object))

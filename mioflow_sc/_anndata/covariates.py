@@ -6,6 +6,7 @@ change over time and differences between conditions are not removed with them.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from scipy import sparse
 
 from .._transport.groups import CellGroups
 from .._utils.arrays import Array, at_most, indicator
-from .._utils.messages import info, listing, require_memory
+from .._utils.messages import info, listing, require_memory, warn
 from .cells import as_list
 from .columns import column, groups_of, numbers
 from .expression import Expression
@@ -140,6 +141,8 @@ def check_covariates(adata: AnnData, names: list[str], times: Array, conditions:
         is_number = is_numeric_dtype(column(adata, name))
         reading = "a number" if is_number else f"{values.shape[1]} categories"
         info(f"    covariate {name!r}: {reading if values.any() else 'the same in all cells'}")
+        if is_number:
+            _warn_of_numbered_groups(name, numbers(column(adata, name))[timed])
     strata = {
         "time": _joint_codes(timed, times),
         "the condition": _joint_codes(timed, conditions),
@@ -157,6 +160,21 @@ def check_covariates(adata: AnnData, names: list[str], times: Array, conditions:
             confounded = shares_within < _LEAST_SHARE_WITHIN
             if confounded.any():
                 raise _confounded(chosen, what, wholly=bool(confounded.all()))
+
+
+def _warn_of_numbered_groups(name: str, values: Array) -> None:
+    """Warn of numbers that look like labels. With two values, both readings are the same."""
+    levels = np.unique(values)
+    if not 2 < len(levels) <= _MOST_CATEGORIES or (levels % 1).any():
+        return
+    if (np.diff(levels) == 1).all() or re.search(
+        "batch|run|lane|plate|chip|pool|donor", name.lower()
+    ):
+        warn(
+            f"The covariate {name!r} is read as a quantity, so that {levels[1]:g} lies between "
+            f"{levels[0]:g} and {levels[2]:g}. If its numbers name groups, make the column "
+            "categorical, or write them as text, such as 'b1'."
+        )
 
 
 def _confounded(names: list[str], what: str, *, wholly: bool) -> ValueError:

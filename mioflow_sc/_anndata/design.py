@@ -29,6 +29,8 @@ _STRAY_SHARE = 0.1
 """Strays must also be at most this share of the median sample, so that a small study keeps all."""
 _FEWEST_CELLS_PER_REPLICATE = 2
 """On average. With fewer, the column names cells and not replicates."""
+_MOST_CONDITIONS = 500
+"""A column with more labels names donors, clones or cells. A rule of thumb."""
 
 _NON_CALL = re.compile(
     r"(doublet|multiplet)s?|ambiguous|un(assigned|classified|determined|known|mapped|tagged)"
@@ -164,6 +166,13 @@ def _read_conditions(
     """
     # Among conditions, 'None' is the untreated one.
     codes, labels = groups_of(adata, condition_key, keep=["None"])
+    if len(labels) > _MOST_CONDITIONS:
+        raise ValueError(
+            f"adata.obs[{condition_key!r}] has {len(labels):,} labels, such as "
+            f"{listing(labels, 3)}, and each condition gets a motion of its own. Pass a column "
+            f"with at most {_MOST_CONDITIONS}. Donors go into replicate_key=, and clones into "
+            "clone_key=."
+        )
     later = times > np.nanmin(times)
     if unlabelled := int((codes[later] < 0).sum()):
         raise ValueError(

@@ -30,12 +30,12 @@ _ALIAS_COLUMN = re.compile(
 _SYMBOL_COLUMN = re.compile(
     r".*symbols?|(gene|feature|external_gene|gene_short)[_. ]?names?", re.IGNORECASE
 )
-_FEATURE_TYPE_COLUMN = re.compile(r"(feature[_. ]?types?|modality)(-\w+)?", re.IGNORECASE)
-"""A suffix such as "-0" is left by concatenation."""
+_FEATURE_TYPE_COLUMN = re.compile(r"((feature[_. ]?)?types?|modality)(-\w+)?", re.IGNORECASE)
+"""DropletUtils has "Type". A suffix such as "-0" is left by concatenation."""
 _RNA_TYPES = {"gene expression", "gex", "rna"}
 _REGION = r"[\w.]+[:_-]\d{3,}[-_]\d{3,}"
 """A region of a genome, such as chr1:1000-1500."""
-_IDENTIFIER = r"(ENS[A-Z]*G|WBGene|FBgn)\d+(\.\d+)?"
+IDENTIFIER = r"(ENS[A-Z]*G|WBGene|FBgn)\d+(\.\d+)?"
 """A gene's id in Ensembl, WormBase or FlyBase, with or without a version."""
 
 
@@ -104,7 +104,7 @@ def symbol_column(var: pd.DataFrame) -> str | None:
     """Return the column of symbols, if the genes go by identifiers such as Ensembl's."""
 
     def share_of_ids(values: Any) -> float:
-        return float(text_index(values[:1000]).str.fullmatch(_IDENTIFIER).mean())
+        return float(text_index(values[:1000]).str.fullmatch(IDENTIFIER).mean())
 
     if not len(var) or share_of_ids(var.index) < 0.5:
         return None

@@ -188,8 +188,6 @@ def _principal_components(
     expression: Expression, cells: Array, covariates: Covariates | None
 ) -> Array:
     """Learn components from a sample of cells, and project all cells onto them."""
-    from sklearn.utils.extmath import randomized_svd
-
     info(f"    computing {keys.PCA!r} from {expression.name}")
     cells = at_most(cells, PCA_CELLS, np.random.default_rng(0))
     sample = expression.sparse_values(cells)
@@ -206,8 +204,27 @@ def _principal_components(
     mean = values.mean(axis=0, dtype=float)
     values -= mean
     n_components = min(N_COMPONENTS, len(columns), len(cells) - 1)
-    axes = randomized_svd(values, n_components, random_state=0)[2].T.astype(float)
+    axes = _principal_axes(values, n_components)
     return np.asarray(expression.project(columns, axes) - (mean @ axes).astype(np.float32))
+
+
+def _principal_axes(values: Array, n_components: int) -> Array:
+    """Return the (n_genes, n_components) leading axes of centred (n_cells, n_genes) values.
+
+    They are exact. A randomised SVD leaves the weak components to chance, and so to the order of
+    the genes.
+    """
+    from scipy.linalg import eigh, svd
+
+    n_cells, n_genes = values.shape
+    if n_cells < n_genes:
+        axes = svd(values, full_matrices=False)[2][:n_components].T
+    else:
+        leading = (n_genes - n_components, n_genes - 1)
+        axes = eigh(values.T @ values, subset_by_index=leading)[1][:, ::-1]
+    # An axis has no sign of its own, so its largest loading is made positive.
+    largest = axes[np.abs(axes).argmax(axis=0), np.arange(n_components)]
+    return np.asarray(axes * np.sign(largest), dtype=float)
 
 
 def variable_genes(expression: Expression, sample: sparse.csr_matrix) -> Array:

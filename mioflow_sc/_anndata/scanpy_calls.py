@@ -18,11 +18,12 @@ VARIABLE = "highly_variable"
 """The column of `var` in which scanpy marks the variable genes."""
 
 
-def read_10x_h5(path: Path) -> AnnData:
+def read_10x_h5(path: Path, genome: str | None) -> AnnData:
     """Read an h5 file of Cell Ranger, with the features of every kind."""
     import scanpy as sc
 
-    return getattr(sc, "io", sc).read_10x_h5(path, gex_only=False)  # In `io` from scanpy 1.13.
+    readers = getattr(sc, "io", sc)  # They are in `io` from scanpy 1.13.
+    return readers.read_10x_h5(path, genome=genome, gex_only=False)
 
 
 def gene_dispersions(

@@ -1,4 +1,4 @@
-"""Reading R's serialised objects, and Seurat and SingleCellExperiment objects among them.
+"""Reading R's serialised objects, with their matrices and data frames.
 
 rdata parses the file, and nothing in it is evaluated.
 """
@@ -17,12 +17,10 @@ from typing import IO, Any
 
 import numpy as np
 import pandas as pd
-from anndata import AnnData
 from scipy import sparse
 
-from .._utils.arrays import Array
-from .._utils.messages import info, listing, require_memory, warn
-from .common import RefusedError, embedding_name, tidied
+from .._utils.messages import listing, require_memory
+from .common import RefusedError
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 """The module that unpacks a file, by the file's first bytes."""
@@ -36,18 +34,16 @@ _UNPACK_BYTES = 2**23
 """How much is unpacked between two checks of the memory. No result depends on it."""
 _MEMORY_FACTOR = 2
 """Memory to ask for, over the unpacked size. `require_memory` keeps as much again free, which
-covers the peak of about 3.5 times that size in benchmarks/reading.py."""
+covers the peak of about 3.5 times that size in benchmarks/performance/reading.py."""
 _LATIN1_FLAG = 4
 """The bit that R sets on a string in that encoding."""
 _NULL_SYMBOL = b"\x01NULL\x01"
 """The symbol that stands for NULL in a slot."""
-_MATRIX_NAMES = ("counts", "data", "logcounts")
-"""The matrices of an assay, in the order of preference. Scaled values are never read."""
 _ON_DISK = ("Delayed", "HDF5", "H5", "TENx", "MatrixDir", "Iterable", "Rename", "MatrixSubset")
 """Prefixes of the classes of matrices whose values are in another file."""
 _TYPE_NAMES = {"STR": "text", "CLO": "a function", "ENV": "an environment"}
 """What messages call R's basic types."""
-_EXPORT_ADVICE = (
+EXPORT_ADVICE = (
     "In R, export the counts with DropletUtils::write10xCounts, or the object as h5ad with "
     "zellkonverter::writeH5AD. anndata.read_h5ad(path, backed='r') leaves that on disk."
 )
@@ -59,7 +55,7 @@ def _unpacked(file: IO[bytes]) -> IO[bytes]:
     file.seek(0)
     for magic, module in _COMPRESSIONS.items():
         if start.startswith(magic):
-            return module.open(file)
+            return _unpacked(module.open(file))  # GEO gzips a compressed file once more.
     return file
 
 
@@ -87,8 +83,20 @@ def load_workspace(path: Path) -> dict[str, RValue]:
 
     data = _read_bytes(path)
     is_workspace = data.startswith(_WORKSPACE_MAGIC)
-    with warnings.catch_warnings(action="ignore"):
-        parsed = parse_data(data, extension=".rda" if is_workspace else ".rds")
+    if not data.startswith((_OBJECT_MAGIC, *_WORKSPACE_MAGIC)):
+        if len(data) < len(_OBJECT_MAGIC):
+            raise EOFError("it is empty")
+        if not data.startswith((b"A\n", b"A\r", b"RDA")):  # R can also save as text.
+            raise RefusedError(f"it starts with {data[:12]!r}, and so is no file of saveRDS.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            parsed = parse_data(data, extension=".rda" if is_workspace else ".rds")
+    except (NotImplementedError, RecursionError, KeyError) as error:
+        raise RefusedError(
+            f"it holds something that the library rdata cannot parse ({error}), such as a raw "
+            "vector, a plot or an index of neighbours. Empty the slots misc, tools and neighbors, "
+            f"or the metadata, and save it again. {EXPORT_ADVICE}"
+        ) from error
     value = RValue.from_node(parsed.object)
     return value.items if is_workspace else {"": value}
 
@@ -106,7 +114,7 @@ def _read_bytes(path: Path) -> bytes:
             chunks.append(chunk)
             # Assume that the rest is compressed as well as what has been read.
             size = sum(map(len, chunks)) * packed_size / file.tell()
-            require_memory(_MEMORY_FACTOR * size, f"Reading the .rds file {path}", _EXPORT_ADVICE)
+            require_memory(_MEMORY_FACTOR * size, f"Reading the .rds file {path}", EXPORT_ADVICE)
     return b"".join(chunks)
 
 
@@ -201,6 +209,9 @@ class RValue:
             return pd.Categorical.from_codes(codes, levels, ordered="ordered" in self.classes)
         if "Date" in self.classes:
             return pd.to_datetime(values, unit="D").strftime("%Y-%m-%d").to_numpy(dtype=object)
+        if "POSIXct" in self.classes:  # Seconds since 1970, in UTC.
+            times = pd.to_datetime(values, unit="s")
+            return times.strftime("%Y-%m-%d %H:%M:%S").to_numpy(dtype=object)
         return values
 
 
@@ -210,20 +221,7 @@ def _string(node: Any) -> str | None:
     return node.value.decode("latin1" if node.info.gp & _LATIN1_FLAG else "utf-8", "replace")
 
 
-def read_rds(path: Path) -> AnnData:
-    """Read the counts, the tables of cells and genes, and the embeddings."""
-    value = load(path)
-    if {"assays", "meta.data"} <= value.slots.keys():
-        return tidied(_seurat(value))
-    if {"assays", "colData"} <= value.slots.keys():
-        return tidied(_experiment(value))
-    raise RefusedError(
-        f"it holds {_described(value)}, and no Seurat 3 to 5 or SingleCellExperiment object. Save "
-        "one of those with saveRDS."
-    )
-
-
-def _described(value: RValue) -> str:
+def described(value: RValue) -> str:
     """Say what kind of object this is, for a message."""
     if value.classes:
         return f"an object of class {value.classes[0]!r}"
@@ -232,130 +230,6 @@ def _described(value: RValue) -> str:
         contents = f" ({listing(classes)})" if classes else ""
         return f"a list of {len(value.elements)} items{contents}"
     return "a matrix" if "dim" in value.slots else _TYPE_NAMES.get(value.type, "a vector")
-
-
-def _seurat(seurat: RValue) -> AnnData:
-    """Convert the RNA assay of a Seurat object, or else its default assay."""
-    assays = seurat.slots["assays"].items
-    name = "RNA" if "RNA" in assays else str(seurat.slots["active.assay"].strings[0])
-    assay = assays[name]
-    if "layers" in assay.slots:
-        matrix, assay_cells, genes = _joined_layers(assay, name)
-    else:
-        stored = _preferred_matrix(assay.slots, name)
-        matrix = as_matrix(stored)
-        assay_cells = pd.Index(stored.names(1))
-        genes = pd.Index(stored.names(0))
-
-    cell_table = seurat.slots["meta.data"]
-    cells = pd.Index(cell_table.slots["row.names"].strings)
-    obs = as_table(cell_table, cells)
-    if "active.ident" in seurat.slots and "ident" not in obs:
-        obs["ident"] = seurat.slots["active.ident"].column()
-    if not cells.equals(assay_cells):  # An assay may hold fewer cells, or in another order.
-        cells = cells[cells.isin(assay_cells)]
-        matrix = matrix[assay_cells.get_indexer(cells)]
-        obs = obs.loc[cells]
-    gene_table = assay.slots.get("meta.features") or assay.slots.get("meta.data")
-    adata = AnnData(matrix, obs, as_table(gene_table, genes))
-
-    for key, reduction in seurat.slots["reductions"].items.items():
-        embedding = reduction.slots["cell.embeddings"]
-        rows = pd.Index(embedding.names(0)).get_indexer(cells)
-        if (rows >= 0).all():
-            adata.obsm[embedding_name(key)] = embedding.numbers[rows]
-    return adata
-
-
-def _joined_layers(assay: RValue, name: str) -> tuple[Any, pd.Index, pd.Index]:
-    """Return the matrix, cells and genes of a Seurat 5 assay, which may be split by sample."""
-    layers = assay.slots["layers"].items
-    chosen = _preferred_layers(list(layers))
-    if not chosen:
-        raise RefusedError(
-            f"its assay {name!r} has no counts or normalised data (layers: {listing(layers)}). If "
-            f"they are on disk elsewhere, as with BPCells, load them first. {_EXPORT_ADVICE}"
-        )
-    info(f"    reading {listing(chosen)} of the assay {name!r}")
-    cells, cell_masks = _layer_masks(assay.slots["cells"], chosen)
-    genes, gene_masks = _layer_masks(assay.slots["features"], chosen)
-    common = np.all(gene_masks, axis=0)
-    if lost := np.any(gene_masks, axis=0).sum() - common.sum():
-        warn(
-            f"{lost:,} genes are missing from some layers of the assay {name!r}, and are left out."
-        )
-    matrices = []
-    for key, mask in zip(chosen, gene_masks, strict=True):
-        matrix = as_matrix(layers[key])
-        matrices.append(matrix if common[mask].all() else matrix[:, common[mask]])
-    if len(matrices) > 1:
-        matrix = sparse.vstack(list(map(sparse.csr_matrix, matrices)), "csr")
-    else:
-        matrix = matrices[0]
-    cells = np.concatenate([cells[mask] for mask in cell_masks])
-    return matrix, pd.Index(cells.tolist()), pd.Index(genes[common].tolist())
-
-
-def _preferred_layers(layers: list[str]) -> list[str]:
-    """Return the layer "counts", or else those named like "counts.sample1", or else normalised."""
-    for kind in _MATRIX_NAMES:
-        if kind in layers:
-            return [kind]
-        if split := [key for key in layers if key.startswith(f"{kind}.")]:
-            # Given all that Read10X returns, Seurat makes a layer of each kind of feature.
-            return [key for key in split if ".Gene Expression" in key] or split
-    return []
-
-
-def _layer_masks(table: RValue, layers: list[str]) -> tuple[Array, list[Array]]:
-    """Return an assay's cells or genes, and a mask of those that each layer holds.
-
-    Seurat 5 keeps them as the row names of a logical matrix with a column for each layer.
-    """
-    masks = [table.numbers[:, table.names(1).index(key)].astype(bool) for key in layers]
-    return np.array(table.names(0)), masks
-
-
-def _experiment(experiment: RValue) -> AnnData:
-    """Convert a SingleCellExperiment."""
-    slots = experiment.slots
-    if "data" not in slots["assays"].slots:
-        raise RefusedError("it is in an old form. In R, call updateObject and save it again.")
-    assays = slots["assays"].slots["data"].items
-    if assays.keys() & _MATRIX_NAMES:
-        stored = _preferred_matrix(assays, None)
-    else:
-        stored = next(iter(assays.values()))
-    matrix = as_matrix(stored)
-
-    gene_table = slots.get("elementMetadata")
-    genes = experiment.slot_strings("NAMES")
-    if ranges := slots.get("rowRanges"):  # A GRangesList has a partitioning, and a GRanges ranges.
-        gene_table = ranges.slots.get("elementMetadata")
-        genes = (ranges.slots.get("partitioning") or ranges.slots["ranges"]).slot_strings("NAMES")
-    cells = slots["colData"].slot_strings("rownames")
-    n_cells, n_genes = matrix.shape
-    obs = as_table(slots["colData"], pd.Index(cells or stored.names(1) or map(str, range(n_cells))))
-    var = as_table(gene_table, pd.Index(genes or stored.names(0) or map(str, range(n_genes))))
-    adata = AnnData(matrix, obs, var)
-
-    if "int_colData" in slots and (embeddings := slots["int_colData"].items.get("reducedDims")):
-        for key, embedding in embeddings.items.items():
-            if embedding.type in ("REAL", "INT"):
-                adata.obsm[embedding_name(key)] = embedding.numbers
-    return adata
-
-
-def _preferred_matrix(matrices: dict[str, RValue], assay: str | None) -> RValue:
-    """Return the counts, or else the normalised values."""
-    for name in _MATRIX_NAMES:
-        if name not in matrices:
-            continue
-        shape = matrices[name].slots.get("Dim") or matrices[name].slots.get("dim")
-        if shape is None or shape.numbers.all():  # Seurat fills unused slots with empty matrices.
-            info(f"    reading {name!r}" + (f" of the assay {assay!r}" if assay else ""))
-            return matrices[name]
-    raise RefusedError("it has neither counts nor normalised values.")
 
 
 def as_matrix(value: RValue) -> Any:
@@ -380,7 +254,7 @@ def as_matrix(value: RValue) -> Any:
         return value.numbers.T.astype(np.float32)
     where = ", whose values are on disk elsewhere" if kind.startswith(_ON_DISK) else ""
     raise RefusedError(
-        f"its matrix is {_described(value)}{where}. In R, turn it into a plain one with "
+        f"its matrix is {described(value)}{where}. In R, turn it into a plain one with "
         'as(counts, "dgCMatrix"), and save the object again.'
     )
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import gzip
 import io
@@ -14,17 +13,21 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from pathlib import Path
 
+import chardet
+import pandas as pd
+
+from .._utils.messages import warn
+
 MISSING_LABELS = ("", "NA", "#N/A", "NaN")
 """What R, Excel and pandas write or read for a missing label."""
-_BYTE_ORDER_MARKS = {
-    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
-    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
-}
-"""UTF-32 is first, as its little-endian mark starts with that of UTF-16."""
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+"""Those that spreadsheets and R write. Others cannot be told apart in a table of numbers."""
 _SPREADSHEET_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 """The first bytes of a zip archive, such as an .xlsx file, and of an .xls file."""
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-"""What decoding with "surrogateescape" makes of a byte that is not UTF-8."""
+_PLAIN_NUMBER = re.compile(r"(?!-?[1-9]\d{0,2},\d{3}\Z)[-+]?(0|[1-9]\d*)([.,]\d+)?")
+"""A number with one reading. That excludes '1,000', which may be 1, and labels such as '01'."""
+_WEIGHT = re.compile(r",\s*[-+]?[\d.]+(e[-+]?\d+)?$", re.IGNORECASE)
+"""What Enrichr writes after a gene of a set, as in 'HAND2,1.0'."""
 _SEPARATORS = ",;\t| "
 """The characters that may separate a table's fields."""
 _HEADER_SEARCH_ROWS = 100
@@ -46,55 +49,41 @@ def decode(path: Path, encoding: str | None) -> str:
             raise ValueError("its gzip compression is damaged or cut off.") from error
     if data.startswith(_SPREADSHEET_MAGIC):
         raise ValueError("it is a spreadsheet or a zip archive. Save it as CSV, TSV or h5ad.")
-    chosen = encoding or _wide_encoding(data)
-    try:
-        text = data.decode(chosen) if chosen else _narrow_text(data, path)
-    except LookupError:
-        raise ValueError(f"there is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
-    except UnicodeError as error:
-        tried = chosen or "utf-8 or cp1252"
-        raise ValueError(f"it is not in {tried}. Name its encoding with --encoding.") from error
+    return as_text(data, str(path), encoding)
+
+
+def as_text(data: bytes, name: str, encoding: str | None = None) -> str:
+    """Decode the bytes of a file, in the encoding that is given or that chardet finds."""
+    if encoding is None:
+        found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
+        text = data.decode(found["encoding"] or "utf-8", "replace")
+        if found["encoding"] == "Windows-1252" and not text.isascii():
+            warn(
+                f"{name} is not UTF-8, and is read as cp1252. If names look wrong, "
+                "save it as UTF-8 or pass --encoding."
+            )
+    else:
+        try:
+            text = data.decode(encoding)
+        except LookupError:
+            raise ValueError(f"there is no encoding {encoding!r}. Try utf-8 or cp1252.") from None
+        except UnicodeError as error:
+            raise ValueError(f"it is not in {encoding}. Name another with --encoding.") from error
     if "\0" in text:
         raise ValueError("it is not text. Save it as CSV, TSV or h5ad, or pass --encoding.")
     # Drop byte-order marks, and the end-of-file character of DOS.
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def _wide_encoding(data: bytes) -> str | None:
-    """Recognise UTF-16 and UTF-32."""
-    for name, marks in _BYTE_ORDER_MARKS.items():
-        if data.startswith(marks):
-            return name
-    # Without a mark, UTF-16 shows in the zero byte that each ASCII character has.
-    start = data[:200]
-    even = start[::2].count(0)
-    odd = start[1::2].count(0)
-    if max(even, odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
-
-
-def _narrow_text(data: bytes, path: Path) -> str:
-    """Decode UTF-8, and any other bytes as cp1252, which hardly ever forms UTF-8 by chance."""
-    text = data.decode(errors="surrogateescape")
-    strays = [match.start() for match in _STRAY_BYTE.finditer(text)]
-    if not strays or "\0" in text:
-        return text
-    line = len(re.findall(r"\r\n?|\n", text[: strays[0]])) + 1
-    if len(strays) > 1 and _STRAY_BYTE.sub("", text).isascii():
-        text = data.decode("cp1252")
-        note = f"is not UTF-8 (see line {line}), and is read as cp1252"
-    else:
-        text = _STRAY_BYTE.sub(
-            lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
-            text,
-        )
-        note = (
-            f"is not UTF-8 in {len(strays)} of its bytes, first in line {line}. Those are read as "
-            "cp1252, and the rest as UTF-8"
-        )
-    warnings.warn(f"{path} {note}. If names look wrong, pass --encoding.", stacklevel=1)
-    return text
+def typed(column: pd.Series) -> pd.api.extensions.ExtensionArray:
+    """Return a column of text as numbers if all its entries are, and else as categories."""
+    column = column.mask(column.isin(MISSING_LABELS))
+    labels = column.dropna().unique()
+    if len(labels) and all(map(_PLAIN_NUMBER.fullmatch, labels)):
+        numbers = pd.to_numeric(column.str.replace(",", "."))
+        if numbers.nunique() == len(labels):  # '1.1' and '1.10' are two replicates.
+            return numbers.array
+    return pd.Categorical(column, labels)
 
 
 def _rows(text: str, separator: str) -> Iterator[Row]:
@@ -172,31 +161,28 @@ def _checked(rows: Iterator[Row], header: list[str], width: int) -> Iterator[Row
 def read_gmt(path: str | os.PathLike[str]) -> dict[str, list[str]]:
     """Return the genes of each set in a GMT file, the format of MSigDB and Enrichr.
 
-    A line holds a name, a description and the genes, with tabs between them.
+    A line holds a name, a description and the genes, with tabs between them. The weights of genes
+    are not used. A set whose name is taken gets the number of its line after it.
     """
-    content = Path(path).read_bytes()
-    wide = content.startswith(_BYTE_ORDER_MARKS["utf-16"])
     try:
-        text = content.decode("utf-16" if wide else "utf-8-sig")
-        lines = list(csv.reader(io.StringIO(text, newline=None), delimiter="\t", strict=True))
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise ValueError(
-            f"{path} cannot be read as a GMT file ({error}). Save it as tab-separated UTF-8 text."
-        ) from None
+        text = decode(Path(path), None)
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path} as a GMT file: {error}") from None
     sets: dict[str, list[str]] = {}
-    for number, line in enumerate(lines, 1):
-        fields = [field.strip() for field in line]
+    for number, line in enumerate(io.StringIO(text, newline=None), 1):
+        # No field holds a tab, so quotes mean nothing. A description may have a single one.
+        fields = [field.strip().strip('"') for field in line.split("\t")]
         if not any(fields):
             continue
         name = fields[0]
-        genes = list(dict.fromkeys(filter(None, fields[2:])))
         if not name or len(fields) < 2:
             raise ValueError(
                 f"Line {number} of {path} is no gene set. In a GMT file each line has a name, a "
                 "description and the genes, with tabs between them."
             )
+        genes = list(dict.fromkeys(_WEIGHT.sub("", gene) for gene in fields[2:] if gene))
         if sets.setdefault(name, genes) != genes:
-            raise ValueError(f"{path} has two different sets named {name!r}. Rename one of them.")
+            sets[f"{name} (line {number})"] = genes
     if not sets:
         raise ValueError(f"{path} holds no gene sets.")
     return sets

@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from .. import get, pl, tl
 from .._anndata.expression import FEWEST_GENES
-from .._anndata.keys import SAMPLE_SHEET, Keys
+from .._anndata.keys import READING, SAMPLE_SHEET, Keys
 from .._anndata.slots import in_memory
 from .._utils.threads import n_threads
 from .blocks import Check, Section, counted, in_words
@@ -84,11 +84,15 @@ def samples(study: Study) -> Section:
     if (sheet := in_memory(study.adata.uns.get(SAMPLE_SHEET))) is not None:
         rules = [f"{rule} ({name})" for name, rule in json.loads(sheet["rules"]).items()]
         section.say(
-            "The samples came from a sample sheet, and were joined on their common genes. A cell "
-            f"was dropped if {'; or if '.join(rules)}. Doublets were not looked for."
+            "The samples came from a sample sheet. Where cells were filtered, a cell was dropped "
+            f"if {'; or if '.join(rules)}. Doublets were not looked for."
         )
         caption = "The cells that were read, dropped by each rule, and kept."
         section.tabulate("dropped_cells", caption, sheet["samples"])
+    if (notes := in_memory(study.adata.uns.get(READING))) is not None:
+        for note in dict.fromkeys(notes["note"][notes["warning"]]):
+            section.say(note)
+        section.tabulate("reading", "What was left out or changed as the files were read.", notes)
     section.checks.append(_check_samples(study, list(table["warning"])))
     return section
 

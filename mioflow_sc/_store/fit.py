@@ -13,7 +13,7 @@ from anndata import AnnData
 
 from .._anndata import slots
 from .._anndata.cells import Cells, find_names, select
-from .._anndata.columns import find_column
+from .._anndata.columns import checksum, find_column
 from .._anndata.covariates import Covariates, covariate_names
 from .._anndata.design import condition_codes, read_growth_prior
 from .._anndata.expression import Expression, has_matrix
@@ -39,7 +39,7 @@ _ENTRIES = ("params", "model", "history", "slots", "times", "trajectories", "wei
 class Fit:
     """Reads `uns[key]`, and checks the rest of the AnnData against it as that is needed."""
 
-    def __init__(self, adata: AnnData, key: str) -> None:
+    def __init__(self, adata: AnnData, key: str, *, warns: bool = True) -> None:
         self.adata = adata
         self.keys = Keys(key)
         self._where = where = f"adata.uns[{key!r}]"
@@ -67,6 +67,11 @@ class Fit:
         shape = (len(self.record["origins"]), np.size(self.record["times"]), self.flow.space.n_dims)
         if np.shape(self.record["trajectories"]) != shape:
             raise damaged(where, f"its 'trajectories' do not have the shape {shape}")
+        if warns and self.changed_columns:
+            warn(
+                f"{listing(self.changed_columns)} in adata.obs has changed since the fit, whose "
+                "results rest on the earlier values. Run mf.tl.fit again."
+            )
 
     def write(self, values: dict[Slot, Any], **entries: Any) -> None:
         """Store results and entries of `uns[key]`, so that a refit knows to remove them."""
@@ -85,6 +90,16 @@ class Fit:
 
     def _labels(self, slot: Slot) -> pd.Categorical:
         return pd.Categorical(self._column(slot))
+
+    @cached_property
+    def changed_columns(self) -> list[str]:
+        """The user's columns that differ from those fitted. In a subset this cannot be seen."""
+        fitted = json.loads(self.record.get("checksums", "{}"))
+        states = slots.read(self.adata, self.keys.states) if fitted else None
+        if states is None or states.dtype.kind != "i" or self.adata.n_obs != self.record["n_obs"]:
+            return []
+        present = column_checksums(self.adata, self.params, states.to_numpy())
+        return [name for name, value in present.items() if value != fitted.get(name, value)]
 
     @cached_property
     def times(self) -> Array:
@@ -341,6 +356,16 @@ class Fit:
         )
 
 
+def column_checksums(adata: AnnData, params: Mapping[str, Any], states: Array) -> dict[str, int]:
+    """Return a checksum of each column that a fit reads, if it is there."""
+    options = ("time_key", "condition_key", "replicate_key", "clone_key", "growth")
+    names = [*map(params.get, options), *covariate_names(params.get("covariates"))]
+    if "transitions" in params:
+        names.append(json.loads(params["transitions"])[0])
+    present = (name for name in names if isinstance(name, str) and find_column(adata, name))
+    return {name: checksum(adata, name, states) for name in present}
+
+
 def is_anchored(dynamics: Dynamics, training: Training) -> bool:
     """Resolve the default of `Dynamics.anchored`."""
     return not training.as_in_paper if dynamics.anchored is None else dynamics.anchored
@@ -364,7 +389,7 @@ def removed_covariates(adata: AnnData, key: str) -> list[str] | None:
     if users != [key] or "components_lack" not in adata.uns[key]:
         return None
     try:
-        Fit(adata, key).require_same_representation()
+        Fit(adata, key, warns=False).require_same_representation()
     except ValueError:  # The user has replaced it.
         return None
     return list(json.loads(adata.uns[key]["components_lack"]))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import re
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -15,6 +17,9 @@ if TYPE_CHECKING:
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 """A spreadsheet may run a field that starts with one of these."""
+_CONTROL = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+"""The disk is full, the user's quota is, or the file is over a limit."""
 
 
 def table_text(table: pd.DataFrame, **options: Any) -> str:
@@ -37,6 +42,11 @@ def table_text(table: pd.DataFrame, **options: Any) -> str:
     return '"'.join(pieces)
 
 
+def printable(text: str) -> str:
+    """Spell out the control characters that XML cannot hold, as Python would print them."""
+    return _CONTROL.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
 def is_zarr(folder: Path) -> bool:
     """Whether a folder is a zarr store."""
     return any((folder / name).exists() for name in ("zarr.json", ".zgroup"))
@@ -56,7 +66,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".mioflow-", dir=path.parent) as scratch:
         draft = Path(scratch, f"new{suffix}")
         old = Path(scratch, "old")
-        yield draft
+        try:
+            yield draft
+        except Exception as error:
+            # HDF5 gives the cause only in its text, and may raise again as it closes the file.
+            causes = f"{error} {error.__context__}"
+            if reason := next((r for r in map(os.strerror, _NO_ROOM) if r in causes), None):
+                message = f"Cannot write {path}: {reason.lower()}. Make room, or write elsewhere."
+                raise OSError(message) from error
+            raise
         if path.exists() and path.is_dir() == draft.is_dir():
             _inherit(draft, path)
         try:

@@ -140,10 +140,9 @@ def require_memory(size: float, what: str, remedy: str) -> None:
 
 def _installed() -> int:
     """Return the machine's memory in bytes."""
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):  # Windows does not say.
-        return 16 * 2**30
+    import psutil
+
+    return int(psutil.virtual_memory().total)
 
 
 def _cgroup_limits() -> Iterator[int]:

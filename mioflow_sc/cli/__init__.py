@@ -8,6 +8,7 @@ from __future__ import annotations
 import io
 import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -34,7 +35,7 @@ __all__ = ["main"]
 
 _ARGUMENT_NAMES = (
     "use_rep|groupby|groups|key|device|gene_symbols|layer|terminal|time|within|reference|chance|"
-    "obsm|(?:condition|replicate|clone|cluster)_key"
+    "obsm|assay|(?:condition|replicate|clone|cluster)_key"
 )
 """A pattern of the arguments that have an option of the same name."""
 
@@ -72,11 +73,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         os.environ.setdefault("TQDM_DISABLE", "1")
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
+        # Python's default ends the process at once, and would leave a draft behind.
+        previous = signal.signal(signal.SIGTERM, _stop)
         try:
             app(arguments, prog_name="mioflow-sc")
         except (ValueError, OSError, MemoryError) as error:
             print(f"Error: {_as_options(str(error) or 'Out of memory.')}", file=sys.stderr)
             sys.exit(1)
+        finally:
+            signal.signal(signal.SIGTERM, previous)
+
+
+def _stop(number: int, frame: object) -> None:
+    print("Error: Stopped by SIGTERM. No file was left half written.", file=sys.stderr)
+    sys.exit(128 + number)
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
@@ -96,6 +106,8 @@ def _as_options(message: str) -> str:
     message = re.sub(r"times=\{(.*)\}", times, message).replace("times=", "--times")
     message = message.replace("normalize=False", "--no-normalize")
     message = message.replace("normalize=True", "--normalize")
+    message = message.replace("filter_cells=False", "--no-filter-cells")
+    message = message.replace("filter_cells=True", "--filter-cells")
     # A call becomes a command and loses its arguments, unless it merely names one.
     message = re.sub(r"mf\.tl\.fit\((\w+=)\)", r"mf.tl.fit \1", message)
     message = re.sub(r"mf\.tl\.(fit|fates)(\(.*?\))?", r"mioflow-sc \1", message)

@@ -12,7 +12,7 @@ import typer
 
 import mioflow_sc as mf
 
-from .._anndata.keys import DEFAULT, Keys
+from .._anndata.keys import DEFAULT, READING, Keys
 from .._utils.files import replacing
 from ._files import (
     STORES,
@@ -80,19 +80,23 @@ def report(
 ) -> None:
     """Write the whole analysis as one HTML page, fitting first if needed.
 
-    A fit in DATA is used, unless an option differs from it. DATA is not changed.
+    A fit in DATA is used, unless an option differs from it or its columns have changed since.
+    DATA is not changed.
     """
     if output is None:
         output = Path(f"{data.resolve().stem}.html")
         if output.exists():
             raise ValueError(f"{output} exists already. To replace it, pass --output {output}.")
     check_output(output, (".html", ".htm"), data)
-    given = fitting.arguments(time_key=time_key, chance=chance)
     start_log(quiet)
     adata = fitting.read(data, time_key, cluster_key, backed=False)
+    given = fitting.arguments(time_key=time_key, chance=chance)
     stored: dict[str, Any] = {}
+    changed = []
     if key in adata.uns:
-        stored = mf.get.design(adata, key=key).attrs["options"]
+        facts = mf.get.design(adata, key=key).attrs
+        stored = facts["options"]
+        changed = facts["changed_columns"]
     elif time_key is None:
         raise ValueError("DATA holds no fit, so --time-key must name its column of times.")
     else:
@@ -103,7 +107,7 @@ def report(
         times = (stored.get("times") or {}) | times
     given["times"] = times or None
     options = stored | given
-    if options != stored:
+    if options != stored or changed:
         mf.tl.fit(adata, key_added=key, device=fitting.device, **options)
     mf.report(
         adata,
@@ -134,6 +138,11 @@ def info(
     print(f"Entries of obsm: {', '.join(adata.obsm) or 'none'}")
     layers = filter(None, adata.layers)  # From anndata 0.13, X is the layer None.
     print(f"Layers: {', '.join(layers) or 'none'}\n")
+    if READING in adata.uns:
+        print("Left out or changed in reading:")
+        for sample, note, _ in adata.uns[READING].itertuples(index=False):
+            print(f"  {sample}: {note}" if sample else f"  {note}")
+        print()
     if key not in adata.uns:
         print(f"There is no fit named {key!r}. Run mioflow-sc fit, or choose another with --key.")
         return
@@ -178,9 +187,9 @@ def fit(
         raise ValueError("Pass either --output, to name the result, or --in-place.")
     target = output or data
     check_output(target, STORES, None if in_place else data)
-    options = fitting.arguments(chance=chance, device=fitting.device)
     start_log(quiet)
     adata = fitting.read(data, time_key, backed=False)
+    options = fitting.arguments(chance=chance, device=fitting.device)
     protect_samples(target, data, adata)
     make_storable(adata)  # Before the fit, as it may refuse a column.
     mf.tl.fit(adata, time_key, key_added=key, **fitting.sheet_arguments(adata) | options)
@@ -210,9 +219,9 @@ def validate(
     If DATA holds a fit, its options are the defaults.
     """
     check_results(data, output, figure)
-    options = fitting.arguments(chance=chance, device=fitting.device)
     start_log(quiet)
     adata = fitting.read(data, time_key, backed=True)
+    options = fitting.arguments(chance=chance, device=fitting.device)
     if key not in adata.uns:
         options = fitting.sheet_arguments(adata) | options
     scores = mf.tl.validate(

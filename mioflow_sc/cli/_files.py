@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._anndata.keys import SAMPLE_SHEET
-from .._utils.files import is_zarr, replacing, table_text
+from .._utils.files import is_zarr, printable, replacing, table_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -92,11 +92,13 @@ def write_graph(types: pd.DataFrame, edges: pd.DataFrame, path: Path) -> None:
     """Write GraphML, which Cytoscape and igraph read. All columns become attributes."""
     import networkx as nx
 
+    def rows(table: pd.DataFrame) -> list[dict[Any, Any]]:
+        text = table.map(lambda value: printable(value) if isinstance(value, str) else value)
+        return list(text.to_dict("records"))
+
     graph = nx.DiGraph()
-    graph.add_nodes_from((row.pop("type"), row) for row in types.to_dict("records"))
-    graph.add_edges_from(
-        (row.pop("source"), row.pop("target"), row) for row in edges.to_dict("records")
-    )
+    graph.add_nodes_from((row.pop("type"), row) for row in rows(types))
+    graph.add_edges_from((row.pop("source"), row.pop("target"), row) for row in rows(edges))
     nx.write_graphml(graph, path)
 
 

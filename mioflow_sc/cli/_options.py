@@ -53,7 +53,7 @@ Key = Annotated[str, option("The name of the fit.")]
 Quiet = Annotated[bool, option("Show only warnings and errors.", "--quiet", "-q")]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Fitting:
     """How DATA is read and fitted. Each field is an option."""
 
@@ -62,6 +62,17 @@ class Fitting:
     ] = None
     use_rep: Annotated[str | None, option("The entry of obsm in which cells move, or X.")] = None
     layer: Annotated[str | None, option("The layer that holds the expression.")] = None
+    assay: Annotated[
+        str | None, option("The assay of an R object, or the modality of an h5mu file.")
+    ] = None
+    filter_cells: Annotated[
+        bool | None,
+        option(
+            "Drop empty droplets and dying cells. By default only in a sheet's unlabelled samples.",
+            "--filter-cells/--no-filter-cells",
+            show_default=False,
+        ),
+    ] = None
     normalize: Annotated[
         bool | None,
         option(
@@ -101,13 +112,23 @@ class Fitting:
         """Read any format of `mf.read`, or else a table of cells.
 
         In a table, `labels` and the columns that options name are no features. `backed` leaves an
-        h5ad's matrix on disk.
+        h5ad's matrix on disk. If the reader makes `layer` the matrix, that option is used up.
         """
+        from .._io.common import Reading
         from .._io.formats import format_of
         from ._tables import read_table
 
+        self.arguments()  # A mistyped option is refused before the wait for a large file.
         if file_format := format_of(data, self.encoding, backed=backed):
-            return file_format.read(data)
+            # Where the layers are kept, the fit takes this one, and the saved file loses nothing.
+            layer = self.layer if file_format.chooses_layer else None
+            reading = Reading(self.assay, layer, self.filter_cells, self.encoding)
+            adata = file_format.read(data, reading)
+            if layer is not None:
+                self.layer = None
+            return adata
+        if self.assay is not None or self.filter_cells:
+            raise ValueError("--assay and --filter-cells do not apply to a table of cells.")
         if time_key is None:
             raise ValueError(
                 "A table needs --time-key, the column that says when each cell was sampled."

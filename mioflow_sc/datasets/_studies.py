@@ -18,8 +18,10 @@ from scipy import sparse
 from .._anndata import keys
 from .._anndata.scanpy_calls import hashtags_of
 from .._io import r_objects
-from .._io.cell_ranger import read_matrix
-from .._io.sheet import joined
+from .._io.common import Reading
+from .._io.join import joined_samples
+from .._io.matrix_market import read_matrix
+from .._io.r_cells import read_rds
 from .._utils.messages import info, listing
 from ._download import PathLike, Remote, archive, fetch
 
@@ -297,7 +299,7 @@ def termeg2025() -> AnnData:
     cell `line`, of which there are nine, the authors' `cell_type`, and `n_umi`, the total of all
     genes. Each line lacks up to two of the six days.
     """
-    source = r_objects.read_rds(_file("termeg2025", "sce.rda"))
+    source = read_rds(_file("termeg2025", "sce.rda"), Reading())
     obs = source.obs.rename(columns={"day": "time", "replicate": "line", "n_UMIs": "n_umi"})
     obs = obs[["time", "species", "line", "cell_type", "n_umi"]]
     return AnnData(source.X, obs.astype({"time": str}).astype({"time": float}), source.var[[]])
@@ -320,7 +322,7 @@ def embryoid_body(*, path: PathLike | None = None) -> AnnData:
     """
     with archive(EMBRYOID_BODY, path) as file, zipfile.ZipFile(file) as folder:
         samples = {name: _read_10x(folder.read, f"scRNAseq/{name}/") for name in _EMBRYOID_DAYS}
-    adata = joined(samples)
+    adata = joined_samples(samples, Reading())
     adata.obs["day"] = adata.obs["sample"].cat.rename_categories(_EMBRYOID_DAYS)
     return adata
 
@@ -373,14 +375,14 @@ def aml(
         sample.obs = sample.obs.assign(hashtag="none", day=0.0)
     for name, (cells, tag_counts) in pools.items():
         samples[name] = _demultiplex(cells, tag_counts, days[name])
-    adata = joined(samples)
+    adata = joined_samples(samples, Reading())
     adata.obs["hashtag"] = adata.obs["hashtag"].astype("category")
     return adata
 
 
 def _read_10x(read: Callable[[str], bytes], prefix: str) -> AnnData:
     """Read a sample straight from an archive."""
-    sample = read_matrix(read, prefix)
+    sample = read_matrix(read, f"{prefix}matrix.mtx", Reading())
     # The barcodes of hashtags lack this suffix, and must match those of the cells.
     sample.obs_names = sample.obs_names.str.removesuffix("-1")
     return sample

@@ -50,6 +50,8 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         How they are paired, in words, or `None`.
     `warnings`
         Those that the fit gave.
+    `changed_columns`
+        The columns of `obs` that the fit read, and that have changed since.
     `cluster_key`, `end_states`
         Those of :func:`~mioflow_sc.tl.fates`, or `None`.
     `verdict`
@@ -72,6 +74,7 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         "from_counts": expression is not None and bool(expression.is_unlogged),
         "replicates": paired,
         "warnings": json.loads(fit.record.get("warnings", "[]")),
+        "changed_columns": fit.changed_columns,
         "cluster_key": query and query.cluster_key,
         "end_states": query and query.states,
         "verdict": (slots.read(adata, fit.keys.validation) or {}).get("verdict"),

@@ -28,6 +28,7 @@ from .._anndata.times import Timeline
 from .._store.fates import Groupby, cell_types, lineage_column, stored_query
 from .._store.fit import Fit
 from .._utils.arrays import Array
+from .._utils.files import printable
 from .._utils.messages import listing
 
 PanelAxes = Axes | Sequence[Axes] | None
@@ -62,8 +63,8 @@ class TextFigure(Figure):
 
 
 def escape(name: Any) -> str:
-    """Keep matplotlib from reading a name as mathematics."""
-    return str(name).replace("$", r"\$")
+    """Keep matplotlib from reading a name as mathematics, and an SVG from breaking on it."""
+    return printable(str(name)).replace("$", r"\$")
 
 
 def panels(n: int, ax: PanelAxes, size: tuple[float, float], ncols: int = 4) -> list[Axes]:

@@ -26,7 +26,14 @@ from .._lineage import paths
 from .._mioflow.networks import History
 from .._options import Dynamics, Geometry, Training
 from .._store.chain import dump_descent, load_descent
-from .._store.fit import couple_times, is_anchored, link_times, owned_slots, removed_covariates
+from .._store.fit import (
+    column_checksums,
+    couple_times,
+    is_anchored,
+    link_times,
+    owned_slots,
+    removed_covariates,
+)
 from .._store.format import FORMAT, Model, Request, dump_library, is_fit
 from .._transport.transport import Growth, Transport
 from .._utils.arrays import Array, Seed
@@ -230,6 +237,8 @@ def fit(
             "last_times": last_times,
             "forecast": asdict(Forecast.from_flow(flow, points, time_series)),
             "had_log1p": keys.LOG in adata.uns,
+            "n_obs": adata.n_obs,
+            "checksums": json.dumps(column_checksums(adata, params, states)),
             "unmeasured": json.dumps(unmeasured),
             "library": dump_library(expression),
             "warnings": json.dumps(list(dict.fromkeys(warnings))),

@@ -12,13 +12,18 @@ def test_sets_are_read_however_the_file_was_saved(tmp_path, encoding, end):
     assert read_gmt(path) == {"Wnt β": ["A", "B"], "Notch": ["C", "D"]}
 
 
+def test_weights_quotes_and_repeated_names(tmp_path):
+    lines = ['a\t"5\' end, or 3" end\tA,1.0\tB,-2e-3', '"a"\t"open\t"C"', "a\t\tA\tB"]
+    (path := tmp_path / "sets.gmt").write_text("\n".join(lines))
+    assert read_gmt(path) == {"a": ["A", "B"], "a (line 2)": ["C"]}
+
+
 @pytest.mark.parametrize(
     ("content", "words"),
     [
         (b"", "holds no gene sets"),
         (b"a\t\tA\nb,,B,C\n", "Line 2 .* tabs"),
-        (b"a\t\tA\na\t\tB\n", "two different sets named 'a'"),
-        (b"caf\xe9\t\tA\n", "UTF-8"),
+        (b"PK\x03\x04", "spreadsheet"),
     ],
 )
 def test_other_files_are_refused(tmp_path, content, words):

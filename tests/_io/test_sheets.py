@@ -79,14 +79,16 @@ def test_a_wrong_line_is_named(line, message, cells):
         read(CLEAN + line)
 
 
-def test_samples_are_joined_on_their_common_genes(cells):
+def test_samples_of_different_references_are_cut_to_their_common_genes(cells):
+    """Genes without any counts show that a sample still lists its whole reference."""
     fewer = cells[:60, 10:].copy()
+    fewer.X[:, -3:] = 0
     fewer.var["gene_ids"] = "ID_" + fewer.var_names
     fewer.var_names = "new_" + fewer.var_names
     write_folder(fewer, Path("core/run/3"))
     with pytest.warns(UserWarning, match="share 20 genes.*'run/3' has the fewest"):
         adata = read(CLEAN + "run/3,3,0")
-    np.testing.assert_array_equal(adata.X.toarray(), np.r_[cells.X, cells.X[:60]][:, 10:])
+    np.testing.assert_array_equal(adata.X.toarray(), np.r_[cells.X[:, 10:], fewer.X])
     fewer.var["gene_ids"] = fewer.var_names
     write_folder(fewer, Path("core/run/3"))
     with pytest.raises(ValueError, match="'run/3' shares no genes"):

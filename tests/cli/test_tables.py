@@ -108,10 +108,10 @@ def test_a_row_of_totals_is_no_cell(read):
 
 
 @pytest.mark.parametrize("stray", [b"\xb5", b"\x81", b"\xc3"])
-def test_one_stray_byte_garbles_nothing_else(read, stray):
-    with pytest.warns(UserWarning, match="1 of its bytes, first in line 4"):
+def test_a_stray_byte_changes_no_value_and_gives_a_warning(read, stray):
+    with pytest.warns(UserWarning, match="is not UTF-8, and is read as cp1252"):
         adata = read(CLEAN.encode().replace(b"neuron", b"neuron" + stray))
-    assert list(adata.var_names) == ["Größe", "B"]
+    np.testing.assert_array_equal(adata.X, read(CLEAN).X)
     assert adata.obs["type"].iloc[2].startswith("neuron")
 
 
