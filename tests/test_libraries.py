@@ -11,7 +11,7 @@ import scanpy as sc
 import mioflow_sc as mf
 import portable
 from helpers import counts, unavailable
-from mioflow_sc.cli._files import zarr_format
+from mioflow_sc.cli._stores import zarr_format
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

@@ -68,13 +68,11 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         old = Path(scratch, "old")
         try:
             yield draft
-        except Exception as error:
-            # HDF5 gives the cause only in its text, and may raise again as it closes the file.
-            causes = f"{error} {error.__context__}"
-            if reason := next((r for r in map(os.strerror, _NO_ROOM) if r in causes), None):
-                message = f"Cannot write {path}: {reason.lower()}. Make room, or write elsewhere."
-                raise OSError(message) from error
-            raise
+        except OSError as error:
+            if error.errno not in _NO_ROOM:
+                raise
+            advice = "Make room, or write elsewhere."
+            raise OSError(f"Cannot write {path}: {error.strerror}. {advice}") from error
         if path.exists() and path.is_dir() == draft.is_dir():
             _inherit(draft, path)
         try:

@@ -20,7 +20,6 @@ from ._files import (
     announce,
     check_output,
     check_results,
-    make_storable,
     open_fit,
     protect_samples,
     read_store,
@@ -28,7 +27,6 @@ from ._files import (
     write_figure,
     write_graph,
     write_results,
-    write_store,
 )
 from ._options import (
     Baseline,
@@ -49,6 +47,7 @@ from ._options import (
     option,
     with_fitting,
 )
+from ._stores import make_storable, write_store
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,8 +6,7 @@ Libraries are imported where they are used, so that `--help` is quick.
 from __future__ import annotations
 
 import os
-import warnings
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -24,8 +23,6 @@ TABLES = (".csv", ".tsv")
 """The same for a table."""
 FIGURES = (".png", ".pdf", ".svg")
 """The same for a figure."""
-_INDEX_COLUMN = "_index"
-"""anndata keeps this name for a table's index, and writes no column that has it."""
 
 
 def check_output(path: Path, suffixes: tuple[str, ...], data: Path | None) -> None:
@@ -111,74 +108,6 @@ def write_figure(axes: Any, path: Path, title: str | None = None) -> None:
         figure.suptitle(title)
     figure.savefig(path, dpi=150)
     plt.close(figure)
-
-
-def make_storable(adata: AnnData) -> None:
-    """Mend the names that can be read and not written, so that no fit is lost to them."""
-    _mend_names(adata.obs)
-    _mend_names(adata.var)
-    if adata.raw is not None:
-        _mend_names(adata.raw.var)
-
-
-def _mend_names(table: pd.DataFrame) -> None:
-    # Converters from Seurat number the rows, and leave their names in this column.
-    if _INDEX_COLUMN in table and table.index.astype(str).str.isdecimal().all():
-        table.index = table.pop(_INDEX_COLUMN).astype(str).to_numpy()
-    # HDF5 and zarr take a slash for a folder, so it gives way to a character that looks like it.
-    for name in [name for name in table if name == _INDEX_COLUMN or "/" in name]:
-        new = "index" if name == _INDEX_COLUMN else name.replace("/", "∕")
-        if new in table:
-            raise ValueError(f"The column {name!r} cannot be saved under that name. Rename it.")
-        warnings.warn(
-            f"A file cannot hold a column {name!r}. It is saved as {new!r}.", stacklevel=1
-        )
-        table.columns = [new if old == name else old for old in table]
-
-
-def write_store(adata: AnnData, path: Path, *, like: Path) -> None:
-    """Write an h5ad file with the compression of `like`, or a zarr store in its version."""
-    import anndata
-
-    # What could be read must be written again, and newer files hold nullable strings.
-    with anndata.settings.override(allow_write_nullable_strings=True):
-        if path.suffix.lower() != ".zarr":
-            adata.write_h5ad(path, **_compression(like))
-        elif is_zarr(like):
-            with zarr_format(3 if (like / "zarr.json").exists() else 2):
-                adata.write_zarr(path)
-        else:
-            adata.write_zarr(path)
-
-
-def zarr_format(version: int) -> AbstractContextManager[object]:
-    """Make anndata write this version of zarr. Once it had a setting, and now it follows zarr's."""
-    import anndata
-    import zarr
-
-    if hasattr(anndata.settings, "zarr_write_format"):
-        return anndata.settings.override(zarr_write_format=version)
-    return zarr.config.set({"default_zarr_format": version})
-
-
-def _compression(path: Path) -> dict[str, Any]:
-    """Return the options that compress as a file's largest array is. A plug-in's becomes gzip."""
-    import h5py
-
-    if path.is_dir() or not h5py.is_hdf5(path):
-        return {}
-    arrays: list[h5py.Dataset] = []
-    with h5py.File(path, "r") as file:
-        file.visititems(
-            lambda _, item: arrays.append(item) if isinstance(item, h5py.Dataset) else None
-        )
-        largest = max(arrays, key=lambda array: array.size or 0)
-        if largest.compression in (None, "gzip", "lzf"):
-            return {
-                "compression": largest.compression,
-                "compression_opts": largest.compression_opts,
-            }
-    return {"compression": "gzip"}
 
 
 def start_log(quiet: bool) -> None:

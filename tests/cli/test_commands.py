@@ -8,7 +8,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import QUICK, contents, counts, drifting, few_plans_and_paths, quick_fit
-from mioflow_sc.cli._files import zarr_format
+from mioflow_sc.cli._stores import zarr_format
 
 
 def files(folder):

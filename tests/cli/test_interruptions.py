@@ -15,9 +15,9 @@ from mioflow_sc.cli import main
 # A limit on the size of files stands for a full disk.
 FULL = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, 30_000))"
 STOPPED = """
-import anndata, os, signal
-write = anndata.AnnData.write_h5ad
-anndata.AnnData.write_h5ad = lambda *a, **k: (write(*a, **k), os.kill(os.getpid(), signal.SIGTERM))
+import anndata.io, os, signal
+write = anndata.io.write_elem
+anndata.io.write_elem = lambda *a, **k: (write(*a, **k), os.kill(os.getpid(), signal.SIGTERM))
 """
 
 
