@@ -214,14 +214,14 @@ def _principal_axes(values: Array, n_components: int) -> Array:
     They are exact. A randomised SVD leaves the weak components to chance, and so to the order of
     the genes.
     """
-    from scipy.linalg import eigh, svd
+    from scipy.linalg import eigh
 
-    n_cells, n_genes = values.shape
-    if n_cells < n_genes:
-        axes = svd(values, full_matrices=False)[2][:n_components].T
-    else:
-        leading = (n_genes - n_components, n_genes - 1)
-        axes = eigh(values.T @ values, subset_by_index=leading)[1][:, ::-1]
+    # Of XᵀX and XXᵀ the smaller is solved. An eigenvector u of XXᵀ gives the axis Xᵀu.
+    is_wide = len(values) < values.shape[1]
+    gram = values @ values.T if is_wide else values.T @ values
+    axes = eigh(gram, subset_by_index=(len(gram) - n_components, len(gram) - 1))[1][:, ::-1]
+    if is_wide:
+        axes = np.linalg.qr(values.T @ axes)[0]
     # An axis has no sign of its own, so its largest loading is made positive.
     largest = axes[np.abs(axes).argmax(axis=0), np.arange(n_components)]
     return np.asarray(axes * np.sign(largest), dtype=float)

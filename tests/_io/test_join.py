@@ -1,5 +1,7 @@
 """What the samples of a sheet keep, and what is said of the rest."""
 
+import warnings
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -117,6 +119,6 @@ def test_the_command_takes_the_options_and_the_report_shows_the_record(sheet, tm
     path = sheet(cells[:60], cells[60:120], dose=[0, 1])
     options = ["--time-key", "day", "--layer", "umi", "--no-filter-cells", "--no-validate"]
     options += ["--normalize"]
-    with pytest.raises(SystemExit, match="0"):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(SystemExit, match="0"):
         main(["report", str(path), "-o", str(tmp_path / "page.html"), *options])
     assert "is now X" in (tmp_path / "page.html").read_text()

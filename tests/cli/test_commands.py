@@ -82,8 +82,8 @@ def test_an_interrupt_leaves_the_output_as_it_was(run, tmp_path, monkeypatch, st
     (tmp_path / "out.h5ad").write_text("an earlier result")
     before = files(tmp_path)
 
-    def half_written(adata, path, **options):
-        path.write_text("half")
+    def half_written(store, *arguments, **options):
+        store["half"] = 1
         signal.raise_signal(signal.SIGINT)
 
     def fit(*arguments, **options):
@@ -91,7 +91,7 @@ def test_an_interrupt_leaves_the_output_as_it_was(run, tmp_path, monkeypatch, st
             signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(mf.tl, "fit", fit)
-    monkeypatch.setattr(ad.AnnData, "write_h5ad", half_written)
+    monkeypatch.setattr(ad.io, "write_elem", half_written)
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         assert run("fit", "cells.h5ad", "--time-key", "day", "-o", "out.h5ad")[0] != 0

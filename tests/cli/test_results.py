@@ -185,7 +185,7 @@ def test_report_goes_from_a_sample_sheet_to_the_page(run, fits):
     assert fits[0]["replicate_key"] == "Replicate"
     assert table(page, "dropped_cells")["few_counts"].tolist() == [1, 0, 0, 0, 0, 0]
     assert table(page, "sample_check")["n_cells"].tolist() == [19, 20, 20, 20, 20, 20]
-    assert "A cell was dropped if it has under 10%" in page
+    assert "a cell was dropped if it has under 10%" in page
     assert "exists already" in run("report", "samples.csv", "--time-key", "day")[1]
 
 

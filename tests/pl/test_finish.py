@@ -66,8 +66,8 @@ def test_a_gene_colours_the_cells(branching):
     ax = mf.pl.trajectories(branching, color="sim_A_decider", show=False)
     values = log_normalised(branching.X)[:, branching.var_names.get_loc("sim_A_decider")]
     cells = ax.collections[0]
-    order = branching.obsm["X_pca"][:, 0].argsort()
-    drawn = cells.get_array()[cells.get_offsets()[:, 0].argsort()]
+    order = np.lexsort(branching.obsm["X_pca"][:, :2].T)
+    drawn = cells.get_array()[np.lexsort(cells.get_offsets().T)]
     np.testing.assert_allclose(drawn, values[order], atol=1e-4)
     with pytest.raises(ValueError, match=r"(?s)column.*Did you mean 'cell_type'.*no gene"):
         mf.pl.stream(branching, color="celltype")
