@@ -21,7 +21,7 @@ from scipy.io import mmread
 
 from .._anndata.columns import text_index
 from .common import Reading, RefusedError, tidied
-from .text import as_text, typed
+from .text import typed
 
 Content = Callable[[str], bytes]
 """Gives a file by its name, from a folder or an archive, or raises if there is none."""
@@ -114,7 +114,7 @@ def _first_list(content: Content, names: list[str]) -> pd.DataFrame | None:
     """Return the fields of the first of some files that exists, as text without quotes."""
     for name in names:
         with suppress(FileNotFoundError, KeyError):
-            text = as_text(content(name), name).strip("\r\n")
+            text = content(name).decode("utf-8-sig").strip("\r\n")
             last = text[text.rfind("\n") + 1 :]
             # R's write.table separates by spaces, but then it quotes.
             separator = next((mark[-1] for mark in ("\t", ",", '" ') if mark in last), "\t")

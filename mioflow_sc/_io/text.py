@@ -20,7 +20,7 @@ from .._utils.messages import warn
 
 MISSING_LABELS = ("", "NA", "#N/A", "NaN")
 """What R, Excel and pandas write or read for a missing label."""
-_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 """Those that spreadsheets and R write. Others cannot be told apart in a table of numbers."""
 _SPREADSHEET_MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 """The first bytes of a zip archive, such as an .xlsx file, and of an .xls file."""
@@ -40,7 +40,7 @@ Row = tuple[int, list[str]]
 
 
 def decode(path: Path, encoding: str | None) -> str:
-    """Return the text of a file, which may be gzipped."""
+    """Return the text of a file, which may be gzipped. Without an `encoding`, chardet finds it."""
     data = path.read_bytes()
     if data.startswith(b"\x1f\x8b"):
         try:
@@ -49,17 +49,12 @@ def decode(path: Path, encoding: str | None) -> str:
             raise ValueError("its gzip compression is damaged or cut off.") from error
     if data.startswith(_SPREADSHEET_MAGIC):
         raise ValueError("it is a spreadsheet or a zip archive. Save it as CSV, TSV or h5ad.")
-    return as_text(data, str(path), encoding)
-
-
-def as_text(data: bytes, name: str, encoding: str | None = None) -> str:
-    """Decode the bytes of a file, in the encoding that is given or that chardet finds."""
     if encoding is None:
         found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)
         text = data.decode(found["encoding"] or "utf-8", "replace")
         if found["encoding"] == "Windows-1252" and not text.isascii():
             warn(
-                f"{name} is not UTF-8, and is read as cp1252. If names look wrong, "
+                f"{path} is not UTF-8, and is read as cp1252. If names look wrong, "
                 "save it as UTF-8 or pass --encoding."
             )
     else:
