@@ -102,12 +102,15 @@ def checksum(adata: AnnData, name: str, states: Array) -> int:
     codes, values = pd.factorize(column(adata, name))
     values = pd.Series(np.asarray(values))
     try:
-        plain = numbers(values).astype(np.float32)
+        plain = numbers(values)
+        # Fractions count in single precision, to which a file may have rounded them.
+        plain = np.where(plain % 1, plain.astype(np.float32), plain)
     except (TypeError, ValueError):
         plain = text_index(values).to_numpy(dtype=object)
-    # The last entry is that of missing values, whose code is −1. Products and sums wrap around.
-    hashes = np.append(pd.util.hash_array(plain), np.uint64(0))
-    return int(hashes[codes] @ pd.util.hash_array(states.astype(np.int64)))
+    # Hashes are made odd, so that only missing values, whose code is −1, have 0.
+    one = np.uint64(1)
+    hashes = np.append(pd.util.hash_array(plain) | one, np.uint64(0))
+    return int(hashes[codes] @ (pd.util.hash_array(states.astype(np.int64)) | one))  # It wraps.
 
 
 def as_categorical(codes: Array, names: list[str]) -> pd.Categorical:

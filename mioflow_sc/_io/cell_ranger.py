@@ -33,7 +33,9 @@ _MATRIX_GLOBS = (
     "*filtered_feature_bc_matrix/matrix.mtx*",
     "filtered_gene_bc_matrices/*/matrix.mtx*",
     "cells_x_genes.total.mtx*",
-    "*.mtx*",
+    "cells_x_genes.mtx*",
+    "quants_mat.mtx*",
+    "DGE.mtx*",
 )
 """The matrix within those. The first match wins."""
 

@@ -26,6 +26,8 @@ class Reading:
     layer: str | None = None
     filter_cells: bool | None = None
     encoding: str | None = None
+    fitted_layer: str | None = None
+    """A layer that stays one, and by whose counts the cells are filtered."""
     sample: str = ""
     """The sample of a sheet that is being read."""
     notes: list[tuple[str, str, bool]] = field(default_factory=list)

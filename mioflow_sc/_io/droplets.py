@@ -34,14 +34,18 @@ _MOST_DROPPED = 0.1
 def filtered(sample: AnnData, reading: Reading) -> tuple[AnnData, list[int]]:
     """Return the good cells, and how many were read, dropped by each of `RULES`, and kept."""
     untouched = sample, [sample.n_obs, 0, 0, sample.n_obs]
-    if reading.filter_cells is False or (reading.filter_cells is None and _is_annotated(sample)):
+    if reading.filter_cells is False:
         return untouched
-    expression = Expression.from_adata(sample)
+    if sample.X is None and reading.fitted_layer is None:
+        raise RefusedError("it has no X to filter the cells by. Name the counts with layer=.")
+    expression = Expression.from_adata(sample, layer=reading.fitted_layer)
     if not expression.is_unlogged:
         reading.note("No cell was dropped, as the values are no counts.")
         return untouched
     totals = expression.totals(expression.rna)
     empty = empty_droplets(totals)
+    if reading.filter_cells is None and not empty.any() and _is_annotated(sample):
+        return untouched
     typical = _weighted_median(totals[~empty], totals[~empty])
     few_counts = empty | (totals < _MIN_RELATIVE_COUNTS * typical) | (totals == 0)
     if few_counts.all():

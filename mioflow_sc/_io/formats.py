@@ -147,7 +147,7 @@ def read(
 
     The format is told from the content. Nothing in a file is ever run as code. Cells and genes are
     matched by their names or identifiers. Whatever is left out or changed is listed in
-    `uns["reading"]`, and gives a warning if it could change a result.
+    `uns["mioflow_reading"]`, and gives a warning if it could change a result.
 
     ======================================  ====================================================
     Format                                  What is read

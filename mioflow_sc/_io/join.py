@@ -25,7 +25,7 @@ _ID_COLUMN = re.compile(
 """The columns of `var` that may hold identifiers."""
 _VERSION = r"(?<=\d{6})\.\d+$"
 """The version of an Ensembl identifier."""
-_MOST_EMPTY_GENES = 0.05
+_MOST_EMPTY_GENES = 0.15
 """A sample with a larger share of genes without counts has its whole reference. A rule of thumb."""
 _MOST_FILLED_COUNTS = 0.1
 """Share of a sample's values that may lie in genes which another one lacks. A rule of thumb."""
@@ -112,7 +112,11 @@ def _gene_keys(parts: dict[str, AnnData], reading: Reading) -> dict[str, pd.Inde
         plain = {
             name: ids.str.replace(_VERSION, "", regex=True) for name, ids in identifiers.items()
         }
-        return plain if all(ids.is_unique for ids in plain.values()) else identifiers
+        if not all(ids.is_unique for ids in plain.values()):
+            return identifiers
+        # Identifiers of two databases match nothing, and the names still may.
+        if all(ids.isin(next(iter(plain.values()))).any() for ids in plain.values()):
+            return plain
     names = {name: text_index(part.var_names) for name, part in parts.items()}
     first = next(iter(names.values()))
     repeated = {gene: None for genes in names.values() for gene in genes[genes.duplicated()]}
@@ -201,17 +205,14 @@ def _stacked_tables(tables: list[pd.DataFrame], reading: Reading) -> pd.DataFram
 
 
 def _gene_table(tables: list[pd.DataFrame], places: list[Array], reading: Reading) -> pd.DataFrame:
-    """Describe each gene as its first sample does. Columns on which samples differ are left out."""
+    """Describe each gene as its first sample does. Statistics that differ are left out."""
     if all(table.equals(tables[0]) for table in tables) and (places[0] >= 0).all():
         return tables[0].copy()
     stacked = _stacked_tables(tables, reading)
     rows = np.concatenate(places)
     by_gene = stacked[rows >= 0].groupby(rows[rows >= 0])
-    differing = [
-        name
-        for name, most in by_gene.nunique().max().items()
-        if most > 1 and not _ID_COLUMN.fullmatch(str(name))  # Their versions may differ.
-    ]
+    statistics = stacked.select_dtypes(["number", "bool", "boolean"])
+    differing = [name for name in statistics if by_gene[name].nunique().max() > 1]
     reading.left_out("Columns of the genes", differing, ", as they differ between samples")
     names = pd.Series(stacked.index)[rows >= 0].groupby(rows[rows >= 0]).first()
     return by_gene.first().drop(columns=differing).set_axis(text_index(names))

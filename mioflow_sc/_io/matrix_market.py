@@ -54,6 +54,10 @@ _LAYOUTS = (
 MATRIX_NAME = re.compile(r"(.*)\.mtx(\.gz)?")
 _GENE_COLUMNS = ("gene_ids", "symbol", "feature_types")
 """The columns of a list of genes without a header, as Cell Ranger has them."""
+_HEADER = re.compile(
+    r"x|v\d|0|\D*(barcode|bc|cell|gene|feature|name|id|index|symbol|ensembl)\D*", re.IGNORECASE
+)
+"""What R, pandas and people write above a list."""
 _SYMBOL_HEADER = re.compile(r".*symbols?|.*names?", re.IGNORECASE)
 _ID_HEADER = re.compile(r"((gene|feature|ensembl)[_. ]?)?ids?", re.IGNORECASE)
 
@@ -74,13 +78,12 @@ def read_matrix(content: Content, name: str, reading: Reading) -> AnnData:
     layout, cell_list, gene_list = _lists(content, name)
     stored = mmread(io.BytesIO(content(name)), spmatrix=False)
     shape = stored.shape if layout.cells_are_rows else stored.shape[::-1]
-    lengths = np.array([len(cell_list), len(gene_list)])
-    # A list may have a header. Deposited matrices are also found the other way round.
-    fits = [np.isin(lengths - sizes, (0, 1)).all() for sizes in (shape, shape[::-1])]
+    # Deposited matrices are also found the other way round.
+    fits = [_lists_all(cell_list, n) and _lists_all(gene_list, m) for n, m in (shape, shape[::-1])]
     if not any(fits):
         raise RefusedError(
             f"{name} has {shape[0]:,} cells and {shape[1]:,} genes, but its lists have "
-            f"{lengths[0]:,} and {lengths[1]:,} lines. Put the files of one run together."
+            f"{len(cell_list):,} and {len(gene_list):,} lines. Put the files of one run together."
         )
     is_transposed = layout.cells_are_rows != fits[0]
     counts = sparse.csr_matrix(stored.T if is_transposed else stored, dtype=np.float32)
@@ -115,30 +118,48 @@ def _first_list(content: Content, names: list[str]) -> pd.DataFrame | None:
     for name in names:
         with suppress(FileNotFoundError, KeyError):
             text = content(name).decode("utf-8-sig").strip("\r\n")
-            last = text[text.rfind("\n") + 1 :]
-            # R's write.table separates by spaces, but then it quotes.
-            separator = next((mark[-1] for mark in ("\t", ",", '" ') if mark in last), "\t")
-            width = last.count(separator) + 1
+            separator, width = _separator(text)
             options = {"names": range(width), "dtype": object, "na_filter": False}
-            return pd.read_csv(io.StringIO(text), sep=separator, index_col=False, **options)
+            return pd.read_csv(io.StringIO(text), sep=separator, **options).fillna("")
     return None
+
+
+def _separator(text: str) -> tuple[str, int]:
+    """Return what separates the fields of a list, and the most that a line has."""
+    if not any(mark in text for mark in "\t, "):  # A raw matrix has millions of plain barcodes.
+        return "\t", 1
+    lines = text.splitlines()
+    separator = "\t"
+    # A name may hold a comma or a space. R's write.table separates by spaces, but then it quotes.
+    if "\t" not in text and all("," in line for line in lines):
+        separator = ","
+    elif "\t" not in text and all('" ' in line for line in lines[1:]):
+        separator = " "
+    return separator, max(line.count(separator) for line in lines) + 1
+
+
+def _lists_all(table: pd.DataFrame, size: int) -> bool:
+    """Whether a list has `size` lines, apart from a header."""
+    if len(table) != size + 1:
+        return len(table) == size
+    first, last = table.iloc[0], table.iloc[-1]
+    # R leaves the column of row names without a field.
+    is_short = (first != "").sum() < (last != "").sum()
+    return bool(is_short or first[:2].str.fullmatch(_HEADER).any())
 
 
 def _with_header(table: pd.DataFrame, size: int) -> pd.DataFrame:
     """Name the columns by the first row if there is one too many, and drop numbers of rows."""
-    table = table.loc[:, (table != "").any()]
-    if len(table) > size:
-        header = list(table.iloc[0])
-        if len(header) > 1 and not header[-1]:  # R leaves the column of row names without a field.
-            header = ["", *header[:-1]]
-        table = table.iloc[1:].set_axis(header, axis=1)
-    if (
-        table.shape[1] > 1
-        and table.iloc[0, 0] in ("0", "1")
-        and table.iloc[:, 0].str.isdecimal().all()
-    ):
-        table = table.iloc[:, 1:]
-    return table
+    while table.shape[1] > 1 and (table.iloc[:, -1] == "").all():
+        table = table.iloc[:, :-1]
+    if len(table) == size:
+        return table
+    header = list(table.iloc[0])
+    if len(header) > 1 and not header[-1]:
+        header = ["", *header[:-1]]
+    table = table.iloc[1:].set_axis(header, axis=1)
+    is_numbered = len(header) > 1 and not header[0] and table.iloc[:, 0].str.isdecimal().all()
+    return table.iloc[:, 1:] if is_numbered else table
 
 
 def _other_columns(table: pd.DataFrame) -> pd.DataFrame:

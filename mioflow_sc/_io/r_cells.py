@@ -16,10 +16,12 @@ from .r_objects import EXPORT_ADVICE, RValue, as_matrix, as_table, described, lo
 
 _MATRIX_NAMES = ("counts", "data", "logcounts")
 """The matrices of an assay, in the order of preference. Scaled values must be asked for."""
+_RNA = re.compile(r"rna|originalexp|spatial|gex", re.IGNORECASE)
+"""The names that Seurat and its converters give to the assay of the RNA."""
 _CORRECTED = re.compile(r"^sct|integrated|mnn|magic|alra|imputed", re.IGNORECASE)
 """The names of assays whose values were computed from those of another."""
-_NO_RNA = re.compile(r"adt|hto|cite|prot|antibod|atac|peak|activity|crispr|guide", re.IGNORECASE)
-"""The names of assays of other modalities."""
+_NO_RNA = re.compile(r"atac|peak|activity|unspliced|ambiguous", re.IGNORECASE)
+"""The names of other assays that have as many features as the RNA."""
 
 
 def read_rds(path: Path, reading: Reading) -> AnnData:
@@ -42,22 +44,16 @@ def _seurat(seurat: RValue, reading: Reading) -> AnnData:
     adata = _seurat_assay(assay, name, reading)
 
     obs = _seurat_cells(seurat, adata.obs_names, reading)
-    if len(lacking := obs.index.difference(adata.obs_names)):
-        reading.warn(
-            f"{len(lacking):,} of {len(obs):,} cells were left out, as they have no values in the "
-            f"layers that were read: {listing(lacking, 3)}. Choose others with assay= or layer=."
-        )
-    if len(unlisted := adata.obs_names.difference(obs.index)):
-        reading.warn(f"{len(unlisted):,} cells have no row in the table of cells, so no labels.")
-    cells = obs.index.intersection(adata.obs_names, sort=False).append(unlisted)
-    if not cells.equals(adata.obs_names):
+    if not obs.index.equals(adata.obs_names):
+        cells = _matched_cells(obs.index, adata.obs_names, reading)
         adata = AnnData(adata.X[adata.obs_names.get_indexer(cells)], var=adata.var)
-    adata.obs = obs.reindex(cells)
+        obs = obs.reindex(cells)
+    adata.obs = obs
 
     partial = []
     for key, reduction in _items(seurat, "reductions").items():
         embedding = reduction.slots["cell.embeddings"]
-        rows = pd.Index(embedding.names(0)).get_indexer(cells)
+        rows = pd.Index(embedding.names(0)).get_indexer(obs.index)
         if (rows >= 0).all():
             adata.obsm[embedding_name(key)] = embedding.numbers[rows]
         else:
@@ -65,6 +61,18 @@ def _seurat(seurat: RValue, reading: Reading) -> AnnData:
     reading.left_out("Embeddings", partial, ", as they lack some cells")
     reading.left_out("Graphs and images", _items(seurat, "graphs") | _items(seurat, "images"))
     return adata
+
+
+def _matched_cells(in_table: pd.Index, in_assay: pd.Index, reading: Reading) -> pd.Index:
+    """Return the cells of an assay in the order of the table of cells, and warn of any others."""
+    if len(lacking := in_table.difference(in_assay)):
+        reading.warn(
+            f"{len(lacking):,} of {len(in_table):,} cells were left out, as they have no values in "
+            f"the layers that were read: {listing(lacking, 3)}. See assay= and layer=."
+        )
+    if len(unlisted := in_assay.difference(in_table)):
+        reading.warn(f"{len(unlisted):,} cells have no row in the table of cells, so no labels.")
+    return in_table.intersection(in_assay, sort=False).append(unlisted)
 
 
 def _items(value: RValue, slot: str) -> dict[str, RValue]:
@@ -85,17 +93,34 @@ def _matrices(assay: RValue) -> dict[str, RValue]:
     return {name: slots[name] for name, shape in shapes.items() if not shape or shape.numbers.all()}
 
 
+def _n_features(assay: RValue) -> int:
+    if "layers" in assay.slots:
+        return len(assay.slots["features"].names(0))
+    return max((len(matrix.names(0)) for matrix in _matrices(assay).values()), default=0)
+
+
 def _chosen_assay(seurat: RValue, reading: Reading) -> str:
     """Return the assay that was asked for, or else the one that best holds the counts of RNA."""
     assays = seurat.slots["assays"].items
     if reading.assay is not None and reading.assay not in assays:
         raise RefusedError(f"it has no assay {reading.assay!r}. {suggest(reading.assay, assays)}")
 
+    active = seurat.slot_strings("active.assay")
+    least = max((_n_features(assays[name]) for name in assays if name in active), default=0)
+
     def merits(name: str) -> tuple[bool, ...]:
         has_counts = any(layer.startswith("counts") for layer in _matrices(assays[name]))
-        is_active = name in seurat.slot_strings("active.assay")
-        is_measured = not _CORRECTED.search(name)
-        return not _NO_RNA.search(name), is_measured, has_counts, name == "RNA", is_active
+        is_rna = bool(_RNA.fullmatch(name))
+        # Under any other name, only its size tells the RNA from antibodies or scores.
+        may_be_rna = _n_features(assays[name]) >= least and not _NO_RNA.search(name)
+        is_measured = has_counts and not _CORRECTED.search(name)
+        return (
+            is_rna and has_counts,
+            is_rna,
+            may_be_rna and is_measured,
+            name == "RNA",
+            name in active,
+        )
 
     name = reading.assay or max(assays, key=merits)
     if reading.assay is None and _CORRECTED.search(name):
@@ -117,10 +142,13 @@ def _seurat_assay(assay: RValue, name: str, reading: Reading) -> AnnData:
         else:
             cells = pd.Index(matrices[layer].names(1))
             genes = pd.Index(matrices[layer].names(0))
-        # A layer that repeats cells is another version of their values.
-        if not cells.isin(seen).any():
+        # A cell that an earlier layer has too takes its values from that one.
+        is_new = ~cells.isin(seen)
+        if is_new.any():
             seen = seen.append(cells)
-            parts[layer] = AnnData(as_matrix(matrices[layer]), pd.DataFrame(index=cells))
+            matrix = as_matrix(matrices[layer])
+            matrix = matrix if is_new.all() else matrix[is_new]
+            parts[layer] = AnnData(matrix, pd.DataFrame(index=cells[is_new]))
             parts[layer].var_names = genes
     info(f"    reading {listing(parts)} of the assay {name!r}")
     reading.left_out("Layers", [layer for layer in matrices if layer not in parts])
@@ -214,7 +242,8 @@ def _experiment(experiment: RValue, reading: Reading) -> AnnData:
         raise RefusedError("it is in an old form. In R, call updateObject and save it again.")
     assays = slots["assays"].slots["data"].items
     # What Bioconductor calls an assay is a layer in Seurat and AnnData, so either option names it.
-    asked = reading.layer or reading.assay
+    # In a sheet, `assay` is for the samples of other formats.
+    asked = reading.layer or (None if reading.sample else reading.assay)
     if asked is not None and asked not in assays:
         raise RefusedError(f"it has no assay {asked!r}. {suggest(asked, assays)}")
     name = asked or next(name for name in (*_MATRIX_NAMES, *assays) if name in assays)

@@ -122,7 +122,8 @@ class Fitting:
         if file_format := format_of(data, self.encoding, backed=backed):
             # Where the layers are kept, the fit takes this one, and the saved file loses nothing.
             layer = self.layer if file_format.chooses_layer else None
-            reading = Reading(self.assay, layer, self.filter_cells, self.encoding)
+            fitted_layer = None if layer else self.layer
+            reading = Reading(self.assay, layer, self.filter_cells, self.encoding, fitted_layer)
             adata = file_format.read(data, reading)
             if layer is not None:
                 self.layer = None

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def notes(adata):
-    return " ".join(adata.uns["reading"]["note"])
+    return " ".join(adata.uns["mioflow_reading"]["note"])
 
 
 def test_shared_layers_raw_and_columns_are_kept(small, sheet):
@@ -106,6 +106,8 @@ def test_a_raw_matrix_whose_droplets_hold_most_counts(sheet, tmp_path):
     raw = ad.AnnData(sparse.csr_matrix(rng.poisson(sizes[:, None] / 10, (len(sizes), 10))))
     write_folder(raw, tmp_path / "raw")
     assert mf.read(sheet(path=["raw"], day=[0])).n_obs == 40
+    raw.obs["lane"] = np.resize(["L1", "L2"], raw.n_obs)
+    assert mf.read(sheet(raw, day=[0])).n_obs == 40
     assert mf.read(tmp_path / "raw", filter_cells=True).n_obs == 40
     with pytest.warns(UserWarning, match="empty droplets"):
         assert mf.read(tmp_path / "raw").n_obs == len(sizes)

@@ -20,7 +20,7 @@ def read(tmp_path):
 
 
 def notes(adata):
-    return " ".join(adata.uns["reading"]["note"])
+    return " ".join(adata.uns["mioflow_reading"]["note"])
 
 
 def test_genes_that_switch_are_kept_with_zeros(read, small):
@@ -68,8 +68,15 @@ def test_the_counts_are_found_in_any_assay(read, small):
         read(seurat({"integrated": assays["integrated"]}, frame(small.obs)))
 
 
+def test_a_small_assay_of_counts_is_not_taken_for_the_rna(read, small):
+    tags = assay(counts=small[:, :2])
+    assert read(seurat({"AUC": tags, "RNA": assay(data=small)}, frame(small.obs))).n_vars == 6
+    with pytest.warns(UserWarning, match="'SCT' holds corrected values"):
+        read(seurat({"CMO": tags, "SCT": assay(counts=small)}, frame(small.obs)))
+
+
 def test_counts_in_some_layers_only(read, small):
-    merged = assay(counts=small[:6], counts_2=small[6:])
+    merged = assay(counts=small[:7], counts_2=small[6:])
     assert read(seurat({"RNA": merged}, frame(small.obs))).n_obs == 12
     partial = assay(counts_1=small[:6], data_1=small[:6], data_2=small[6:])
     with pytest.warns(UserWarning, match="6 of 12 cells were left out"):

@@ -61,6 +61,16 @@ def test_lists_with_headers_columns_and_quotes(header, line, small, tmp_path):
         assert list(adata.obs["day"]) == list(small.obs["day"])
 
 
+def test_lists_that_only_look_numbered_or_headed(small, tmp_path):
+    write_folder(small, tmp_path)
+    lines = [f"{i + 1}\tg{i}\tGene Expression" for i in range(5)]
+    (tmp_path / "features.tsv").write_text("\n".join([*lines, "GFP"]))
+    assert list(mf.read(tmp_path).var_names) == [*small.var_names[:5], "GFP"]
+    (tmp_path / "barcodes.tsv").write_text("\n".join(f"c{i}" for i in range(13)))
+    with pytest.raises(ValueError, match=r"12 cells.*13 and 6 lines"):
+        mf.read(tmp_path)
+
+
 def test_a_matrix_is_turned_to_fit_its_lists_or_refused(small, tmp_path):
     write_folder(small, tmp_path)
     mmwrite(tmp_path / "matrix.mtx", sparse.coo_matrix(small.X))

@@ -82,7 +82,7 @@ def test_a_wrong_line_is_named(line, message, cells):
 def test_samples_of_different_references_are_cut_to_their_common_genes(cells):
     """Genes without any counts show that a sample still lists its whole reference."""
     fewer = cells[:60, 10:].copy()
-    fewer.X[:, -3:] = 0
+    fewer.X[:, -5:] = 0
     fewer.var["gene_ids"] = "ID_" + fewer.var_names
     fewer.var_names = "new_" + fewer.var_names
     write_folder(fewer, Path("core/run/3"))
