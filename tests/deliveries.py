@@ -60,7 +60,7 @@ def write_loom(adata, path):
 def write_h5mu(adata, path):
     """The shared table lists the cells backwards, and there is no map between the two."""
     with h5py.File(path, "w") as file:
-        write_elem(file, "mod/rna", AnnData(adata.X, adata.obs[[]], adata.var))
+        write_elem(file.create_group("mod"), "rna", AnnData(adata.X, adata.obs[[]], adata.var))
         write_elem(file, "obs", adata.obs[::-1])
 
 
