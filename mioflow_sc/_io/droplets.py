@@ -25,6 +25,8 @@ RULES = {
 """A cell is dropped if either holds. Both are relative, as tissues and protocols differ."""
 _LEAST_EMPTY_SHARE = 0.8
 """At least this share of the barcodes of a raw matrix is empty. A rule of thumb."""
+_FEWEST_EMPTY = 500
+"""And at least so many are. A rule of thumb."""
 _MOST_AMBIENT_COUNTS = 500
 """The usual empty droplet has fewer counts. Cell Ranger calls no cell below it."""
 _MOST_DROPPED = 0.1
@@ -59,7 +61,7 @@ def filtered(sample: AnnData, reading: Reading) -> tuple[AnnData, list[int]]:
         f"{dying.sum():,} for many mitochondrial ones."
     )
     reading.note(text)
-    if not empty.any() and 1 - kept.mean() > _MOST_DROPPED:
+    if (not empty.any() or _is_annotated(sample)) and 1 - kept.mean() > _MOST_DROPPED:
         reading.warn(
             f"Over {_MOST_DROPPED:.0%} of the cells were dropped as poor, and a type with little "
             "RNA may be among them. Pass filter_cells=False to keep them."
@@ -72,7 +74,9 @@ def empty_droplets(totals: Array) -> Array:
     # Weighted by squares, the median is a cell even where the droplets hold most of the counts.
     large = _weighted_median(totals, np.square(totals, dtype=float))
     small = totals < _MIN_RELATIVE_COUNTS * large
-    is_raw = small.mean() > _LEAST_EMPTY_SHARE and np.median(totals) < _MOST_AMBIENT_COUNTS
+    # The totals of a small panel of genes can be as skewed, but they are low, or few.
+    is_many = small.mean() > _LEAST_EMPTY_SHARE and small.sum() >= _FEWEST_EMPTY
+    is_raw = is_many and np.median(totals) < _MOST_AMBIENT_COUNTS <= large
     return np.asarray(small & is_raw)
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 
 import mioflow_sc as mf
 from deliveries import write_folder, write_h5
-from helpers import counts
+from helpers import counts, real
 from mioflow_sc.cli import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -107,10 +107,17 @@ def test_a_raw_matrix_whose_droplets_hold_most_counts(sheet, tmp_path):
     write_folder(raw, tmp_path / "raw")
     assert mf.read(sheet(path=["raw"], day=[0])).n_obs == 40
     raw.obs["lane"] = np.resize(["L1", "L2"], raw.n_obs)
-    assert mf.read(sheet(raw, day=[0])).n_obs == 40
+    with pytest.warns(UserWarning, match="filter_cells=False"):
+        assert mf.read(sheet(raw, day=[0])).n_obs == 40
     assert mf.read(tmp_path / "raw", filter_cells=True).n_obs == 40
     with pytest.warns(UserWarning, match="empty droplets"):
         assert mf.read(tmp_path / "raw").n_obs == len(sizes)
+
+
+def test_a_real_panel_with_skewed_totals_is_no_raw_matrix(sheet):
+    adata = real("semrau2017")
+    first = adata[adata.obs["time"] == 0]
+    assert mf.read(sheet(first, dose=[0])).n_obs == first.n_obs
 
 
 @pytest.mark.usefixtures("log")
