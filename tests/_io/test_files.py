@@ -3,6 +3,7 @@
 import gzip
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import anndata as ad
 import numpy as np
@@ -121,3 +122,14 @@ def test_info_lists_the_shared_columns_of_a_mudata(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["info", str(FILES / "cells.h5mu")])
     assert "day (3 distinct)" in capsys.readouterr().out
+
+
+def test_the_real_memory_counts_where_there_is_no_sysconf(monkeypatch):
+    """Windows has none."""
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=64 * 2**30))
+    monkeypatch.setattr(messages, "_cgroup_limits", list)
+    monkeypatch.setattr(messages, "_slurm_limits", list)
+    monkeypatch.delattr("os.sysconf", raising=False)
+    messages.require_memory(20 * 2**30, "Reading", "")
+    with pytest.raises(MemoryError, match=r"64\.0 GiB in all"):
+        messages.require_memory(40 * 2**30, "Reading", "")
