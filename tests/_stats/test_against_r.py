@@ -35,9 +35,9 @@ def test_variances_are_moderated_as_by_limma():
     model = LinearModel(logged())
     np.testing.assert_allclose(model.residual_variance, GENES["variance"])
     means = GENES["mean_log_cpm"].to_numpy()
-    variances, freedom = moderate(model.residual_variance, model.dof, means)
+    variances, dof = moderate(model.residual_variance, model.dof, means)
     np.testing.assert_allclose(variances, GENES["moderated"], 1e-6)
-    np.testing.assert_allclose(freedom, GENES["freedom"], 1e-6)
+    np.testing.assert_allclose(dof, GENES["freedom"], 1e-6)
     without_trend = moderate(model.residual_variance, model.dof, None)[0]
     np.testing.assert_allclose(without_trend, GENES["without_trend"], 1e-6)
 
@@ -55,7 +55,7 @@ def test_replicates_that_recur_get_clubsandwichs_errors():
     donors, ages = DESIGN["donor"].to_numpy(), DESIGN[["age"]].to_numpy()
     model = LinearModel(replace(logged(), replicates=donors, covariates=ages))
     weights = np.array([[1, 0, -1, -1, 0, 1]]) @ model.weights
-    variances, freedom = model.cluster_robust(weights)
+    variances, dof = model.cluster_robust(weights)
     np.testing.assert_allclose(weights[0] @ logged().means, GENES["estimate"], 1e-6)
     np.testing.assert_allclose(np.sqrt(variances), GENES["robust_error"], 1e-6)
-    np.testing.assert_allclose(freedom, GENES["robust_freedom"], 1e-6)
+    np.testing.assert_allclose(dof, GENES["robust_freedom"], 1e-6)

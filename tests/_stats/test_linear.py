@@ -35,9 +35,9 @@ def test_two_groups_give_students_tests(replicates, test):
     means = np.random.default_rng(0).normal(size=(8, 5))
     model = LinearModel(samples(np.repeat([0, 1], 4), list(replicates), means))
     weights, expected = model.weights[0] - model.weights[1], test(means[:4], means[4:])
-    variance, freedom = model.cluster_robust(weights[None])
+    variance, dof = model.cluster_robust(weights[None])
     np.testing.assert_allclose(weights @ means / np.sqrt(variance), expected.statistic)
-    assert freedom == pytest.approx(expected.df[0])
+    assert dof == pytest.approx(expected.df[0])
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 3)), min_size=4, unique=True))
@@ -48,9 +48,9 @@ def test_the_variance_is_unbiased_whichever_samples_are_missing(present):
     model = LinearModel(samples(levels, replicates, np.sqrt(2) * np.eye(len(levels))))
     assume(model.dof)
     weights = np.cumsum(model.weights, axis=0)
-    variance, freedom = model.cluster_robust(weights)
+    variance, dof = model.cluster_robust(weights)
     assert variance.sum() == pytest.approx(2 * np.square(weights).sum(axis=1).mean())
-    assert 1 - 1e-9 <= freedom <= model.dof + 1e-9
+    assert 1 - 1e-9 <= dof <= model.dof + 1e-9
 
 
 @pytest.mark.parametrize(("prior", "least", "most"), [(4, 5, 7), (1000, 25, 8001)])
@@ -58,9 +58,9 @@ def test_genes_share_as_much_as_their_variances_are_alike(prior, least, most):
     rng = np.random.default_rng(0)
     true = prior / rng.chisquare(prior, 4000)
     seen = true * rng.chisquare(2, 4000) / 2
-    variances, freedom = moderate(seen, 2, rng.random(4000))
-    assert least < freedom < most
-    pvalues = 2 * stats.t.sf(np.abs(rng.normal(0, true**0.5)) / variances**0.5, freedom)
+    variances, dof = moderate(seen, 2, rng.random(4000))
+    assert least < dof < most
+    pvalues = 2 * stats.t.sf(np.abs(rng.normal(0, true**0.5)) / variances**0.5, dof)
     assert stats.kstest(pvalues, "uniform").pvalue > 0.01
 
 
