@@ -32,7 +32,8 @@ _MOST_CATEGORIES = 200
 _MOST_NEWTON_STEPS = 8
 """Bounds the time, as each step is a pass over the matrix."""
 _NEWTON_TOLERANCE = 0.02
-"""In natural logarithms: the root mean square over cells of a step that counts as converged."""
+"""In natural logarithms: the root mean square over cells of a step that counts as converged. Set by
+hand."""
 _DAMPING_CELLS = 1000
 """So many cells show whether a Newton step is too long. Bounds memory."""
 

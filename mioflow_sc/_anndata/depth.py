@@ -21,11 +21,12 @@ _CORRECTED_COUNTS = np.arange(64)
 _POISSON_MEANS = np.geomspace(0.02, 36, 48)
 """The mean counts over which a correction is fitted. Their draws stay within those corrected."""
 _CORRECTION_RIDGE = 0.02
-"""Keeps the corrections small, as they would add noise where they swing."""
+"""Keeps the corrections small, as they would add noise where they swing. Set by hand."""
 _LOG_FACTOR_STEP = 0.3
-"""Natural logarithms of size factors are rounded to this, so that cells share a correction."""
+"""Natural logarithms of size factors are rounded to this, so that cells share a correction. Set by
+hand."""
 _LOG_DEPTH_STEP = 0.1
-"""The same for the samples' relative depths."""
+"""The same for the samples' relative depths. Set by hand."""
 _COMPARED_CELLS = 64
 """So many cells show whether logged values came from `layers["counts"]`. Bounds the time."""
 

@@ -26,9 +26,10 @@ SMALL_SAMPLE_CELLS = 10
 _STRAY_CELLS = 2
 """So few cells at a time are taken for mislabelled, and sit out. A rule of thumb."""
 _STRAY_SHARE = 0.1
-"""Strays must also be at most this share of the median sample, so that a small study keeps all."""
+"""Strays must also be at most this share of the median sample, so that a small study keeps all. A
+rule of thumb."""
 _FEWEST_CELLS_PER_REPLICATE = 2
-"""On average. With fewer, the column names cells and not replicates."""
+"""On average. With fewer, the column names cells and not replicates. A rule of thumb."""
 _MOST_CONDITIONS = 500
 """A column with more labels names donors, clones or cells. A rule of thumb."""
 

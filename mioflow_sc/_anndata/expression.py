@@ -35,7 +35,7 @@ from .tiles import (
 )
 
 LARGEST_LOG = 50
-"""No logarithm of expression, and no cycle number of a qPCR, is larger."""
+"""No logarithm of expression, and no cycle number of a qPCR, is larger. A rule of thumb."""
 FEWEST_GENES = 10
 """Fewer columns of fractions are coordinates, and not a library to normalise. A rule of thumb."""
 PANEL_GENES = 100

@@ -26,7 +26,8 @@ from .times import Timeline
 _PROFILED_CELLS = 2048
 """About so many cells are read from all samples together. Bounds the time."""
 _PROFILED_PER_SAMPLE = (32, 128)
-"""The least and the most cells that are read from one sample, if it has them."""
+"""The least and the most cells that are read from one sample, if it has them. It bounds the
+time."""
 _LOG_BASES = {"e": np.e, "2": 2, "10": 10}
 _MOST_SAMPLES_NAMED = 6
 """Keeps a message short."""

@@ -24,7 +24,8 @@ TILE_ENTRIES = 2**23
 _DASK_TILES = 32
 """So many tiles go to dask at once. Bounds the memory that their results take."""
 _LARGEST_LOG_SHIFT = 4
-"""No cell's covariates scale a gene by more than e to this power, however extreme they are."""
+"""No cell's covariates scale a gene by more than e to this power, however extreme they are. A rule
+of thumb."""
 
 Tile = Any
 """A float32 array or CSR array that is the caller's to change."""

@@ -14,7 +14,7 @@ from .._utils.arrays import Array
 from .model import Flow
 
 _SOLVER_STEPS = 4
-"""In each interval. Few suffice, as their error is taken out at the next sample."""
+"""In each interval. Few suffice, as their error is taken out at the next sample. Set by hand."""
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ from .._utils.threads import in_threads
 from .model import Flow, natural_end_slope
 
 _UNLIKELY = 1e-6
-"""The coupling rules out a pair whose probability is this share of its target's mean one."""
+"""The coupling rules out a pair whose probability is this share of its target's mean one. Set by
+hand."""
 _ROUTE_METACELLS = 384
 """Metacells of each time among which detours are sought. It bounds the time."""
 _HUMP = np.array([0, 0, 16, -32, 16, 0], dtype=np.float32)
@@ -33,19 +34,23 @@ _HUMP = np.array([0, 0, 16, -32, 16, 0], dtype=np.float32)
 
 # The constants of `midpoint_shifts`.
 _FEWEST_END_CELLS = 16
-"""Distinct cells at each end, below which paths are not bent: so few show no shape."""
+"""Distinct cells at each end, below which paths are not bent: so few show no shape. A rule of
+thumb."""
 _MOST_END_CELLS = 512
 """Cells at each end that the midpoints are drawn to. It bounds the time."""
 _CHUNK_PATHS = 2048
 """Paths that are bent together. It bounds memory."""
 _SEPARATION = 2.0
-"""Standard deviations that are left between the two samples when they are moved together."""
+"""Standard deviations that are left between the two samples when they are moved together. Set by
+hand."""
 _MEAN_SHIFT_WIDTH = 0.55
-"""In units of the squared distance to a near cell, over √n_dims."""
+"""In units of the squared distance to a near cell, over √n_dims. Set by hand."""
 _BALANCE = 0.5
-"""At 0 paths go to the nearest cells, and at 1 all cells get an equal share of them."""
+"""At 0 paths go to the nearest cells, and at 1 all cells get an equal share of them. Set by
+hand."""
 _SIGNAL_TO_NOISE = 1.5
-"""A direction regains its spread as far as its variance exceeds this multiple of the noise."""
+"""A direction regains its spread as far as its variance exceeds this multiple of the noise. Set by
+hand."""
 
 
 def guide_paths(

@@ -21,15 +21,15 @@ from .._utils.threads import one_ahead
 from .model import Flow
 
 _BATCH_SIZE = 512
-"""Points of paths in a step, or 64 for each interval if that is more."""
+"""Points of paths in a step, or 64 for each interval if that is more. Set by hand."""
 _WIDE = 96
 """Units. From this width on, a batch takes long enough to be halved between two threads."""
 _CHUNK_COEFFICIENTS = 2**21
 """Coefficients of paths that are gathered at once. It bounds memory."""
 _JITTER = 0.6
-"""The noise on the field's input, in units of the gap between cells."""
+"""The noise on the field's input, in units of the gap between cells. Set by hand."""
 _LEAST_JITTER = 0.05
-"""The same, in units of a coordinate's standard deviation."""
+"""The same, in units of a coordinate's standard deviation. Set by hand."""
 
 
 def input_noise(states: Array) -> Array:

@@ -19,9 +19,10 @@ from .._utils.tensors import CPU, array, one_thread, tensor
 from .._utils.threads import in_threads
 
 _N_PROJECTIONS = 64
-"""Random directions on which the sliced Wasserstein distance is taken."""
+"""Random directions on which the sliced Wasserstein distance is taken. It bounds the time."""
 _STEPS_PER_INTERVAL = 8
-"""The fewest solver steps of a prediction in a mean interval. Training makes do with fewer."""
+"""The fewest solver steps of a prediction in a mean interval. Training makes do with fewer. Set by
+hand."""
 _CHUNK_CELLS = 2048
 """Cells that are moved at once. It bounds memory."""
 _GROWTH_NETWORK = Dynamics(hidden=(32, 32), layer_norm=False)

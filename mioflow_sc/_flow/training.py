@@ -22,13 +22,13 @@ from .matching import FlowMatching, input_noise
 from .model import Flow, TimeWarp, learn_warp
 
 _GROWTH_STEPS = 100
-"""Steps in which the network of growth learns the couplings' rates."""
+"""Steps in which the network of growth learns the couplings' rates. Set by hand."""
 _PLAN_SIZE = 256
 """Cells of each time in one plan of the warm start, at the default scale."""
 _USUAL_COMPONENTS = 4
 """The default network serves this many components."""
 _CELLS_PER_COMPONENT = 64
-"""Smaller components give a larger network nothing to learn from."""
+"""Smaller components give a larger network nothing to learn from. A rule of thumb."""
 _USUAL_CELLS = 4096
 """The default training serves this many cells of each time."""
 _LARGEST_SCALE = 16.0

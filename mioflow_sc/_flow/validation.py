@@ -31,7 +31,8 @@ _BASELINES = {
     "ot": "straight-line transport",
 }
 _TIE = 0.05
-"""Scores within this share of each other tie, as do those within two standard errors."""
+"""Scores within this share of each other tie, as do those within two standard errors. A rule of
+thumb."""
 
 
 @dataclass(frozen=True)

@@ -22,15 +22,17 @@ from .._utils.messages import info, listing, warn
 from .._utils.tensors import array
 
 _FEWEST_SHARED_GENES = 0.3
-"""The share of the needed genes that a query must have."""
+"""The share of the needed genes that a query must have. A rule of thumb."""
 _MOST_PCA_GENES = 5000
 """A PCA of more genes is stood in for by the variable ones. It bounds the time."""
 _FAITHFUL = 0.7
-"""The share of the representation's variance that genes should account for, or the user is told."""
+"""The share of the representation's variance that genes should account for, or the user is told. A
+rule of thumb."""
 _CENTRED_T = 0.6
-"""The upper quartile of the genes' t statistics. Cells of the whole course would have 1.15."""
+"""The upper quartile of the genes' t statistics. Cells of the whole course would have 1.15. A rule
+of thumb."""
 _LEAST_RESIDUAL = 0.01
-"""A cell's residual counts once it reaches this share of the genes' variance."""
+"""A cell's residual counts once it reaches this share of the genes' variance. A rule of thumb."""
 _PENALTIES = np.logspace(-7, 1, 9)
 """Of the ridge regression, relative to the mean eigenvalue. Cross-validation picks one."""
 

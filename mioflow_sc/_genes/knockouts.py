@@ -21,21 +21,23 @@ from .._utils.arrays import TINY, Array, at_most, blocks, chunks, normalize_rows
 from .decoder import learn_decoder
 
 _CENTRED_SHARE = 0.2
-"""Values are centred if this share of the cells lies below 0."""
+"""Values are centred if this share of the cells lies below 0. A rule of thumb."""
 _LEAST_SLOPE_T = 3
-"""Slopes within so many of zero are dropped."""
+"""Slopes within so many of zero are dropped. A convention."""
 _N_FATE_DRAWS = 32
-"""Bootstrap draws of the error in the fates."""
+"""Bootstrap draws of the error in the fates. It bounds the time."""
 _N_SLOPE_DRAWS = 12
-"""Draws of the error in the moves."""
+"""Draws of the error in the moves. It bounds the time."""
 _LENGTH_ERROR = 0.25
 """The error in the length of a move, which extends a straight line, as a share of it. Assumed."""
 _N_CONTROLS = (10, 400)
-"""The fewest and the most genes of like expression that a gene is judged against."""
+"""The fewest and the most genes of like expression that a gene is judged against. It bounds the
+time."""
 _MOST_SCALING = 10
-"""The change of such a control gene is scaled up by this factor at most."""
+"""The change of such a control gene is scaled up by this factor at most. A rule of thumb."""
 _NEGLIGIBLE_CHANGE = 0.002
-"""A change of probability that no gene stands out by, even where its controls change nothing."""
+"""A change of probability that no gene stands out by, even where its controls change nothing. A
+rule of thumb."""
 
 # These bound the time and the memory of many settings.
 _HELD_CELLS = (2000, 20_000)

@@ -10,9 +10,9 @@ from .._utils.arrays import TINY, Array, at_most, indicator, kmeans
 _MOST_MODULES = 12
 """As many as one figure shows well."""
 _ALIKE = 0.9
-"""Modules whose mean shapes correlate more than this are one."""
+"""Modules whose mean shapes correlate more than this are one. A rule of thumb."""
 _SMALLEST_MODULE = 0.02
-"""The share of the curves that a module must have."""
+"""The share of the curves that a module must have. A rule of thumb."""
 _LINKED_CURVES = 3000
 """Curves in Ward's tree, which gives the start. It bounds the time."""
 

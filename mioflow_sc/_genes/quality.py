@@ -20,13 +20,13 @@ from .features import Features
 from .trends import Measured
 
 _LEAST_EXPLAINED = 0.1
-"""The share of a gene's variance that the representation must carry."""
+"""The share of a gene's variance that the representation must carry. A rule of thumb."""
 _LEAST_R2 = 0.5
-"""The share of the variation of its means that the model must explain."""
+"""The share of the variation of its means that the model must explain. A rule of thumb."""
 _STANDARD_ERRORS = 3
-"""A miss within so many does not count."""
+"""A miss within so many does not count. A convention."""
 _SLIGHT_MISS = 0.25
-"""Nor does a lineage's miss below this share of the gene's standard deviation."""
+"""Nor does a lineage's miss below this share of the gene's standard deviation. A rule of thumb."""
 
 
 def population_quality(features: Features) -> pd.DataFrame:

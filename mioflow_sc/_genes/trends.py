@@ -31,15 +31,17 @@ from .._utils.threads import in_threads
 from .features import CHUNK_VALUES, Features
 
 _BAND = (0.1, 0.9)
-"""The quantiles of the cells that the band encloses."""
+"""The quantiles of the cells that the band encloses. A convention."""
 _BAND_CELLS = 1000
 """Cells at each time from which those are taken. It bounds the time."""
 _FOLLOWED_CELLS = 1024
-"""Cells of each time whose flow shapes the curves of all lineages. The means take all cells."""
+"""Cells of each time whose flow shapes the curves of all lineages. The means take all cells. It
+bounds the time."""
 _N_TIME_BINS = 50
-"""Points of a trend along cell time."""
+"""Points of a trend along cell time. A convention."""
 _SMOOTHING_WIDTH = 0.06
-"""Of its Gaussian kernel, as a share of a lineage's cells. Narrower ones show noise as peaks."""
+"""Of its Gaussian kernel, as a share of a lineage's cells. Narrower ones show noise as peaks. Set
+by hand."""
 
 
 @dataclass(frozen=True)

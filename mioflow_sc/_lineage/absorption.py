@@ -14,7 +14,8 @@ from .._transport.chain import Chain, Descent
 from .._utils.arrays import TINY, Array
 
 _SETTLED = 1e-3
-"""Walks are followed until no node has more than this share of them still under way."""
+"""Walks are followed until no node has more than this share of them still under way. Set by
+hand."""
 
 
 def absorption(

@@ -19,17 +19,19 @@ from .._utils.threads import single_threaded_blas
 from .resampling import Resampler, bootstrap, half_sample
 
 _SMALLEST_CLUSTER = 15
-"""Metacells. Fewer show no density."""
+"""Metacells. Fewer show no density. A rule of thumb."""
 _MOST_SUBCLUSTERS = 24
 """That one component is cut into, before they are joined again. It bounds the time."""
 _DEEP_VALLEY = 0.6
-"""Two peaks are apart if the density between them falls below this share of the lower."""
+"""Two peaks are apart if the density between them falls below this share of the lower. Set by
+hand."""
 _MOST_REGIONS = 10
-"""That a cloud with one peak is cut into."""
+"""That a cloud with one peak is cut into. A rule of thumb."""
 _LEAST_GAP = 0.08
-"""A cloud has regions if its gap statistic exceeds this, beyond chance. A Gaussian has 0."""
+"""A cloud has regions if its gap statistic exceeds this, beyond chance. A Gaussian has 0. Set by
+hand."""
 _ENOUGH_GAP = 0.8
-"""The regions must reach this share of the largest gap statistic."""
+"""The regions must reach this share of the largest gap statistic. Set by hand."""
 
 
 def find_ends(

@@ -25,9 +25,10 @@ from .lineages import Lineage
 from .sample_paths import Waypoints, draw_paths
 
 N_PATHS = 500
-"""Trajectories that a fit stores."""
+"""Trajectories that a fit stores. A convention."""
 _N_GRID_TIMES = 101
-"""Times on a path, unless there are so many samples that each interval would get under four."""
+"""Times on a path, unless there are so many samples that each interval would get under four. A
+convention."""
 _PREFERRED_EMBEDDINGS = (
     *("X_umap", "umap", keys.PHATE, "X_tsne", "tsne", "X_draw_graph_fa", "draw_graph_fa"),
     *("graph_fa", "UMAP", "TSNE"),
@@ -35,7 +36,7 @@ _PREFERRED_EMBEDDINGS = (
 _REFERENCE_CELLS = 10_000
 """Cells by which points are placed in an embedding. It bounds the time."""
 _REFERENCE_NEIGHBOURS = 20
-"""Those among them that place one point."""
+"""Those among them that place one point. Set by hand."""
 _MEAN_CANDIDATES = 500
 """Paths that a mean path may keep to. It bounds the time."""
 _CENTRAL = 0.3

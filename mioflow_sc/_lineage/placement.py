@@ -16,9 +16,10 @@ from .._utils.messages import progress
 _CHUNK_NEW_CELLS = 2**16
 """New cells that are placed at once. It bounds memory."""
 _LEAST_POSTERIOR = 1e-3
-"""A sample to which a cell belongs less than this has no say in its fates. It saves time."""
+"""A sample to which a cell belongs less than this has no say in its fates. It saves time. Set by
+hand."""
 _GAUGE_CELLS = 5000
-"""Fitted cells that show which distances are usual."""
+"""Fitted cells that show which distances are usual. It bounds the time."""
 
 
 class Placed(NamedTuple):

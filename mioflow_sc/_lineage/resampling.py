@@ -18,9 +18,11 @@ from .._transport.transport import couple_all
 from .._utils.arrays import Array, indicator
 
 _RESAMPLE_ROUNDS = (2, 3, 4)
-"""A resample takes one of these. Fewer than in a fit will do, as they start where that ended."""
+"""A resample takes one of these. Fewer than in a fit will do, as they start where that ended. Set
+by hand."""
 _RESAMPLE_TOLERANCE = 0.1
-"""Of Sinkhorn's iteration. Sums over types need less precision than the fates of single cells."""
+"""Of Sinkhorn's iteration. Sums over types need less precision than the fates of single cells. Set
+by hand."""
 
 
 def bootstrap(replicates: Array, rng: np.random.Generator) -> Array:

@@ -11,10 +11,11 @@ from .._transport.routes import FRACTIONS, at_fractions, largest_gap, trace_back
 from .._utils.arrays import NEGLIGIBLE, TINY, Array, indicator, kmeans
 
 _METACELLS_PER_CLUSTER = 12
-"""In the clusters of `Waypoints`. A walk among single metacells would follow their noise."""
+"""In the clusters of `Waypoints`. A walk among single metacells would follow their noise. Set by
+hand."""
 _CLOSER = 2.0
 """A walk must lower a path's greatest squared distance from the clusters by this factor. Without
-it, paths would zigzag through a cloud that they can cross in a straight line."""
+it, paths would zigzag through a cloud that they can cross in a straight line. Set by hand."""
 
 
 def draw_paths(

@@ -19,7 +19,8 @@ from .tree import Contacts, Tree, TypeFlows
 from .types import CellTypes
 
 _LISTED_WEIGHT = 0.05
-"""An edge is listed if it has this weight, or is a branch in the fit or in any resample."""
+"""An edge is listed if it has this weight, or is a branch in the fit or in any resample. A
+convention."""
 
 
 def make_resampler(fit: Fit, cell_groups: CellGroups, strata: Array) -> Resampler:

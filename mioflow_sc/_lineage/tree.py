@@ -20,7 +20,8 @@ from .._transport.kernel import Kernel
 from .._utils.arrays import TINY, Array, indicator, renumber
 
 _ACTIVE = 0.25
-"""An edge is active in the intervals that have this share of the flow of its strongest."""
+"""An edge is active in the intervals that have this share of the flow of its strongest. A rule of
+thumb."""
 
 
 def net_flows(table: Array) -> Array:

@@ -22,13 +22,16 @@ from .._utils.messages import info, listing, require_memory, warn
 from .tree import Contacts, Tree, TypeFlows, net_flows
 
 _NEW = 0.25
-"""A type is new in an interval if it began with less than this part of its later share."""
+"""A type is new in an interval if it began with less than this part of its later share. A rule of
+thumb."""
 _LITTLE = 0.25
-"""Share of a type's peak. A progenitor that gives new types less draws a warning."""
+"""Share of a type's peak. A progenitor that gives new types less draws a warning. A rule of
+thumb."""
 _FORCED = 0.25
-"""If this share of an end state's cells passes into others, the user is told."""
+"""If this share of an end state's cells passes into others, the user is told. A rule of thumb."""
 _MOST_TYPES = 200
-"""A column with more labels is not taken for cell types, unless the user says so."""
+"""A column with more labels is not taken for cell types, unless the user says so. A rule of
+thumb."""
 
 
 @dataclass(frozen=True)

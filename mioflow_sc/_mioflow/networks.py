@@ -24,7 +24,8 @@ ACTIVATIONS: dict[Activation, type[nn.Module]] = {
     "tanh": nn.Tanh,
 }
 _WARM_UP_STEPS = 10
-"""Steps over which an annealed learning rate rises, while Adam's moments are still rough."""
+"""Steps over which an annealed learning rate rises, while Adam's moments are still rough. Set by
+hand."""
 
 Losses = dict[str, torch.Tensor]
 

@@ -23,7 +23,7 @@ from .study import Study
 _MAX_REFITS = 3
 """Fits that a new validation may take. Bounds its time."""
 _MIN_CELLS_FOR_WORKER = 3000
-"""With fewer, the refits take no longer than it does to start a process."""
+"""With fewer, the refits take no longer than it does to start a process. A rule of thumb."""
 _BEATS_STANDING_STILL = re.compile("beats (all baselines: )?the previous time point")
 """The words of a verdict of `tl.validate` that are needed to pass."""
 _LOSES = re.compile("does not beat|is behind the previous time point")

@@ -42,7 +42,8 @@ _SCORED_AT_ONCE = 2**23
 _ACTIVITIES = "pathway activity"
 """The entry of the working copy's `obsm` that holds the (n_cells, n_sets) scores."""
 _N_FALLBACK_GENES = 50
-"""Genes to offer for look-up if no table names any. A panel of so few is offered whole."""
+"""Genes to offer for look-up if no table names any. A panel of so few is offered whole. A
+convention."""
 _MIN_CELLS_PER_POINT = 5
 """The observed mean of fewer cells is not drawn beside a trend. A convention."""
 _MIN_RELIABLE_TRENDS = 0.8

@@ -19,7 +19,8 @@ from .pseudobulk import Pseudobulk
 _MANY_GENES = 30
 """From so many on, limma fits its full trend. Fewer genes are moderated without a trend."""
 _GENES_PER_CONTRAST = 20
-"""A covariance that is learned from fewer genes fits their noise, and p-values get too small."""
+"""A covariance that is learned from fewer genes fits their noise, and p-values get too small. A
+rule of thumb."""
 _WHITENING_ROUNDS = 3
 """Of learning that covariance. More change no p-value in its first digits."""
 

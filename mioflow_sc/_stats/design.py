@@ -22,13 +22,14 @@ from .._utils.messages import info, require_memory, warn
 from .pseudobulk import Pseudobulk
 
 _N_LINEAGE_DRAWS = 32
-"""Bootstrap draws of the error in which cells belong to a lineage."""
+"""Bootstrap draws of the error in which cells belong to a lineage. It bounds the time."""
 _BATCH_VALUES = 2**26
 """Designs are measured in one pass until they need so many values. It bounds memory."""
 _BYTES_PER_PAIR = 80
 """Of samples: the linear model holds about ten tables of them."""
 _LEAST_MASS = 0.05
-"""A replicate with less than this of a cell, and of its level, has no part in a lineage."""
+"""A replicate with less than this of a cell, and of its level, has no part in a lineage. A rule of
+thumb."""
 _NOISY_CELLS = 50
 """n₀: so many cells vary as much as replicates do, if those differ by a seventh of a cell's SD."""
 _SEVERAL = 1.5

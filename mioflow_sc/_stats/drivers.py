@@ -24,9 +24,10 @@ from .._utils.messages import info, listing, warn
 from .design import FateDraws
 
 _N_DRIVER_DRAWS = 64
-"""Bootstrap draws of the error in the fate."""
+"""Bootstrap draws of the error in the fate. It bounds the time."""
 _CLEAR = 0.001
-"""A p-value, adjusted over the dimensions, that chance seldom reaches even in a dozen tries."""
+"""A p-value, adjusted over the dimensions, that chance seldom reaches even in a dozen tries. A
+convention."""
 _TESTED_CELLS = 1000
 """Cells of each time that show whether the samples differ. It bounds the time."""
 

@@ -28,7 +28,8 @@ from .linear import LinearModel
 from .pseudobulk import Pseudobulk, library_sizes, log_cpm, prior_count
 
 _FEWEST_EFFECTIVE_CELLS = 2.5
-"""A time at which a lineage has a smaller effective sample size says nothing of its variance."""
+"""A time at which a lineage has a smaller effective sample size says nothing of its variance. A
+rule of thumb."""
 
 
 def counts_behind(fit: Fit, use_raw: bool | None, obsm: str | None) -> Expression | None:

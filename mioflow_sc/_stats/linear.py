@@ -14,7 +14,7 @@ from .._utils.arrays import Array
 from .pseudobulk import Pseudobulk
 
 _ROUNDING = 1e-9
-"""A variance below this share of the expected one is taken for 0."""
+"""A variance below this share of the expected one is taken for 0. Set by hand."""
 _KNOTS_FROM = (3, 6, 30)
 """As in limma, the trend gains a knot at each of these numbers of genes."""
 _LEAST_VARIANCE = 1e-5

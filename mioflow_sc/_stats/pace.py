@@ -22,7 +22,7 @@ from .linear import LinearModel
 from .pseudobulk import Pseudobulk
 
 _GRID_STEPS = 50
-"""Times that are tried in each interval."""
+"""Times that are tried in each interval. It bounds the time."""
 _INTERPOLATION_ERROR = 0.25
 """Midway between two samples, the reference's curve may be off by this share of their interval.
 

@@ -15,13 +15,14 @@ from scipy.stats import rankdata
 from .._utils.arrays import TINY, Array, indicator
 
 _SEPARABLE = 0.1
-"""Samples that differ by less than this in a standardised covariate cannot show its effect."""
+"""Samples that differ by less than this in a standardised covariate cannot show its effect. A rule
+of thumb."""
 _FEWEST_COMMON_GENES = 10
-"""Among fewer, there is no majority to take for unchanged."""
+"""Among fewer, there is no majority to take for unchanged. A rule of thumb."""
 _RATIO_TRIM = 0.3
 """The share of genes that TMM drops at each end of their ratios. It is edgeR's default."""
 _LEVEL_TRIM = 0.05
-"""Likewise of their levels."""
+"""Likewise of their levels. As in edgeR."""
 PRIOR_COUNT = 2
 """Added to the counts of a sample of the mean size. It is edgeR's default."""
 _LEAST_PRIOR_COUNT = 1

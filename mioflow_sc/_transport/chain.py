@@ -19,9 +19,10 @@ from .metacells import Metacells
 from .transport import Transport
 
 _JUMP = 2.0
-"""Over the number of resting cells. More would blur the fates of small terminal states."""
+"""Over the number of resting cells. More would blur the fates of small terminal states. Set by
+hand."""
 _RESTART = 1e-8
-"""The probability with which a resting cell jumps to any cell."""
+"""The probability with which a resting cell jumps to any cell. Set by hand."""
 
 
 @dataclass(frozen=True)

@@ -10,19 +10,21 @@ from . import settings
 
 _NOISE_TO_NEAREST = 2.2
 """In many dimensions, two cells that differ by noise alone are about this much farther apart, in
-squared distance, than a cell and its nearest neighbour."""
+squared distance, than a cell and its nearest neighbour. Set by hand."""
 _N_LINKS = 8
-"""Metacells that each one links to."""
+"""Metacells that each one links to. Set by hand."""
 _HUB_DISCOUNT = 0.5
-"""See `neighbours`."""
+"""How far `neighbours` passes over metacells that are near to many others. Set by hand."""
 _SUBCLUSTER_SIZE = 8
-"""Metacells, on average, in the subclusters that components are merged from."""
+"""Metacells, on average, in the subclusters that components are merged from. Set by hand."""
 _LINKED = 0.15
-"""Two subclusters are one component if this share of the smaller one's links leads to the other."""
+"""Two subclusters are one component if this share of the smaller one's links leads to the other.
+Set by hand."""
 _CLOSED = 0.6
-"""A subcluster that keeps a smaller share of its links to itself is no component."""
+"""A subcluster that keeps a smaller share of its links to itself is no component. Set by hand."""
 _SHALLOW_VALLEY = 0.5
-"""Two subclusters are also one if the density between them keeps this share of the lower peak."""
+"""Two subclusters are also one if the density between them keeps this share of the lower peak. Set
+by hand."""
 
 
 def noise_variance(points: Array, components: Array | None = None) -> float:

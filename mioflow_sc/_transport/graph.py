@@ -32,13 +32,14 @@ from .kernel import Kernel
 from .metacells import Metacells
 
 _N_TRACKS = 24
-"""Through one sample, or two for each of its components if that is more."""
+"""Through one sample, or two for each of its components if that is more. Set by hand."""
 _CELLS_PER_TRACK = 12
-"""At least, on average, so that a track's centre is not mere noise."""
+"""At least, on average, so that a track's centre is not mere noise. A rule of thumb."""
 _SEGMENTS = 4
-"""Straight pieces of a track in each interval."""
+"""Straight pieces of a track in each interval. Set by hand."""
 _TIME_KERNEL = 4
-"""The variance of the kernel for times, over that within a subcluster along its main axis."""
+"""The variance of the kernel for times, over that within a subcluster along its main axis. Set by
+hand."""
 _SURROUNDINGS = 512
 """Metacells around a track that show how the sample is drawn out. It bounds the time."""
 

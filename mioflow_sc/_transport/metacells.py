@@ -30,11 +30,11 @@ _N_METACELLS = (1024, 1536)
 _CANDIDATES = 16
 """Cells per metacell from which the seeds are chosen, and refined. It bounds the time."""
 _RARE = 1 / 16
-"""This share of the metacells is seeded where the others leave cells farthest away."""
+"""This share of the metacells is seeded where the others leave cells farthest away. Set by hand."""
 _MOST_STRETCH = 3
-"""The largest factor of `_stretching`."""
+"""The largest factor of `_stretching`. Set by hand."""
 _N_NEAREST = 6
-"""Metacells from which a value is carried over to a point."""
+"""Metacells from which a value is carried over to a point. Set by hand."""
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,8 @@ FRACTIONS = np.linspace(0, 1, 17, dtype=np.float32)[1:-1]
 _MOST_LANDMARKS = 48
 """A detour is kept for each pair of them, so this bounds time and memory."""
 _CELLS_PER_LANDMARK = 8
-"""At least, on average, so that a landmark lies among the cells and not at an outlier."""
+"""At least, on average, so that a landmark lies among the cells and not at an outlier. A rule of
+thumb."""
 
 
 @dataclass(frozen=True)

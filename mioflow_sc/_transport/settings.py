@@ -56,7 +56,7 @@ FORWARDS = 2.0
 WALK_STOP = 0.02
 """δ, the share of a walk on the graph that stops in each step. Chosen on blood."""
 WALK_STEPS = 10_000
-"""Of such a walk, at most."""
+"""Of such a walk, at most. It bounds the time."""
 
 CLONE_WIDTHS = (1 / 256, 1 / 64, 1 / 16)
 """Variances of the kernel that pools clones, in units of s. Cross-validation picks one. With
@@ -64,19 +64,23 @@ wider ones, a few dozen clones overruled the plan on blood, and did harm."""
 CLONE_PRIORS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0, 1000.0)
 """Weights κ of the plan against clones, in cells. Cross-validation picks one."""
 CLONE_SURPRISE = 0.02
-"""Share of the cells whose descendants go anywhere, so that no clone mate is impossible."""
+"""Share of the cells whose descendants go anywhere, so that no clone mate is impossible. Set by
+hand."""
 
 UNSEEN = 0.001
-"""Share of a type's cells that is added to each flow and contact, so that neither has a veto."""
+"""Share of a type's cells that is added to each flow and contact, so that neither has a veto. Set
+by hand."""
 ROOT = 0.006
 """The affinity that a parent must exceed. Chosen; 0.004 to 0.008 do about as well."""
 PASSED_ON = 1 / 3
 """Share of its cells that a leaf may pass to other types in an interval. The worm's mature types
 pass on at most 0.28, and its progenitors at least 0.36."""
 KAPPA = 0.1
-"""Cohen's κ with which a type's cells must be each other's neighbours. Shuffled labels have 0."""
+"""Cohen's κ with which a type's cells must be each other's neighbours. Shuffled labels have 0. Set
+by hand."""
 ROOT_VARIED = 4.0
-"""Factor by which a resample may raise `ROOT`, so that an edge just above it is doubtful."""
+"""Factor by which a resample may raise `ROOT`, so that an edge just above it is doubtful. Set by
+hand."""
 RECURS = 0.7
 """Share of the resamples in which an end state must be found. Chosen; 0.65 to 0.75 do as well."""
 VARIED = 1.5

@@ -23,9 +23,9 @@ from .._utils.docs import doc_params
 from .._utils.messages import listing
 
 _N_FOLDS = 4
-"""Parts of the clones that `fate_fit` leaves out in turn."""
+"""Parts of the clones that `fate_fit` leaves out in turn. A convention."""
 _N_PROBABILITY_BINS = 10
-"""Of the scale of probabilities in its table."""
+"""Of the scale of probabilities in its table. A convention."""
 
 
 @doc_params

@@ -37,7 +37,8 @@ from .._utils.messages import timed, warn
 _MOST_GENES = 1000
 """That are grouped into modules by default."""
 _STEADY_CELLS = 10
-"""Where a lineage has so many cells, its curve counts half as much in a shape as it can."""
+"""Where a lineage has so many cells, its curve counts half as much in a shape as it can. A rule of
+thumb."""
 
 
 @doc_params

@@ -25,9 +25,9 @@ from .._utils.docs import doc_params
 from .._utils.messages import NotFoundError, info, timed, warn
 
 _USUAL = 0.99
-"""The quantile of the reference's own distances at which novelty is 1."""
+"""The quantile of the reference's own distances at which novelty is 1. A convention."""
 _MANY_NOVEL = 0.25
-"""If this share of a query is novel, the user is told."""
+"""If this share of a query is novel, the user is told. A rule of thumb."""
 
 
 @doc_params

@@ -30,7 +30,7 @@ from .._utils.docs import doc_params
 from .._utils.messages import info, timed, warn
 
 _FEW_DESCENDANTS = 0.1
-"""If the traced cells' descendants shrink to this share, the user is told."""
+"""If the traced cells' descendants shrink to this share, the user is told. A rule of thumb."""
 
 
 @doc_params

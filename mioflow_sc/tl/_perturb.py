@@ -20,7 +20,8 @@ from .._utils.docs import doc_params
 from .._utils.messages import listing, timed, warn
 
 _FAR = 0.5
-"""A value is far outside what was observed if it is beyond it by this share of its range."""
+"""A value is far outside what was observed if it is beyond it by this share of its range. A rule of
+thumb."""
 _CONTROL_MOVES = 2**14
 """Cells that the controls of one perturbation move together. It bounds the time."""
 _REFINED = 256
