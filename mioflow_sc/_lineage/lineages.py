@@ -47,6 +47,15 @@ class Subpopulation:
     """The condition's times in between, at which the lineage was missed."""
     bootstrap: FateBootstrap | None = None
     """The error of the probabilities, unless all cells belong."""
+    arrived: Array | None = None
+    """The mask of the cell groups that bear one of the lineage's own types, if it has any."""
+
+    @property
+    def end_probabilities(self) -> Array:
+        """Those of the last time, without the cells that are still on their way, unless all are."""
+        if self.arrived is None or not self.arrived[self.members[-1]].any():
+            return self.probabilities[-1]
+        return self.probabilities[-1] * self.arrived[self.members[-1]]
 
     @property
     def effective_sizes(self) -> Array:
@@ -177,7 +186,8 @@ def _lineage(types: CellTypes, codes: list[int], fate: Array, undecided: Array) 
         if kept and has_arisen[-1]:
             probabilities = [fate[groups] for groups in samples]
             errors = FateBootstrap.from_probabilities(chain, probabilities, undecided)
-            lineage.append(_weighted_cells(cell_groups, series, chain.shares, kept, errors))
+            subpop = _weighted_cells(cell_groups, series, chain.shares, kept)
+            lineage.append(replace(subpop, bootstrap=errors, arrived=ended))
     return lineage
 
 
@@ -200,7 +210,6 @@ def _weighted_cells(
     series: TimeSeries,
     shares: list[Array],
     probabilities: dict[int, Array],
-    errors: FateBootstrap | None = None,
 ) -> Subpopulation:
     """Take a series of cell groups at those of its times that have `probabilities`."""
     kept = {k: np.flatnonzero(p > NEGLIGIBLE * p.max()) for k, p in probabilities.items()}
@@ -213,7 +222,6 @@ def _weighted_cells(
         probabilities=[probabilities[k][rows] for k, rows in kept.items()],
         sizes=np.array([probabilities[k] @ counts[k] for k in kept]),
         skipped=tuple(series.times[k] for k in range(min(kept), max(kept)) if k not in kept),
-        bootstrap=errors,
     )
 
 

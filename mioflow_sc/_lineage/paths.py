@@ -232,24 +232,20 @@ class PathSampler:
 def lineage_paths(
     fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator
 ) -> Trajectories:
-    """Draw histories that end in a lineage's last cells."""
+    """Draw histories of those cells of a lineage's last sample that have reached its end state."""
     cell_groups = lineage[0].cell_groups
     members = np.concatenate([groups for subpop in lineage for groups in subpop.members])
     last = np.concatenate([subpop.members[-1] for subpop in lineage])
-    cells = cell_groups.cells(last)
-    sizes = cell_groups.sizes[last]
-    conditions = [subpop.condition for subpop in lineage for _ in subpop.members[-1]]
-    probabilities = np.concatenate([subpop.probabilities[-1] for subpop in lineage]).repeat(sizes)
-    # A systematic sample in random order: each cell ends as many paths as its probability asks.
-    order = rng.permutation(len(cells))
-    totals = probabilities[order].cumsum(dtype=float)
-    marks = (rng.permutation(n_paths) + rng.random()) / n_paths * totals[-1]
-    rows = order[totals.searchsorted(marks)]
+    probabilities = np.concatenate([subpop.end_probabilities for subpop in lineage])
+    # In random order, so that the first few paths are a sample too.
+    cells = rng.permutation(cell_groups.systematic_sample(last, probabilities, n_paths))
+    conditions = fit.conditions[cells]
+    conditions[conditions == SHARED] = lineage[0].condition
     grid = time_grid(fit.timeline.times)
     grid = grid[grid <= max(subpop.times[-1] for subpop in lineage)]
     allowed = np.isin(cell_groups.codes, members)
     sampler = PathSampler.from_fit(fit, anchored=True)
-    drawn = sampler.draw(cells[rows], np.repeat(conditions, sizes)[rows], grid, rng, allowed)
+    drawn = sampler.draw(cells, conditions, grid, rng, allowed)
     # Each end cell has one history, whatever its ancestors' growth was.
     return replace(drawn, weights=np.sign(drawn.weights))
 

@@ -51,7 +51,8 @@ def trajectories(
         Return coordinates in this embedding. By default those of `use_rep`.
     groupby, groups
         Draw paths from each lineage or condition, as in :func:`~mioflow_sc.get.gene_trends`, in
-        place of the stored ones.
+        place of the stored ones. A lineage's paths end in cells of its end state, while its trend
+        also counts the progenitors that are still there in the last sample.
     n_paths
         Paths in each group. By default all stored ones, or 100 with `groupby`.
     mean

@@ -544,9 +544,14 @@ def _draw_paths(
     ax.add_collection(solid, autolim=False)
     ax.scatter(paths[:, 0, 0], paths[:, 0, 1], s=40 if bold else 6, color=color, lw=0, zorder=3)
 
-    # An arrowhead points along the last three steps. The 1e-30 is for paths that do not move.
+    # A path may rest at its end, so its arrowhead points from the last place that is apart from it.
     ends = np.array([points[-1] for points in lines])
-    headings = ends - [points[-4:][0] for points in lines]
+    headings = np.zeros_like(ends)
+    for row, points in enumerate(lines):
+        steps = points[-1] - points
+        lengths = np.linalg.norm(steps, axis=1)
+        headings[row] = steps[lengths >= min(2 * empty.radius, lengths.max())][-1]
+    # The 1e-30 is for paths that do not move.
     headings /= np.linalg.norm(headings, axis=1, keepdims=True) + 1e-30
     # The extent is in both the arrows and `scale`, so the heads have one size in any units.
     extent = np.ptp(paths[..., :2])

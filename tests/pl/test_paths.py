@@ -53,7 +53,7 @@ def test_the_paths_of_a_rare_lineage_end_in_its_cells(study):
     """Two cells of the last sample are in cluster 22. Many others have a faint chance of it."""
     adata = study("eb_markers")
     table = mf.get.trajectories(adata, groupby="cell_type", groups="cluster_22", n_paths=200)
-    assert (adata.obs["cell_type"][table["cell"]] == "cluster_22").mean() > 0.5
+    assert (adata.obs["cell_type"][table["cell"]] == "cluster_22").all()
 
 
 def test_paths_keep_to_one_arm_of_an_embedding_that_tears_neighbours_apart(drift):
