@@ -70,7 +70,9 @@ def canonical_name(name: Any) -> str:
 
 def text_index(values: Iterable[Any]) -> pd.Index:
     """Return names that are all text. In pandas 3, `astype(str)` leaves missing values missing."""
-    return pd.Index(list(map(as_text, np.asarray(values, dtype=object))))
+    names = np.asarray(values, dtype=object)
+    is_text = pd.api.types.infer_dtype(names, skipna=False) == "string"
+    return pd.Index(list(names if is_text else map(as_text, names)))
 
 
 def numbers(values: pd.Series) -> Array:

@@ -474,5 +474,6 @@ def _unmeasured(lacking: Array, genes: list[str], where: str) -> Fault:
         "genes not measured",
         f"{len(genes):,} genes are 0 in every cell of {where}, and common in the others: "
         f"{listing(genes)}. An outer join leaves such zeros where a sample lacked a gene, so their "
-        "trends are doubted. Join the samples on their common genes, with join='inner'.",
+        "trends are doubted. Remove those that were not measured there. If they were, and had no "
+        "counts, their trends are right.",
     )

@@ -14,7 +14,7 @@ from anndata import AnnData
 
 from .._anndata.scanpy_calls import read_10x_h5
 from .._utils.messages import listing
-from .common import Reading, RefusedError, add_columns, tidied
+from .common import REPEATED_NAMES, Reading, RefusedError, add_columns, tidied
 from .droplets import empty_droplets
 from .join import joined_samples
 from .matrix_market import MATRIX_NAME, read_file
@@ -57,7 +57,7 @@ def read_h5(path: Path, reading: Reading) -> AnnData:
     # Up to version 2, Cell Ranger writes a matrix for each genome.
     genomes = [None] if "matrix" in matrices else matrices
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Variable names are not unique")  # They soon will be.
+        warnings.filterwarnings("ignore", REPEATED_NAMES)
         adata, *others = (read_10x_h5(path, genome) for genome in genomes)
         if others:
             options = {"label": "genome", "keys": genomes, "join": "outer"}

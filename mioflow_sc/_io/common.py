@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
@@ -12,6 +13,13 @@ from anndata.utils import make_index_unique
 from .._anndata import keys
 from .._anndata.columns import text_index
 from .._utils.messages import info, listing, warn
+
+ID_COLUMN = re.compile(
+    r"((gene|feature|ensembl|ensembl.gene)[_. ]?)?ids?|accession|ensembl", re.IGNORECASE
+)
+"""The names of columns that may hold the identifiers of genes."""
+REPEATED_NAMES = "Variable names are not unique"
+"""A warning of anndata's that readers hide, as `tidied` soon makes the names unique."""
 
 
 class RefusedError(ValueError):
@@ -68,9 +76,10 @@ def embedding_name(name: str) -> str:
 
 def tidied(adata: AnnData, reading: Reading) -> AnnData:
     """Make the genes' names unique, and text columns with repeats or gaps categorical."""
-    names = text_index(adata.var_names)
-    adata.var_names = make_index_unique(names)
-    if len(repeated := names[names.duplicated()].unique()):
+    adata.var_names = names = text_index(adata.var_names)
+    # The samples of a sheet keep their names until they are joined, which must see the repeats.
+    if not reading.sample and len(repeated := names[names.duplicated()].unique()):
+        adata.var_names = make_index_unique(names)
         reading.note(f"Repeated names of genes got a suffix such as '-1': {listing(repeated)}.")
     for table in (adata.obs, adata.var):
         for name in [name for name, dtype in table.dtypes.items() if dtype.kind == "O"]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,8 @@ from .._anndata.columns import canonical_name, text_index
 from .._anndata.genes import IDENTIFIER
 from .._utils.arrays import Array
 from .._utils.messages import listing
-from .common import Reading, RefusedError, add_columns, tidied
+from .common import ID_COLUMN, Reading, RefusedError, add_columns, tidied
 
-_ID_COLUMN = re.compile(
-    r"((gene|feature|ensembl|ensembl.gene)[_. ]?)?ids?|accession|ensembl", re.IGNORECASE
-)
-"""The columns of `var` that may hold identifiers."""
 _VERSION = r"(?<=\d{6})\.\d+$"
 """The version of an Ensembl identifier."""
 _MOST_EMPTY_GENES = 0.15
@@ -92,7 +87,7 @@ def joined(parts: dict[str, AnnData], reading: Reading) -> AnnData:
 
 def _identifiers(var: pd.DataFrame) -> pd.Index | None:
     """Return the genes' identifiers, if they have any that tell them apart."""
-    candidates = [text_index(var[name]) for name in var if _ID_COLUMN.fullmatch(str(name))]
+    candidates = [text_index(var[name]) for name in var if ID_COLUMN.fullmatch(str(name))]
     if text_index(var.index[:1000]).str.fullmatch(IDENTIFIER).mean() > 0.5:
         candidates.insert(0, text_index(var.index))
     # A column that only numbers the rows names no gene.
@@ -103,29 +98,37 @@ def _identifiers(var: pd.DataFrame) -> pd.Index | None:
 
 def _gene_keys(parts: dict[str, AnnData], reading: Reading) -> dict[str, pd.Index]:
     """Return what genes are matched by: identifiers if all have those, as symbols can change."""
-    found = {name: _identifiers(part.var) for name, part in parts.items()}
-    identifiers = {name: ids for name, ids in found.items() if ids is not None}
-    first = next(iter(identifiers.values()), None)
+    candidates = {name: _identifiers(part.var) for name, part in parts.items()}
+    identifiers = {name: ids for name, ids in candidates.items() if ids is not None}
     if len(identifiers) == len(parts):
-        if all(ids.equals(first) for ids in identifiers.values()):
-            return identifiers
-        plain = {
-            name: ids.str.replace(_VERSION, "", regex=True) for name, ids in identifiers.items()
-        }
-        if not all(ids.is_unique for ids in plain.values()):
-            return identifiers
+        identifiers = _without_versions(identifiers)
+        first = next(iter(identifiers.values()))
         # Identifiers of two databases match nothing, and the names still may.
-        if all(ids.isin(next(iter(plain.values()))).any() for ids in plain.values()):
-            return plain
+        if all(ids.equals(first) or ids.isin(first).any() for ids in identifiers.values()):
+            return identifiers
+    if identifiers:
+        reading.note("Genes were matched by name, as the samples lack identifiers of one kind.")
     names = {name: text_index(part.var_names) for name, part in parts.items()}
-    first = next(iter(names.values()))
     repeated = {gene: None for genes in names.values() for gene in genes[genes.duplicated()]}
-    if repeated and not all(genes.equals(first) for genes in names.values()):
+    if repeated and not _all_equal(names):
         reading.warn(
             f"Several genes are named {listing(repeated)}, and were matched in their order. Give "
             "all samples a column 'gene_ids' to match them by."
         )
     return {name: make_index_unique(genes) for name, genes in names.items()}
+
+
+def _without_versions(identifiers: dict[str, pd.Index]) -> dict[str, pd.Index]:
+    """Drop the versions, which differ between releases of Ensembl, unless genes need them."""
+    if _all_equal(identifiers):
+        return identifiers
+    plain = {name: ids.str.replace(_VERSION, "", regex=True) for name, ids in identifiers.items()}
+    return plain if all(ids.is_unique for ids in plain.values()) else identifiers
+
+
+def _all_equal(genes: dict[str, pd.Index]) -> bool:
+    first, *others = genes.values()
+    return all(other.equals(first) for other in others)
 
 
 def _kept_genes(
@@ -137,21 +140,21 @@ def _kept_genes(
     still has them lists its whole reference, so nothing is known of what it lacks.
     """
     common = everything = next(iter(genes.values()))
-    if all(own.equals(everything) for own in genes.values()):
+    if _all_equal(genes):
         return everything
-    for name, own in genes.items():
-        common = common.intersection(own, sort=False)
-        everything = everything.union(own, sort=False)
+    for name, listed in genes.items():
+        common = common.intersection(listed, sort=False)
+        everything = everything.union(listed, sort=False)
         if common.empty:
             raise RefusedError(
                 f"{name!r} shares no genes with the samples before it; its own are like "
-                f"{listing(own[:3])}. Count all samples against one reference."
+                f"{listing(listed[:3])}. Count all samples against one reference."
             )
     totals = {name: np.ravel(abs(part.X).sum(axis=0)) for name, part in parts.items()}
     kept = everything
-    for name, own in genes.items():
+    for name, listed in genes.items():
         if np.mean(totals[name] == 0) > _MOST_EMPTY_GENES:
-            kept = kept.intersection(own, sort=False)
+            kept = kept.intersection(listed, sort=False)
     if len(lost := everything.difference(kept, sort=False)):
         fewest = min(genes, key=lambda name: len(genes[name]))
         reading.warn(
@@ -165,7 +168,8 @@ def _kept_genes(
             f"unexpressed genes, and are 0 there: {listing(filled, 5)}."
         )
         shares = (
-            totals[name] @ own.isin(filled) / totals[name].sum() for name, own in genes.items()
+            totals[name] @ listed.isin(filled) / totals[name].sum()
+            for name, listed in genes.items()
         )
         if max(shares) > _MOST_FILLED_COUNTS:
             reading.warn(f"{text} They hold many counts. Remove any that were not measured.")

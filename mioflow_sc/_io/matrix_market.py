@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.io import mmread
 
 from .._anndata.columns import text_index
-from .common import Reading, RefusedError, tidied
+from .common import ID_COLUMN, Reading, RefusedError, tidied
 from .text import typed
 
 Content = Callable[[str], bytes]
@@ -59,7 +59,6 @@ _HEADER = re.compile(
 )
 """What R, pandas and people write above a list."""
 _SYMBOL_HEADER = re.compile(r".*symbols?|.*names?", re.IGNORECASE)
-_ID_HEADER = re.compile(r"((gene|feature|ensembl)[_. ]?)?ids?", re.IGNORECASE)
 
 
 def read_file(path: Path, reading: Reading) -> AnnData:
@@ -180,7 +179,7 @@ def _gene_table(lines: pd.DataFrame, size: int) -> pd.DataFrame:
         table = table.rename(columns=dict(zip(table, _GENE_COLUMNS, strict=False)))
     symbol = next((name for name in table if _SYMBOL_HEADER.fullmatch(str(name))), None)
     others = [name for name in table if name != symbol] or [symbol]
-    identifier = next((name for name in others if _ID_HEADER.fullmatch(str(name))), others[0])
+    identifier = next((name for name in others if ID_COLUMN.fullmatch(str(name))), others[0])
     var = _other_columns(table.drop(columns=[symbol, identifier], errors="ignore"))
     var = var.reindex(range(size))
     var.insert(0, "gene_ids", table[identifier].to_numpy())

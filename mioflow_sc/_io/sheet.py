@@ -13,7 +13,7 @@ from anndata import AnnData
 from .._anndata import keys
 from .._utils.messages import info, listing
 from .cell_ranger import run_of
-from .common import Reading, RefusedError, add_columns
+from .common import REPEATED_NAMES, Reading, RefusedError, add_columns
 from .droplets import RULES, filtered
 from .join import joined_samples
 from .text import decode, split, typed
@@ -51,8 +51,10 @@ def read_sheet(
     counts = []
     for line, file, name in zip(table.index, files, names, strict=True):
         try:
-            sample = read_sample(file, reading.of_sample(name))
-            samples[name], numbers = filtered(sample, reading.of_sample(name))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", REPEATED_NAMES)
+                sample = read_sample(file, reading.of_sample(name))
+                samples[name], numbers = filtered(sample, reading.of_sample(name))
         except (OSError, ValueError) as error:
             raise RefusedError(f"in line {line}: {error}") from error
         info(f"    {name!r}: kept {numbers[-1]:,} of {numbers[0]:,} cells")

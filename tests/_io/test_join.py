@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 import mioflow_sc as mf
-from deliveries import write_folder, write_h5
+from deliveries import write_folder, write_h5, write_loom
 from helpers import counts, real
 from mioflow_sc.cli import main
 
@@ -131,3 +131,23 @@ def test_the_command_takes_the_options_and_the_report_shows_the_record(sheet, tm
     with warnings.catch_warnings(action="ignore"), pytest.raises(SystemExit, match="0"):
         main(["report", str(path), "-o", str(tmp_path / "page.html"), *options])
     assert "is now X" in (tmp_path / "page.html").read_text()
+
+
+def test_a_fall_back_from_identifiers_to_names_is_recorded(small, sheet):
+    first = small[:6].copy()
+    first.var["gene_ids"] = [f"ENSG{i:011}" for i in range(first.n_vars)]
+    second = small[6:, ::-1].copy()
+    second.var = second.var[[]]
+    adata = mf.read(sheet(first, second, dose=[0, 1]))
+    assert "matched by name" in notes(adata)
+    np.testing.assert_array_equal(adata.X.toarray(), small.X)
+
+
+def test_repeated_symbols_in_loom_files_are_named(small, tmp_path):
+    small.var = small.var[[]].set_axis([*"abcdea"])
+    with warnings.catch_warnings(action="ignore"):
+        write_loom(small, tmp_path / "1.loom")
+        write_loom(small[:, ::-1], tmp_path / "2.loom")
+    (tmp_path / "sheet.csv").write_text("path,dose\n1.loom,0\n2.loom,1\n")
+    with pytest.warns(UserWarning, match="Several genes are named 'a'"):
+        assert mf.read(tmp_path / "sheet.csv").var_names.is_unique
