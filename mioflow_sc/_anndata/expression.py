@@ -28,6 +28,7 @@ from .tiles import (
     Weights,
     add_by_row,
     dense,
+    is_csr,
     map_tiles,
     row_sums,
     stored_values,
@@ -346,10 +347,11 @@ class Expression:
         n_columns = self._width(columns)
         sums = np.zeros((2, weights.table.shape[1], n_columns))
         tables = weights.bootstrap.tables if weights.bootstrap else []
-        draws = [np.zeros((table.shape[1], n_columns), order="F") for table in tables]
+        draws = [np.zeros((table.shape[1], n_columns), np.float32, "F") for table in tables]
         # The effects of covariates are a dense array of the tile's shape.
         stays_sparse = self.conversion.effects is None
-        tiles = self.map(weighted_sums, columns, weights, stays_sparse=stays_sparse)
+        order = weights.cells_by_sample() if is_csr(self.matrix) else None
+        tiles = self.map(weighted_sums, columns, weights, stays_sparse=stays_sparse, order=order)
         for _, places, (groups, tile_sums, tile_draws) in tiles:
             band = slice(None) if len(places) == n_columns else places  # A slice adds in place.
             for position, group in enumerate(groups):
@@ -379,6 +381,7 @@ class Expression:
         by_column: Sequence[Array] = (),
         chosen: Array | None = None,
         stays_sparse: bool = False,
+        order: Array | None = None,
     ) -> Iterator[tuple[slice, Array, Any]]:
         """As `map_tiles`, on converted tiles that hold only the cells of the mask `chosen`."""
         wanted = np.arange(self.matrix.shape[1]) if columns is None else columns
@@ -389,6 +392,7 @@ class Expression:
             by_row=[self.conversion, chosen, *by_row],
             by_column=[*by_column, wanted],
             stays_sparse=stays_sparse,
+            order=order,
         )
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from .._utils.arrays import Array, chunks, indicator
 from .._utils.messages import progress
@@ -23,6 +24,8 @@ TILE_ENTRIES = 2**23
 """Entries in a tile, which are 32 MiB as dense float32. Bounds memory."""
 _DASK_TILES = 32
 """So many tiles go to dask at once. Bounds the memory that their results take."""
+_DENSE_WEIGHTS = 0.25
+"""From this share of non-zero weights on, their dense product with a tile is the faster. Measured."""
 _LARGEST_LOG_SHIFT = 4
 """No cell's covariates scale a gene by more than e to this power, however extreme they are. A rule
 of thumb."""
@@ -36,6 +39,11 @@ def is_dask(matrix: Any) -> bool:
     return hasattr(matrix, "__dask_graph__")
 
 
+def is_csr(matrix: Any) -> bool:
+    """Tell a sparse matrix in memory whose rows can be read in any order."""
+    return bool(sparse.issparse(matrix) and matrix.format == "csr")
+
+
 def map_tiles(
     matrix: Any,
     function: Callable[..., Any],
@@ -45,7 +53,8 @@ def map_tiles(
     by_column: Sequence[Array] = (),
     most: int = _DASK_TILES,
     stays_sparse: bool = False,
-) -> Iterator[tuple[slice, Array, Any]]:
+    order: Array | None = None,
+) -> Iterator[tuple[Any, Array, Any]]:
     """Yield each tile's rows, its places in `columns`, and what `function` makes of it.
 
     Parameters
@@ -66,6 +75,9 @@ def map_tiles(
     stays_sparse
         Whether `function` never makes a sparse tile dense. The tiles of a sparse matrix are then
         sized by their stored values, and are fewer.
+    order
+        The rows to read, in this order, if the matrix `is_csr`. A tile's rows are then an array,
+        and otherwise a slice.
     """
     wanted = np.arange(matrix.shape[1]) if columns is None else columns
     # Taking a few columns first spares a pass over all the others.
@@ -75,15 +87,17 @@ def map_tiles(
     entries = TILE_ENTRIES
     if stays_sparse and sparse.issparse(matrix):
         entries = max(entries, int(entries / 4 * np.prod(matrix.shape) / (matrix.nnz + 1)))
-    tasks = []
+    tasks: list[tuple[Any, slice, Array]] = []
     for rows, band in _grid(matrix, entries):
         places = np.flatnonzero((wanted >= band.start) & (wanted < band.stop))
-        if len(places) and rows.stop > rows.start:
-            tasks.append((rows, band, places))
+        if len(places) and rows.start < (rows.stop if order is None else len(order)):
+            tasks.append((rows if order is None else order[rows], band, places))
 
-    def arguments(rows: slice, band: slice, places: Array) -> tuple[Any, ...]:
+    def arguments(rows: Any, band: slice, places: Array) -> tuple[Any, ...]:
         whole_rows = band.stop - band.start == matrix.shape[1]
-        tile = matrix[rows] if whole_rows else matrix[rows, band]
+        # scipy copies an array of rows several times as fast as a slice of them.
+        index = np.r_[rows] if is_csr(matrix) else rows
+        tile = matrix[index] if whole_rows else matrix[rows, band]
         of_rows = [None if values is None else values[rows] for values in by_row]
         of_columns = [values[places] for values in by_column]
         return function, tile, wanted[places] - band.start, *of_rows, *of_columns
@@ -245,7 +259,8 @@ class BootstrapWeights:
                 continue
             # Pooling first shrinks a dense tile, but hardly a sparse one.
             if sparse.issparse(tile):
-                sums[block] = (tile[rows].T @ (pools[rows] @ table).astype(tile.dtype)).T
+                by_gene = tile[rows].T.tocsr()  # So each gene's sums stay in the processor's cache.
+                sums[block] = (by_gene @ (pools[rows] @ table).astype(tile.dtype)).T
             else:
                 present = np.unique(pools.indices)
                 sums[block] = table[present].T @ (pools[:, present].T @ tile)
@@ -262,7 +277,24 @@ class Weights:
     """The row of each cell, in `table` and in `bootstrap`. By default cell i has row i."""
     bootstrap: BootstrapWeights | None = field(default=None, kw_only=True)
 
-    def __getitem__(self, cells: slice) -> Weights:
+    def cells_by_sample(self) -> Array:
+        """Return the cells that have any weight, with those that share groups next to each other.
+
+        A tile of such cells adds to a few groups only, where one of mixed cells adds to all.
+        """
+        links = self.table.astype(bool)
+        is_used = np.diff(links.indptr) > 0
+        if self.bootstrap:
+            is_used |= np.diff(self.bootstrap.pools.indptr) > 0
+        graph = sparse.block_array([[None, links], [links.T, None]])
+        samples = connected_components(graph, directed=False)[1][: len(is_used)]
+        if self.rows is not None:
+            samples = samples[self.rows]
+            is_used = is_used[self.rows]
+        cells = np.flatnonzero(is_used)
+        return cells[samples[cells].argsort(kind="stable")]
+
+    def __getitem__(self, cells: slice | Array) -> Weights:
         if self.rows is None:
             return self.of_rows(cells)
         # A tile takes along only the rows that its cells use, numbered anew.
@@ -290,5 +322,9 @@ def weighted_sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int,
         tile = powers[0]
     groups = np.flatnonzero(np.bincount(weights.table.indices))
     by_group = weights.table[:, groups].T.tocsr()
+    # A cell without a weight may hold NaN, which a stored weight of 0 would let in.
+    is_full = np.diff(weights.table.indptr).all()
+    if is_full and by_group.nnz >= _DENSE_WEIGHTS * np.prod(by_group.shape):
+        by_group = by_group.toarray()
     sums = np.stack([dense(by_group @ power) for power in powers])
     return groups, sums, weights.bootstrap.sums(tile) if weights.bootstrap else {}
