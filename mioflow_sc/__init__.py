@@ -12,7 +12,7 @@ from ._options import Dynamics, Geometry, Training
 if TYPE_CHECKING:
     from . import datasets, get, pl, pp, tl
     from ._io.formats import read
-    from ._report import report
+    from ._report.page import report
 
 __all__ = [
     "Dynamics",
@@ -32,7 +32,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # The verbs bring torch and matplotlib with them, so they load on first use.
     if name == "report":
-        return import_module("._report", __name__).report
+        return import_module("._report.page", __name__).report
     if name == "read":
         return import_module("._io.formats", __name__).read
     if name in __all__:

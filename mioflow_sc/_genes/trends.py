@@ -131,15 +131,22 @@ def measure_lineages(
 ) -> dict[str, list[Measured]]:
     """Take all means in one pass over the matrix, and follow the cells by the flow."""
     subpops = [subpop for lineage in lineages.values() for subpop in lineage]
+    means, errors = subpopulation_means(features, subpops)
+    measured = map(Measured, subpops, _motions(features.fit, subpops, grid), means, errors)
+    return {name: [next(measured) for _ in lineage] for name, lineage in lineages.items()}
+
+
+def subpopulation_means(
+    features: Features, subpops: list[Subpopulation]
+) -> tuple[list[Array], list[Array]]:
+    """Return the (n_times, n_genes) means of each, and their squared standard errors."""
     means, errors = features.means(
         subpops[0].cell_groups,
         [groups for subpop in subpops for groups in subpop.members],
         [probabilities for subpop in subpops for probabilities in subpop.probabilities],
     )
     sizes = [len(subpop.times) for subpop in subpops]
-    motions = _motions(features.fit, subpops, grid)
-    measured = map(Measured, subpops, motions, split_rows(means, sizes), split_rows(errors, sizes))
-    return {name: [next(measured) for _ in lineage] for name, lineage in lineages.items()}
+    return split_rows(means, sizes), split_rows(errors, sizes)
 
 
 def _motions(fit: Fit, subpops: list[Subpopulation], grid: Array) -> list[Motion]:

@@ -123,7 +123,7 @@ def _lineages_of_types(fit: Fit, column: str, groups: Any) -> dict[str, Lineage]
     if groups is not None:
         chosen = [list(known)[i] for i in find_names(groups, list(known), "group")]
     else:
-        chosen = list(stored) or [types.names[code] for code in types.default_ends("groups")]
+        chosen = list(stored) or [types.names[code] for code in types.default_ends("groups=")]
     types.warn_of_forcing()
     fates = _stored_fates(types, query) if query else {}
     fates |= _default_fates(types, [known[name][0] for name in chosen if name not in stored])

@@ -200,7 +200,7 @@ class CellTypes:
         if not self.leaves:
             raise ValueError(
                 f"All groups of adata.obs[{self.column!r}] pass into cells without a label. "
-                f"Name the end states with {argument}=."
+                f"Name the end states with {argument}."
             )
         for code in np.flatnonzero(self.missed):
             when = self.fit.timeline.label(self.last_seen[code])
@@ -209,7 +209,7 @@ class CellTypes:
             warn(
                 f"{listing(self.names[code] for code in unsure)} of adata.obs[{self.column!r}] "
                 "passed into types that were there already, and counts as their progenitor. If it "
-                f"is a mature type that the later samples missed, name it in {argument}=."
+                f"is a mature type that the later samples missed, name it in {argument}."
             )
         return self.leaves
 

@@ -1,5 +1,4 @@
-"""The HTML report. It calls the public functions, and computes no result itself."""
+"""The HTML report. It calls the public functions, and computes no result itself.
 
-from .page import report
-
-__all__ = ["report"]
+`page.py` puts it together. Nothing is imported here, so that `worker.py` starts without the plots.
+"""

@@ -2,117 +2,165 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .. import pl, tl
-from .._anndata.keys import SIGNIFICANCE_LEVEL
-from .blocks import Figures, Picture, Section, counted, in_words
+from .blocks import Figures, Section
+from .pictures import Picture
 from .study import MAX_PANELS, Study
+from .wording import counted, in_words, is_significant
+
+_FIRST_ROWS = 50
+"""Genes that a comparison lists even if they are not significant. A convention."""
+_PLOTS: dict[str, Callable[..., Any]] = {
+    "gene": pl.volcano,
+    "fate": pl.compare_fates,
+    "type": pl.compare_abundance,
+}
+_CAPTIONS = {
+    "gene": "the genes that differ, and the first in any case. The effect is the difference where "
+    "it is largest.",
+    "fate": "shares of the fates. The effect is their difference.",
+    "type": "abundance of the cell types. The effect is a log₂ fold change.",
+}
+_METHODS = {
+    "gene": "in genes, by the same model",
+    "fate": "in the mean fate probabilities of the last cells",
+    "type": "in the transformed shares of the cell types, allowing for their sum of 1",
+    "pace": "in pace, by placing each sample's mean on the reference's course",
+}
 
 
-@dataclass(frozen=True)
-class _Test:
-    """One test between two conditions, and how the page shows it."""
-
-    noun: str
-    """What a row is: a gene, a fate or a type."""
-    result: pd.DataFrame
-    plot: Callable[..., Any] | None
-    listed: pd.DataFrame
-    """The part of the result that the page lists."""
-    caption: str
-
-
-def comparisons(study: Study) -> Section:
-    """Set each condition against the reference."""
+def comparisons(study: Study) -> tuple[Section, list[pd.DataFrame]]:
+    """Set each condition against the reference. Also return the tables of all tests."""
     section = Section("comparisons", "Comparisons")
     reference = str(study.reference)
     section.say(
         f"Each condition is compared with {reference}, at the times that both were sampled."
     )
+    tables: list[pd.DataFrame] = []
+    compared: dict[str, pd.DataFrame] = {}
     # Tables are named by number, as the name of a condition may not suit a file.
     for number, condition in enumerate(study.other_conditions, 1):
-        with section.unless_refused(f"the comparison of {condition} with {reference}"):
-            _compare(study, section, condition, reference, number)
-        with section.unless_refused(f"the pace of {condition}"):
-            _pace(study, section, condition, reference, number)
-    return section
+        title = f"{condition} against {reference}"
+        tests = _test(study, section, condition, reference)
+        tables += tests.values()
+        compared |= tests
+        pace = tests.pop("pace", None)
+        sentences = [differences(tests)] if tests else []
+        if pace is not None:
+            sentences.append(_describe_pace(study, pace))
+        if sentences:
+            section.findings.append(f"{title}: {' '.join(sentences)}")
+            section.say(section.findings[-1])
+        if number <= MAX_PANELS:
+            _draw(section, title, tests, pace)
+        for noun, table in tests.items():
+            if noun == "gene":
+                table = first_and_significant(table)
+            elif noun == "fate":
+                table = table[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]]
+            section.tabulate(
+                f"comparison_{number}_{noun}s",
+                f"{title}: {_CAPTIONS[noun]}",
+                study.labelled(table.reset_index()),
+                gene_column="gene" if noun == "gene" else None,
+            )
+        if pace is not None:
+            rows = study.labelled(pace.reset_index())
+            section.tabulate(f"comparison_{number}_pace", f"{title}: pace.", rows)
+    if compared:
+        how = "; ".join(words for noun, words in _METHODS.items() if noun in compared)
+        section.methods.append(
+            f"Each condition was compared with the reference, {reference}: {how}."
+        )
+    return section, tables
 
 
-def _compare(study: Study, section: Section, condition: str, reference: str, number: int) -> None:
-    """Test whichever of genes, fates and cell types the data have."""
+def _test(
+    study: Study, section: Section, condition: str, reference: str
+) -> dict[str, pd.DataFrame]:
+    """Test the pace, and whichever of genes, fates and cell types the data have."""
     adata = study.adata
-    tests = []
+    key = study.key
+    tests = {}
     if study.facts["n_genes"]:
-        groupby = study.options["condition_key"]
-        result = tl.compare(adata, groupby, condition, reference, key=study.key)
-        plot = pl.volcano if result["pvalue"].notna().any() else None
-        caption = "the first genes. The effect is the difference where it is largest."
-        tests.append(_Test("gene", result, plot, result.head(study.n_rows), caption))
+        with section.unless_refused(f"the genes of {condition}"):
+            groupby = study.options["condition_key"]
+            tests["gene"] = tl.compare(adata, groupby, condition, reference, key=key)
     if len(study.shares) > 1:
-        result = tl.compare_fates(adata, condition, reference, key=study.key)
-        listed = result[["effect", "ci_lower", "ci_upper", "pvalue", "pvalue_adj"]]
-        tests.append(_Test("fate", result, pl.compare_fates, listed, "shares of the fates."))
+        with section.unless_refused(f"the fates of {condition}"):
+            tests["fate"] = tl.compare_fates(adata, condition, reference, key=key)
     if study.has_types:
         with section.unless_refused(f"the cell types of {condition}"):
-            result = tl.compare_abundance(
-                adata, study.cluster_key, condition, reference, key=study.key
-            )
-            caption = "abundance of the cell types. The effect is a log2 fold change."
-            tests.append(_Test("type", result, pl.compare_abundance, result, caption))
-    if not tests:
-        return
+            types = study.cluster_key
+            tests["type"] = tl.compare_abundance(adata, types, condition, reference, key=key)
+    with section.unless_refused(f"the pace of {condition}"):
+        tests["pace"] = tl.compare_pace(adata, condition, reference, key=key)
+    return tests
 
-    title = f"{condition} against {reference}"
-    attrs = tests[0].result.attrs
-    if attrs["replication"] == "none":
-        finding = f"{title} {attrs['design']}."
-    else:
-        counts = in_words([count_significant(test.result, test.noun) for test in tests])
-        finding = f"{title}: {counts} differ, with {attrs['replication']}s as the units."
-    section.findings.append(finding)
-    section.say(finding)
+
+def _draw(
+    section: Section, title: str, tests: dict[str, pd.DataFrame], pace: pd.DataFrame | None
+) -> None:
     pictures = [
-        Picture.from_axes(test.plot(test.result, show=False), f"{test.noun.title()}s: {title}")
-        for test in tests
-        if test.plot and number <= MAX_PANELS
+        Picture.from_axes(_PLOTS[noun](table, show=False), f"{noun.title()}s: {title}")
+        for noun, table in tests.items()
+        if noun != "gene" or table["pvalue"].notna().any()
     ]
-    section.blocks.append(Figures(pictures, f"{title}."))
-    for test in tests:
-        section.tabulate(
-            f"comparison_{number}_{test.noun}s",
-            f"{title}: {test.caption}",
-            study.labelled(test.listed.reset_index()),
-            gene_column="gene" if test.noun == "gene" else None,
+    caption = f"{title}."
+    if pace is not None:
+        pictures.append(Picture.from_axes(pl.compare_pace(pace, show=False), f"Pace: {title}"))
+        caption += (
+            f" Below the diagonal of the last picture, {pace.attrs['group']} is delayed. That "
+            "presumes that both go the same way."
         )
+    section.blocks.append(Figures(pictures, caption))
 
 
-def _pace(study: Study, section: Section, condition: str, reference: str, number: int) -> None:
-    """Say at how many times the condition is behind the reference, or ahead of it."""
-    title = f"{condition} against {reference}"
-    table = tl.compare_pace(study.adata, condition, reference, key=study.key)
-    if table.attrs["replication"] != "none":
-        verdicts = list(table["verdict"])
-        section.say(
-            f"{condition} is clearly behind {reference} at {verdicts.count('behind')} of its "
-            f"{len(table)} times, and clearly ahead at {verdicts.count('ahead')}."
-        )
-    if number <= MAX_PANELS:
-        section.show(
-            pl.compare_pace(table, show=False),
-            f"Pace: {title}",
-            f"When {reference} was as far along as {condition}. Below the diagonal, {condition} is "
-            "delayed. This presumes that both go the same way.",
-        )
-    rows = study.labelled(table.reset_index())
-    section.tabulate(f"comparison_{number}_pace", f"{title}: pace.", rows)
+def first_and_significant(tested: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows that a comparison lists."""
+    return tested[is_significant(tested) | (np.arange(len(tested)) < _FIRST_ROWS)]
 
 
-def count_significant(tested: pd.DataFrame, noun: str) -> str:
-    """Return words such as "3 of 200 genes"."""
-    n_significant = (tested["pvalue_adj"] < SIGNIFICANCE_LEVEL).sum()
-    return f"{n_significant:,} of {counted(len(tested), noun)}"
+def differences(tests: dict[str, pd.DataFrame]) -> str:
+    """Say how many rows of each table differ, or why it was not tested. Keys say what a row is."""
+    counts = defaultdict(list)
+    untested = defaultdict(list)
+    for noun, table in tests.items():
+        if table.attrs["replication"] == "none":
+            untested[table.attrs["design"]].append(f"{noun}s")
+        else:
+            count = f"{is_significant(table).sum():,} of {counted(len(table), noun)}"
+            counts[table.attrs["replication"]].append(count)
+    return " ".join(
+        [f"{in_words(words)} differ, with {unit}s as the units." for unit, words in counts.items()]
+        + [f"The {in_words(nouns)} {reason}." for reason, nouns in untested.items()]
+    )
+
+
+def _describe_pace(study: Study, pace: pd.DataFrame) -> str:
+    """Say at which times a condition is behind the reference or ahead, and by how much."""
+    if pace.attrs["replication"] == "none":
+        return f"The pace {pace.attrs['design']}."
+    clauses = []
+    for verdict in ("behind", "ahead"):
+        times = []
+        for time, row in pace[pace["verdict"] == verdict].iterrows():
+            bound = "at least " if row["beyond"] else ""
+            # Outside the reference's times there is a verdict, and no size.
+            size = f" (by {bound}{abs(row['delay']):.3g})" if row["delay"] else ""
+            times.append(f"{study.labels[time]}{size}")
+        if times:
+            clauses.append(f"{verdict} at {in_words(times)}")
+    if not clauses:
+        return f"The pace does not clearly differ at any of {counted(len(pace), 'time')}."
+    return (
+        f"{pace.attrs['group']} is {', and '.join(clauses)}, in the units of "
+        f"“{study.options['time_key']}”."
+    )

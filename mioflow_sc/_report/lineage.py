@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from .. import get, pl, tl
 from .._anndata.keys import DECIDED, SUPPORTED, Keys
-from .blocks import Check, Figures, Picture, Section, counted, in_words
+from .blocks import Check, Figures, Section
+from .pictures import Picture, separate_axes
 from .study import MAX_PANELS, Study
+from .wording import counted, in_words
 
 _MAX_DOUBTFUL_BRANCHES = 0.25
 """Share of the tree's branches that may be doubtful if its check is to pass. A convention."""
@@ -31,7 +33,7 @@ def tree(study: Study) -> Section:
         types = study.adata.uns[Keys(study.key).lineage_graph[1]]["types"]
         caption = (
             "Which type gives rise to which. A band is as thick as its type's share of each "
-            "sample, and a dashed edge is doubtful."
+            "sample. An arrow starts at its dot, and is dashed if it is doubtful."
         )
         if study.is_unlabelled:
             caption += (
@@ -52,6 +54,11 @@ def tree(study: Study) -> Section:
             "source, and the support is how often the edge recurs when the data are resampled."
         )
         section.tabulate("lineage_graph", caption, study.labelled(edges))
+        section.methods.append(
+            "The lineage tree is the maximum branching of the cell types, for an affinity that "
+            "combines the chain and the graph. The support of an edge is the share of resamples, "
+            "each solved under other settings, in which it recurred."
+        )
         doubtful = edges["doubtful"][edges["branch"]]
         # Groups that were made from the fates would only confirm themselves.
         if not study.is_unlabelled and len(doubtful):
@@ -69,6 +76,7 @@ def paths(study: Study) -> Section:
     """Draw the lineages' paths, and the mean motion."""
     section = Section("paths", "Paths")
     with section.unless_refused("a picture of the paths"):
+        added_tsne = study.add_tsne()
         n_paths = max(48, 2 * len(study.lineages))
         trajectories = Picture.from_axes(
             pl.trajectories(study.adata, n_paths=n_paths, show=False, **study.by_lineage),
@@ -83,8 +91,9 @@ def paths(study: Study) -> Section:
             "cells. Each cell was measured once, so a path is inferred, and not observed. It is "
             "dotted where it crosses empty space."
         )
-        if study.added_tsne:
+        if added_tsne:
             caption += " The map is a t-SNE, whose distances mean little."
+            section.methods.append("Maps are a t-SNE of the fitted coordinates.")
         section.blocks.append(Figures([trajectories, stream], caption))
     return section
 
@@ -112,17 +121,14 @@ def fates(study: Study) -> Section:
     if small := [state for state in states if state not in study.lineages]:
         section.say(f"The other sections leave out the smallest: {in_words(small)}.")
     with section.unless_refused("maps of the fates"):
-        maps = [
-            Picture.from_axes(
-                pl.fates(study.adata, state, key=study.key, show=False),
-                f"Each cell's probability of {state}",
-            )
-            for state in states[:MAX_PANELS]
-        ]
+        axes = separate_axes(len(states[:MAX_PANELS]), 2.7, 2.2)
+        pl.fates(study.adata, states[:MAX_PANELS], key=study.key, ax=axes)
         which = "each fate" if len(states) <= MAX_PANELS else f"the {MAX_PANELS} largest fates"
-        section.blocks.append(Figures(maps, f"Each cell's probability of {which}."))
-    section.show(
-        pl.fate_shares(study.adata, show=False, **study.by_condition),
+        section.show_panels(axes, "Map of a fate", f"Each cell's probability of {which}.")
+    axes = separate_axes(len(study.conditions) or 1, 3.2, 2.4)
+    pl.fate_shares(study.adata, ax=axes, **study.by_condition)
+    section.show_panels(
+        axes,
         "Stacked bars of the fates' shares at each time",
         "The share of each time's cells that is bound for each fate. Shares follow what each "
         "sample caught, which need not be what the tissue held.",
@@ -175,6 +181,7 @@ def _against_clones(study: Study, section: Section) -> Check | None:
             "mean what they say lie on the diagonal.",
         )
         passed = scores["skill"] > 0 and scores["miscalibration"] <= _MAX_MISCALIBRATION
+        section.methods.append("Fates were checked against clones that were left out in turn.")
         return Check(
             _FATE_CHECK,
             "passed" if passed else "caution",
@@ -207,11 +214,13 @@ def abundance(study: Study) -> Section:
         sizes = table.groupby("cluster", sort=False)["n_cells"].sum()
         largest = sizes.index[sizes.index.isin(sizes.nlargest(MAX_PANELS).index)]
         which = "each type" if len(largest) == len(sizes) else f"the {len(largest)} largest types"
-        section.show(
-            pl.abundance(
-                study.adata, study.cluster_key, clusters=largest, show=False, **study.by_condition
-            ),
-            "The share of each cell type over time",
+        axes = separate_axes(len(largest), 2.4, 1.7)
+        pl.abundance(
+            study.adata, study.cluster_key, clusters=largest, ax=axes, **study.by_condition
+        )
+        section.show_panels(
+            axes,
+            "The share of a cell type over time",
             f"The share of {which} among the cells of each time, with its 95% interval. Shares "
             "follow what each sample caught, which need not be what the tissue held.",
         )

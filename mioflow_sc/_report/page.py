@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
+import inspect
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
+from typing import Any, TypeVar
 
 import matplotlib.pyplot as plt
+import numpy as np
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from .. import tl
 from .._anndata import keys
-from .._anndata.genes import Names
+from .._anndata.cells import as_list, find_names
+from .._anndata.columns import find_column, groups_of
+from .._anndata.genes import Names, find_genes
+from .._anndata.working_copy import working_copy
 from .._utils.docs import doc_params
 from .._utils.files import replacing
-from .._utils.messages import noting_warnings, timed
-from . import checks, conditions, genes, lineage, methods
-from .blocks import Section, Table
-from .genes import GeneSets, score_gene_sets
-from .study import Study
+from .._utils.messages import info, noting_warnings, progress, timed, warn
+from . import conditions, design, genes, lineage, lookup, methods, pathways, validation
+from .blocks import Section
+from .pathways import GeneSets, set_members
+from .study import Study, choose_reference, plotted
+from .tables import Table, shorten
+from .wording import plain, within_options
+
+_N_STEPS = 11
+"""Of `_sections`, at most."""
+_Result = TypeVar("_Result")
 
 
 @doc_params
@@ -39,9 +55,8 @@ def report(
     The page opens with the lineage tree. It then shows the design, the samples, the validation,
     paths, fates and flows, the abundance of the types, the genes that change, drivers, comparisons
     between conditions, and a paragraph of methods. Its maps use a UMAP or another layout in `obsm`,
-    and else a t-SNE of its own. Its tables hold the first genes of each lineage. The reader can
-    save each table, and look up the trends of those genes. A part that these data do not allow is
-    left out, and the page says why.
+    and else a t-SNE of its own. The reader can sort, filter and save each table, and look up
+    any gene. A part that these data do not allow is left out, and the page says why.
 
     Parameters
     ----------
@@ -53,7 +68,7 @@ def report(
         Column of `obs` with cell types or clusters, as in :func:`~mioflow_sc.tl.fates`. By default
         that of the stored fates; without any, the end states are found.
     genes
-        Genes whose trends the page should hold, ahead of those that it chooses.
+        Genes whose whole trends the page should hold, ahead of those that it chooses.
     gene_sets
         A GMT file, or a dictionary of lists of genes. Adds a section on pathways, whose activity
         in each cell is scored by decoupler. That package is the extra `pathways`.
@@ -70,13 +85,11 @@ def report(
     """
     if Path(path).suffix.lower() not in (".html", ".htm") or Path(path).is_dir():
         raise ValueError(f"path must name a file that ends in '.html', not {str(path)!r}.")
-    with replacing(path) as draft, timed("making the report"), noting_warnings() as warnings:
+    with replacing(path) as draft, timed("making the report"), _warning_once() as warnings:
         study = Study(adata, key, cluster_key, genes, gene_symbols, reference)
-        if gene_sets is not None:  # A wrong file should stop the report before its long steps.
-            score_gene_sets(study, gene_sets)
         # No window opens, and the user's style does not reach the page.
         with plt.ioff(), plt.style.context("default"):
-            sections, overview = _sections(study, validate, scored=gene_sets is not None)
+            sections, overview = _sections(study, gene_sets, validate=validate)
         templates = Environment(
             loader=PackageLoader(__package__),
             autoescape=True,  # Names of genes, types and columns may hold any text.
@@ -84,41 +97,115 @@ def report(
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        distinct_warnings = dict.fromkeys([*study.facts["warnings"], *warnings])
+        distinct_warnings = dict.fromkeys(map(plain, [*study.facts["warnings"], *warnings]))
         page = templates.get_template("page.html").render(
             title=title, sections=sections, overview=overview, warnings=distinct_warnings
         )
         draft.write_text(page, encoding="utf-8")
 
 
-def _sections(study: Study, validate: bool, *, scored: bool) -> tuple[list[Section], Table]:
+def check_names(
+    adata: AnnData,
+    fit_options: dict[str, Any],
+    *,
+    cluster_key: str | None,
+    terminal: Names | None,
+    genes: Names | None,
+    gene_sets: GeneSets | None,
+    reference: str | None,
+    gene_symbols: str | None,
+) -> None:
+    """Refuse the names that `report` would refuse, before there is a fit to wait for."""
+    adata = working_copy(adata, gene_symbols)
+    if cluster_key is not None:
+        types = groups_of(adata, cluster_key)[1]
+        if terminal:
+            find_names(terminal, types, "group")
+    condition_key = fit_options.get("condition_key")
+    choose_reference(groups_of(adata, condition_key)[1] if condition_key else [], reference)
+    # A numeric column may stand for a gene.
+    names = [name for name in as_list(genes or []) if not find_column(adata, name)]
+    if names or gene_sets is not None:
+        var = plotted(adata, fit_options.get("layer"), None).var
+        if names:
+            find_genes(var, names, None)
+        if gene_sets is not None:
+            set_members(var, gene_sets)
+
+
+@contextmanager
+def _warning_once() -> Iterator[list[str]]:
+    """Gather the warnings of all sections, and give each once at the end.
+
+    They come from functions whose arguments the user cannot pass here, so that advice is dropped.
+    """
+    options = {*inspect.signature(report).parameters, *inspect.signature(tl.fit).parameters}
+    with noting_warnings(hold=True) as messages:
+        yield messages
+    for message in dict.fromkeys(within_options(message, options) for message in messages):
+        warn(message)
+
+
+def _sections(
+    study: Study, gene_sets: GeneSets | None, *, validate: bool
+) -> tuple[list[Section], Table]:
     """Return the sections, and the table of end states that opens the page."""
-    # The validation starts first and is collected last, so that it can run beside the rest.
-    pending = checks.start_validation(study) if validate else None
-    has_genes = study.facts["n_genes"] > 0
-    opening = [lineage.tree(study), checks.design(study), checks.samples(study)]
-    results = [lineage.paths(study), lineage.fates(study)]
-    if study.has_types:
-        results.append(lineage.abundance(study))
+    # A wrong file should stop the report before its long steps.
+    members = None if gene_sets is None else set_members(study.expression.var, gene_sets)
     end_states = study.shares.rename_axis("end state").reset_index(name="share of cells")
-    caption = "The share of cells in each end state, or bound for it."
-    if has_genes:
-        changing, least_pvalue = genes.changing(study)
-        drivers, first_drivers = genes.drivers(study)
-        results += [changing, drivers]
-        caption += " Drivers are named if they are significant."
-        end_states["first drivers"] = [first_drivers.get(state, ()) for state in study.shares.index]
-    overview = Table("end_states", caption, end_states, "first drivers")
-    if len(study.conditions) > 1:
-        results.append(conditions.comparisons(study))
-    if scored:
-        results.append(genes.pathways(study))
-    if has_genes:
-        # Every gene in a table is a link to its trends.
-        blocks = [overview, *(block for section in results for block in section.blocks)]
-        listed = [gene for block in blocks if isinstance(block, Table) for gene in block.genes]
-        results.append(genes.lookup(study, listed, least_pvalue))
-    validation = checks.validation(study, pending)
-    validated = validation.checks[0].outcome != "not checked"
-    closing = methods.methods(study, validated=validated, scored=scored)
-    return [*opening, validation, *results, closing], overview
+    overview = Table(
+        "end_states", "The share of cells in each end state, or bound for it.", end_states
+    )
+    # The validation starts first and is collected last, so that it can run beside the rest.
+    with (
+        validation.start(study, wanted=validate) as pending,
+        progress(_N_STEPS, "report") as advance,
+    ):
+
+        def step(what: str, make: Callable[..., _Result], *arguments: Any) -> _Result:
+            info(f"    {what}")
+            result = make(study, *arguments)
+            advance()
+            return result
+
+        opening = [
+            step("resampling the tree", lineage.tree),
+            design.design(study),
+            step("checking the samples", design.samples),
+        ]
+        results = [step("drawing paths", lineage.paths), step("drawing fates", lineage.fates)]
+        if study.has_types:
+            results.append(step("counting the types", lineage.abundance))
+        tests = []
+        if study.facts["n_genes"]:
+            changing, over_time = step("finding the genes that change", genes.changing)
+            drivers, first_drivers = step("finding drivers", genes.drivers)
+            results += [changing, drivers]
+            tests += [] if over_time is None else [over_time]
+            overview.caption += " Drivers are named if they are significant."
+            overview.gene_column = "first drivers"
+            end_states["first drivers"] = [
+                first_drivers.get(name, ()) for name in study.shares.index
+            ]
+        least_pvalue = tests[0]["pvalue_adj"].min() if tests else np.nan
+        if len(study.conditions) > 1:
+            comparisons, compared = step("comparing the conditions", conditions.comparisons)
+            results.append(comparisons)
+            tests += compared
+        if tests:
+            opening[1].checks.append(design.check_replication(tests))
+        if members is not None:
+            results.append(step("testing pathways", pathways.pathways, members, gene_sets))
+        if study.facts["n_genes"]:
+            ranked = sorted(
+                (pair for table in _tables(results) for pair in table.genes), key=itemgetter(0)
+            )
+            listed = [gene for _, gene in ranked]
+            results.append(step("packing the trends", lookup.lookup, listed, least_pvalue))
+        sections = [*opening, step("validating", validation.validation, pending), *results]
+    shorten(_tables(sections))
+    return [*sections, methods.methods(study, sections, scored=members is not None)], overview
+
+
+def _tables(sections: list[Section]) -> list[Table]:
+    return [block for section in sections for block in section.blocks if isinstance(block, Table)]

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from matplotlib.colors import to_hex
 
 from .. import get, tl
 from .._anndata.cells import as_list, find_names
-from .._anndata.columns import categories, column
+from .._anndata.columns import column
 from .._anndata.expression import Expression
 from .._anndata.genes import Names
-from .._anndata.keys import Keys, colors
+from .._anndata.keys import Keys
 from .._anndata.representation import stored, whole_matrix
 from .._anndata.working_copy import working_copy
 from .._utils.arrays import Array
-from ..pl._style import distinct
+from .wording import counted
 
 MAX_PANELS = 12
 """Lineages, cell types or comparisons that get a panel each. A convention."""
@@ -28,10 +27,6 @@ _MAX_LINEAGES = 40
 """Lineages that the tables follow. A convention."""
 _MIN_LINEAGE_CELLS = 20
 """A lineage with fewer cells is left out, unless it is one of the two largest. A convention."""
-_MAX_TABLE_ROWS = 50
-"""Genes that are listed for each lineage, fate and comparison. A convention."""
-_MAX_TREND_POINTS = 360_000
-"""Points of all trends on a page. Bounds their size to about 4 MB."""
 _TSNE_LANDMARKS = 2000
 """Cells that t-SNE is run on. Bounds its time."""
 _CONTROL = re.compile(r"control|ctrl|untreated|vehicle|dmso|mock|wt|wild.?type", re.IGNORECASE)
@@ -40,8 +35,25 @@ _TIME_COLUMNS = ["time", "next_time", "first_time", "last_time", "peak_time", "o
 """The columns of results that hold sampled times."""
 
 
+def choose_reference(conditions: list[str], name: str | None) -> str | None:
+    """Return the named condition, or else one that is named like a control, or the first."""
+    if not conditions:
+        if name is not None:
+            raise ValueError("reference= names a condition, and this fit has no condition_key=.")
+        return None
+    if name is None:
+        return next(filter(_CONTROL.fullmatch, conditions), conditions[0])
+    return conditions[find_names(name, conditions, "condition")[0]]
+
+
+def plotted(adata: AnnData, layer: str | None, normalize: bool | None) -> Expression:
+    """Return the values that trends show: `raw`, unless a layer is fitted."""
+    use_raw = layer is None and adata.raw is not None
+    return Expression.from_adata(adata, layer=layer, use_raw=use_raw, normalize=normalize)
+
+
 class Study:
-    """A working copy of a fitted AnnData, which has fates and a layout for its maps."""
+    """A working copy of a fitted AnnData, which has fates."""
 
     def __init__(
         self,
@@ -54,6 +66,7 @@ class Study:
     ) -> None:
         self.adata = working_copy(adata, gene_symbols)
         self.key = key
+        self.gene_symbols = gene_symbols
         self.samples = get.design(self.adata, key=key)
         self.facts = self.samples.attrs
         self.options = self.facts["options"]
@@ -61,7 +74,7 @@ class Study:
         self.conditions: list[str] = []
         if "condition" in self.samples:
             self.conditions = list(self.samples["condition"].cat.categories)
-        self.reference = self._choose_reference(reference)
+        self.reference = choose_reference(self.conditions, reference)
         self.requested_genes = (
             [] if genes is None else list(dict.fromkeys(map(str, as_list(genes))))
         )
@@ -73,33 +86,8 @@ class Study:
             tl.fates(self.adata, cluster_key, key=key)
             self.facts = get.design(self.adata, key=key).attrs
         self.cluster_key: str = self.facts["cluster_key"]
-        self._colour_lineages()
-        self.added_tsne = self._add_tsne()
 
-    def _choose_reference(self, name: str | None) -> str | None:
-        """Return the named condition, or else one that is named like a control, or the first."""
-        if not self.conditions:
-            if name is not None:
-                raise ValueError(
-                    "reference= names a condition, and this fit has no condition_key=."
-                )
-            return None
-        if name is None:
-            return next(filter(_CONTROL.fullmatch, self.conditions), self.conditions[0])
-        return self.conditions[find_names(name, self.conditions, "condition")[0]]
-
-    def _colour_lineages(self) -> None:
-        """Give the lineages the colours that differ most, unless the user has chosen some."""
-        slot = colors(self.cluster_key)
-        if slot not in self.adata.uns:
-            names = categories(self.adata, self.cluster_key)[1]
-            lineages_first = np.argsort(
-                [name not in self.lineages for name in names], kind="stable"
-            )
-            palette = distinct(len(names))
-            self.adata.uns[slot] = [to_hex(palette[rank]) for rank in lineages_first.argsort()]
-
-    def _add_tsne(self) -> bool:
+    def add_tsne(self) -> bool:
         """Add a layout if the maps would show two of many dimensions, and say whether it did."""
         if self.facts["n_dims"] <= 2:
             return False
@@ -120,6 +108,25 @@ class Study:
                 self.adata, layer=options["layer"], normalize=options["normalize"]
             )
         )
+
+    @property
+    def space(self) -> str:
+        """That representation, in words."""
+        n_dims = self.facts["n_dims"]
+        if self.facts["computed_pca"]:
+            return counted(n_dims, "principal component")
+        if self.options["use_rep"] == "X":
+            return f"the space of all {counted(n_dims, 'feature')}"
+        return f"the {counted(n_dims, 'dimension')} of “{self.options['use_rep']}”"
+
+    @cached_property
+    def expression(self) -> Expression:
+        """The values that trends show, with the size factors that the fit stored."""
+        expression = plotted(self.adata, self.options["layer"], self.options["normalize"])
+        factors = self.adata.obs.get(Keys(self.key).size_factor[1])
+        if factors is not None and (self.options["layer"] or self.adata.raw is None):
+            expression.known_factors = factors.to_numpy(float)
+        return expression
 
     @cached_property
     def fate_shares(self) -> pd.DataFrame:
@@ -154,22 +161,6 @@ class Study:
     def by_condition(self) -> dict[str, Any]:
         """The arguments that group a result by condition."""
         return {"groupby": self.options["condition_key"], "key": self.key}
-
-    @property
-    def n_points(self) -> int:
-        """About how many points a stored trend has."""
-        fewest = 21 if len(self.lineages) > 10 else 41
-        # The sampled times, and two more within each interval.
-        return int(np.clip(3 * len(self.labels) - 2, fewest, 61))
-
-    @property
-    def n_rows(self) -> int:
-        """How many genes each lineage, fate and comparison can list, if all are to have trends."""
-        n_curves = len(self.lineages) + len(self.conditions)
-        # A lineage has two lists: the genes that change, and the drivers.
-        n_lists = 2 * len(self.lineages) + len(self.conditions)
-        n_rows = _MAX_TREND_POINTS // (self.n_points * n_curves * n_lists)
-        return int(np.clip(n_rows, 1, _MAX_TABLE_ROWS))
 
     @property
     def is_unlabelled(self) -> bool:
@@ -208,12 +199,10 @@ class Study:
         columns = table.columns.intersection(_TIME_COLUMNS)
         return table.assign(**{name: table[name].map(self.labels) for name in columns})
 
-    def first_rows(self, ranked: pd.DataFrame, level: str) -> pd.DataFrame:
-        """Return the first rows of each lineage, with the lineages in their order."""
-        rows = ranked.groupby(level=level).head(self.n_rows).swaplevel().reset_index()
-        return rows.sort_values(
-            level, key=lambda names: names.map(self.lineages.index), kind="stable"
-        )
+    def in_order(self, ranked: pd.DataFrame, level: str) -> pd.DataFrame:
+        """Return the rows of a ranked table lineage by lineage, with their index as columns."""
+        rows = ranked.swaplevel().reset_index()
+        return rows.iloc[pd.Index(self.lineages).get_indexer(rows[level]).argsort(kind="stable")]
 
 
 def tsne(points: Array, used: Array) -> Array:

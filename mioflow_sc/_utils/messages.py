@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,10 @@ _MEMBERSHIP = Path("/proc/self/cgroup")
 """Where Linux lists this process's control groups, through which containers limit memory."""
 _CGROUPS = Path("/sys/fs/cgroup")
 """Where it keeps the limits of each."""
+QUIET_SECONDS = 5
+"""Where no bar can be seen, a long step writes a line to the log this often. A convention."""
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+_held: ContextVar[bool] = ContextVar("held", default=False)
 
 
 def _verbosity() -> int:
@@ -55,7 +59,11 @@ def timed(message: str) -> Iterator[None]:
 def warn(message: str) -> None:
     """Warn at the user's line of code."""
     if (noted := _noted.get()) is not None:
+        if message in noted:
+            return
         noted.append(message)
+    if _held.get():
+        return
     # Python 3.11 has no `skip_file_prefixes`, so the frames inside the package are counted.
     frame = sys._getframe()
     level = 1
@@ -66,31 +74,32 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def noting_warnings() -> Iterator[list[str]]:
-    """Yield a list that gains each of our warnings, whether or not the user's filters show it."""
+def noting_warnings(*, hold: bool = False) -> Iterator[list[str]]:
+    """Yield a list that gains each of our warnings once, whether or not the user's filters show it.
+
+    With `hold`, none is given: that is left to the caller.
+    """
     noted: list[str] = []
-    token = _noted.set(noted)
+    noting = _noted.set(noted)
+    holding = _held.set(hold)
     try:
         yield noted
     finally:
-        _noted.reset(token)
+        _held.reset(holding)
+        _noted.reset(noting)
 
 
 def shows_progress() -> bool:
-    """Whether to show a progress bar.
-
-    At scanpy's default verbosity it shows only where somebody watches: in a terminal or a
-    notebook. At "info" it always shows, and at "error" never.
-    """
+    """Whether to show a progress bar: in a terminal or a notebook, unless verbosity is "error"."""
     watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return _verbosity() >= (_WARNING if watched else _INFO)
+    return watched and _verbosity() >= _WARNING
 
 
 @contextmanager
 def progress(total: int, description: str, *, shown: bool = True) -> Iterator[Callable[[], object]]:
-    """Yield a function that advances a bar."""
+    """Yield a function that advances a bar, or that logs how far a long step has come."""
     if not (shown and shows_progress()):
-        yield lambda: None
+        yield _logged_steps(total, description) if shown else lambda: None
         return
     with warnings.catch_warnings():
         # Without ipywidgets tqdm warns, and rightly falls back to text.
@@ -99,6 +108,20 @@ def progress(total: int, description: str, *, shown: bool = True) -> Iterator[Ca
 
     with tqdm(total=total, desc=description, leave=False) as bar:
         yield bar.update
+
+
+def _logged_steps(total: int, description: str) -> Callable[[], None]:
+    steps = count(1)
+    last_line = time.monotonic()
+
+    def advance() -> None:
+        nonlocal last_line
+        step = next(steps)
+        if time.monotonic() - last_line >= QUIET_SECONDS:
+            last_line = time.monotonic()
+            info(f"    {description}: {step:,} of {total:,}")
+
+    return advance
 
 
 def listing(values: Iterable[Any], most: int = 12) -> str:

@@ -12,6 +12,7 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import typer
@@ -69,10 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     os.environ.setdefault("MPLBACKEND", "agg")  # Figures only go to files, so no display is needed.
     if isinstance(sys.stdout, io.TextIOWrapper):  # A name need not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if not sys.stderr.isatty():
-        os.environ.setdefault("TQDM_DISABLE", "1")
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_warning, set())
         # Python's default ends the process at once, and would leave a draft behind.
         previous = signal.signal(signal.SIGTERM, _stop)
         try:
@@ -89,8 +88,11 @@ def _stop(number: int, frame: object) -> None:
     sys.exit(128 + number)
 
 
-def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"Warning: {_as_options(str(message))}", file=sys.stderr)
+def _show_warning(shown: set[str], message: Warning | str, *details: Any, **more: Any) -> None:
+    """Print a warning, unless an earlier step of the command has given the same."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"Warning: {_as_options(str(message))}", file=sys.stderr)
 
 
 def _as_options(message: str) -> str:
@@ -108,9 +110,11 @@ def _as_options(message: str) -> str:
     message = message.replace("normalize=True", "--normalize")
     message = message.replace("filter_cells=False", "--no-filter-cells")
     message = message.replace("filter_cells=True", "--filter-cells")
+    message = message.replace("transitions=", "--transition")
+    message = message.replace("mf.get.samples(adata)", "mioflow-sc info")
     # A call becomes a command and loses its arguments, unless it merely names one.
-    message = re.sub(r"mf\.tl\.fit\((\w+=)\)", r"mf.tl.fit \1", message)
-    message = re.sub(r"mf\.tl\.(fit|fates)(\(.*?\))?", r"mioflow-sc \1", message)
+    message = re.sub(r"(mf\.tl\.\w+)\((\w+=)\)", r"\1 \2", message)
+    message = re.sub(r"mf\.tl\.(fit|fates|validate)(\(.*?\))?", r"mioflow-sc \1", message)
     message = re.sub(rf"\b({_ARGUMENT_NAMES})=", flag, message)
     # An option without a value needs no space after it.
     return re.sub(r"(--[a-z-]+) (?=[ .,:])", r"\1", message)

@@ -64,6 +64,7 @@ def report(
     ] = None,
     time_key: FitsTimeKey = None,
     cluster_key: ClusterKey = None,
+    terminal: Terminal = None,
     gene: Annotated[list[str] | None, option("A gene to add to the page. Repeat for each.")] = None,
     gene_sets: Annotated[Path | None, option("A GMT file. Adds a section on pathways.")] = None,
     reference: Annotated[str | None, option("The condition that others are compared with.")] = None,
@@ -106,20 +107,22 @@ def report(
         times = (stored.get("times") or {}) | times
     given["times"] = times or None
     options = stored | given
-    if options != stored or changed:
-        mf.tl.fit(adata, key_added=key, device=fitting.device, **options)
-    mf.report(
-        adata,
-        output,
+    names: dict[str, Any] = dict(
         cluster_key=cluster_key,
         genes=gene,
         gene_sets=gene_sets,
         reference=reference,
-        validate=not no_validate,
-        title=title or data.resolve().stem,
         gene_symbols=gene_symbols,
-        key=key,
     )
+    if options != stored or changed:
+        from .._report.page import check_names
+
+        check_names(adata, options, terminal=terminal, **names)
+        mf.tl.fit(adata, key_added=key, device=fitting.device, **options)
+    if terminal:
+        _ensure_fates(adata, cluster_key, terminal, gene_symbols, key)
+    title = title or data.resolve().stem
+    mf.report(adata, output, validate=not no_validate, title=title, key=key, **names)
     announce(quiet, output)
 
 

@@ -54,6 +54,10 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         The columns of `obs` that the fit read, and that have changed since.
     `cluster_key`, `end_states`
         Those of :func:`~mioflow_sc.tl.fates`, or `None`.
+    `fate_options`
+        Its `terminal` and `weighted`, or `None`. `terminal` is `None` unless you chose the states.
+    `computed_pca`
+        Whether the fit computed the principal components that it used.
     `verdict`
         That of :func:`~mioflow_sc.tl.validate`, or `None`.
     """
@@ -77,6 +81,9 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         "changed_columns": fit.changed_columns,
         "cluster_key": query and query.cluster_key,
         "end_states": query and query.states,
+        "fate_options": query
+        and {"terminal": query.types if query.named else None, "weighted": query.weighted},
+        "computed_pca": "components_lack" in fit.record,
         "verdict": (slots.read(adata, fit.keys.validation) or {}).get("verdict"),
     }
     return table

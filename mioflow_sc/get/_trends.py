@@ -13,7 +13,7 @@ from .._anndata import keys
 from .._anndata.cells import as_list
 from .._anndata.columns import groups_of, joint_name
 from .._anndata.genes import Names
-from .._genes.features import find_features
+from .._genes.features import Features, find_features
 from .._genes.quality import lineage_quality, population_quality
 from .._genes.trends import (
     SampledTrend,
@@ -22,20 +22,21 @@ from .._genes.trends import (
     find_trends,
     measure_lineages,
     stack_trends,
+    subpopulation_means,
     trend_attrs,
 )
-from .._lineage.lineages import find_lineages, timed_groups
+from .._lineage.lineages import Lineage, find_lineages, timed_groups
 from .._stats.genes import trend_margins
 from .._store.fates import Groupby, current_query, stored_query
 from .._store.fit import Fit
 from .._transport.groups import CellGroups
-from .._utils.arrays import Array
+from .._utils.arrays import Array, indicator
 from .._utils.docs import doc_params
 
 
 def _tidy(genes: list[str], group: str, times: Array, **values: Array) -> pd.DataFrame:
     """Stack (n_times, n_genes) arrays, gene by gene."""
-    labels = {"gene": np.repeat(genes, len(times)).astype(object), "group": group}
+    labels = {"gene": np.array(genes, dtype=object).repeat(len(times)), "group": group}
     columns = {name: array.T.ravel() for name, array in values.items()}
     return pd.DataFrame(labels | {"time": np.tile(times, len(genes))} | columns)
 
@@ -129,9 +130,10 @@ def gene_trends(
 @doc_params
 def gene_means(
     adata: AnnData,
-    genes: Names,
+    genes: Names | None,
     *,
     groupby: Groupby = None,
+    lineages: Names | None = None,
     gene_symbols: str | None = None,
     use_raw: bool | None = None,
     obsm: str | None = None,
@@ -143,11 +145,14 @@ def gene_means(
     ----------
     %(adata)s
     genes, gene_symbols, use_raw, obsm, key
-        As in :func:`~mioflow_sc.get.gene_trends`.
+        As in :func:`~mioflow_sc.get.gene_trends`. With `None` for `genes`, all are taken.
     groupby
         Column of `obs`, or several. Gives the means of the cells that bear each label, without
         their ancestors. The types of a stored end state are pooled under its name.
         By default all cells are one group, `"all"`.
+    lineages
+        Some groups of `groupby`. Gives the means of their lineages instead, in which each ancestor
+        counts by its fate. Their trends pass through these.
 
     Returns
     -------
@@ -155,6 +160,8 @@ def gene_means(
     """
     fit = Fit(adata, key)
     features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    if lineages is not None:
+        return _lineage_means(features, find_lineages(fit, groupby, lineages))
     codes, names = _joint_groups(fit, groupby)
     cell_groups = CellGroups.from_labels([codes, fit.times])
     codes = codes[cell_groups.first_cells]
@@ -167,6 +174,21 @@ def gene_means(
     for i, mean in zip(kept, features.means(cell_groups, list(kept[:, None]))[0], strict=True):
         part = _tidy(features.names, names[codes[i]], times[[i]], mean=mean[None])
         parts.append(part.assign(n_cells=cell_groups.sizes[i]))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _lineage_means(features: Features, lineages: dict[str, Lineage]) -> pd.DataFrame:
+    """Return each lineage's means. Conditions count by their cells, as in a trend."""
+    subpops = [subpop for lineage in lineages.values() for subpop in lineage]
+    means = iter(subpopulation_means(features, subpops)[0])
+    parts = []
+    for name, lineage in lineages.items():
+        times, rows = np.unique(np.concatenate([s.times for s in lineage]), return_inverse=True)
+        sizes = indicator(rows, weights=np.concatenate([subpop.sizes for subpop in lineage]))
+        n_cells = sizes.sum(axis=1)[:, None]
+        mean = sizes @ np.concatenate([next(means) for _ in lineage]) / n_cells
+        n_cells = np.broadcast_to(n_cells, mean.shape)
+        parts.append(_tidy(features.names, name, times, mean=mean, n_cells=n_cells))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -23,7 +23,7 @@ from scipy.spatial import KDTree
 
 from .. import get
 from .._anndata import keys, slots
-from .._anndata.cells import find_names
+from .._anndata.cells import as_list, find_names
 from .._anndata.columns import column, find_column, groups_of, numbers
 from .._anndata.genes import Names, find_genes
 from .._store.fates import Groupby, current_query, lineage_column, stored_fates
@@ -48,6 +48,7 @@ from ._style import (
     lineage_colors,
     panels,
     time_ticks,
+    wrapped,
 )
 
 _MOST_DRAWN_CELLS = 50_000
@@ -116,12 +117,13 @@ def trajectories(
     if mean and groupby is None and not fit.has_chosen_paths:
         groupby = fate_key
     by_fate = groupby is None and fate_key is not None and not mean
+    n_groups = 1 if groups is None else max(len(as_list(groups)), 1)
     table = get.trajectories(
         adata,
         basis=embedding.attrs["basis"],
         groupby=groupby,
         groups=groups,
-        n_paths=None if mean else max(n_paths, 1),
+        n_paths=None if mean else max(n_paths // n_groups, 1),
         mean=mean,
         fates=by_fate,
         key=key,
@@ -316,7 +318,7 @@ def fates(
             panel, embedding, probabilities.to_numpy(), sort_order=True, cmap=cmap, vmin=0, vmax=1
         )
         colorbar(panel, points, "probability")
-        panel.set_title(escape(fate))
+        panel.set_title(wrapped(fate))
     return finish_panels(axes, show, ax)
 
 
@@ -479,6 +481,8 @@ def _scatter_by(
     else:
         codes, names = groups_of(fit.adata, color)
         colors = group_colors(fit.adata, color, palette)
+        if palette is None and color == fit.keys.fate[1] and (query := current_query(fit)):
+            colors |= lineage_colors(fit.adata, query.cluster_key, fit.keys.key)
         # Unlabelled cells have the code −1, and so get the last colour.
         rgba = to_rgba_array([colors[name] for name in names] + ["lightgrey"])
         _scatter(ax, embedding, rgba[codes], alpha=alpha)
@@ -493,7 +497,7 @@ def _time_colorbar(ax: Axes, fit: Fit, cmap: str) -> None:
     """Add a colour bar with the user's names of the sampled times."""
     ticks = time_ticks(fit.timeline)
     bar = colorbar(ax, ScalarMappable(_time_norm(fit), cmap), fit.time_key)
-    bar.set_ticks(ticks, labels=[escape(fit.timeline.label(time)) for time in ticks])
+    bar.set_ticks(ticks, labels=[wrapped(fit.timeline.label(time)) for time in ticks])
 
 
 def _path_array(table: pd.DataFrame) -> Array:

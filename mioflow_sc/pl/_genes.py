@@ -14,7 +14,7 @@ from matplotlib.collections import LineCollection
 from .. import get
 from .._anndata import keys
 from .._anndata.cells import as_list
-from .._anndata.genes import Names
+from .._anndata.genes import Names, symbol_column
 from .._store.fates import Groupby, lineage_column
 from .._store.fit import Fit
 from .._utils.arrays import Array
@@ -34,7 +34,9 @@ from ._style import (
     lineage_colors,
     panels,
     shade,
+    text_width,
     time_axis,
+    wrapped,
 )
 
 _FEWEST_CELLS_PER_POINT = 5
@@ -141,7 +143,7 @@ def gene_trends(
     in_legend = (doubts.nunique() == 1) & (len(genes) > 1) & (groupby is not None)
     legend_title = "\n".join(_doubt_lines(doubts.iloc[0].where(in_legend, ""), width=80))
     titles = [
-        "\n".join([escape(gene), *_doubt_lines(doubts.loc[gene].mask(in_legend, ""), width=36)])
+        "\n".join([wrapped(gene), *_doubt_lines(doubts.loc[gene].mask(in_legend, ""), width=36)])
         for gene in genes
     ]
 
@@ -209,7 +211,8 @@ def heatmap(
     ----------
     %(adata)s
     genes
-        By default the `n_genes` of all whose trends change most.
+        By default the `n_genes` of all whose trends change most. If `var_names` are identifiers
+        and `var` has a column of symbols, these go by their symbols.
     n_genes
         How many genes to choose.
     groupby, groups, along, gene_symbols, use_raw, obsm, key
@@ -228,6 +231,8 @@ def heatmap(
     If not shown, the axes: a list of them for several groups.
     """
     fit = Fit(adata, key)
+    if genes is None and gene_symbols is None and obsm is None:
+        gene_symbols = symbol_column(fit.expression(use_raw).var)
     table = get.heatmap(
         adata,
         genes,
@@ -244,7 +249,8 @@ def heatmap(
     grouped = table.groupby("group", sort=False)
     # Groups may differ in their genes and times, but all have as many genes.
     n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
-    axes = panels(len(grouped), ax, (4.2, 1.5 + 0.14 * min(n_rows, _MOST_NAMED_ROWS)), ncols)
+    width = max(4.2, 3 + text_width(table["gene"].unique()))
+    axes = panels(len(grouped), ax, (width, 1.7 + 0.14 * min(n_rows, _MOST_NAMED_ROWS)), ncols)
     for panel, (group, rows) in zip(axes, grouped, strict=True):
         times = rows["time"].unique()
         x_edges = np.r_[times[0], (times[1:] + times[:-1]) / 2, times[-1]]
@@ -256,9 +262,9 @@ def heatmap(
         named = rows.iloc[:: len(times)].itertuples() if n_rows <= _MOST_NAMED_ROWS else ()
         names = [escape(row.gene) + ("" if row.reliable else " *") for row in named]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
-        panel.set(ylim=(n_rows - 0.5, -0.5), title="" if groupby is None else escape(group))
+        panel.set(ylim=(n_rows - 0.5, -0.5), title="" if groupby is None else wrapped(group))
         _trend_axis(panel, fit, table)
-    label = escape(f"scaled {obsm or 'expression'}")
+    label = f"scaled {obsm or 'expression'}"
     colorbar(axes[-1], mesh, f"{label}\n(one scale)" if shared else label)
     return finish_panels(axes, show, ax)
 
@@ -332,7 +338,7 @@ def gene_modules(
 def _trend_axis(ax: Axes, fit: Fit, trends: pd.DataFrame) -> None:
     """Label the x axis with the kind of time, and of cells, that a table of trends is about."""
     if trends.attrs["along"] == "cell_time":
-        ax.set_xlabel(escape(f"cell time ({fit.time_key})"))
+        ax.set_xlabel(wrapped(f"cell time ({fit.time_key})"))
     else:
         time_axis(ax, fit, " (chosen cells only)" if trends.attrs["cells"] == "chosen" else "")
 

@@ -35,6 +35,7 @@ from ._style import (
     panels,
     shade,
     time_axis,
+    wrapped,
 )
 
 _RANK_BINS = 50
@@ -91,7 +92,7 @@ def fate_shares(
         for fate, color in colors.items():
             panel.bar(x, shares[fate], width=0.85, bottom=bottoms[fate], color=color)
         label_ticks(panel, x[::stride], map(fit.timeline.label, times[::stride]), fit.time_key)
-        panel.set(ylim=(0, 1), ylabel="share of cells", title=escape(group) if groupby else "")
+        panel.set(ylim=(0, 1), ylabel="share of cells", title=wrapped(group) if groupby else "")
     entries = [(fate, Patch(color=color)) for fate, color in colors.items()]
     legend(axes[-1], entries, below=ax is None, title="fate")
     return finish_panels(axes, show, ax)
@@ -149,7 +150,7 @@ def fate_range(
         color = colors.get(fate, "C0")
         panel.fill_between(ranks, lower, upper, color=color, alpha=0.3, lw=0)
         panel.plot(ranks, probability, color=color)
-        panel.set(xlim=(0, 1), ylim=(0, 1), title=escape(fate))
+        panel.set(xlim=(0, 1), ylim=(0, 1), title=wrapped(fate))
         panel.set(xlabel="undecided cells, by rank", ylabel="probability")
     return finish_panels(axes, show, ax)
 
@@ -251,15 +252,18 @@ def abundance(
         types = [types[i] for i in find_names(clusters, types, "cluster")]
     if len(types) > MOST_PANELS:
         raise ValueError(f"{len(types)} types are too many panels. Name some in clusters=.")
-    colors = group_colors(adata, groupby, palette)
+    # Without groups, each type has its own colour, and the legend's line is grey.
+    colors = group_colors(adata, groupby, palette if groupby or palette else ["0.5"])
+    type_colors = group_colors(adata, cluster_key)
 
     axes = panels(len(types), ax, (3.0, 2.9), ncols)
     for panel, cell_type in zip(axes, types, strict=True):
         for group, rows in table[table["cluster"] == cell_type].groupby("group", sort=False):
             times = rows["time"].to_numpy()
-            panel.plot(times, rows["share"], "o-", color=colors[group], ms=4, label=escape(group))
-            shade(panel, times, rows["ci_lower"], rows["ci_upper"], colors[group])
-        panel.set_title(escape(cell_type), fontsize="medium")
+            color = colors[group] if groupby or palette else type_colors.get(cell_type, "0.6")
+            panel.plot(times, rows["share"], "o-", color=color, ms=4, label=escape(group))
+            shade(panel, times, rows["ci_lower"], rows["ci_upper"], color)
+        panel.set_title(wrapped(cell_type), fontsize="medium")
         time_axis(panel, fit)
     label_y(axes, "share of cells", ncols, ax)
     entries = curve_entries(

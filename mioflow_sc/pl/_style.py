@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle, product
 from math import ceil
@@ -41,6 +42,10 @@ MOST_PANELS = 100
 """A plot with a panel for each gene or cell type refuses to draw more. A convention."""
 MOST_TIME_LABELS = 12
 """About how many times are labelled on an axis. A choice of style."""
+_LINE_LETTERS = 30
+"""A longer name is broken into lines. So many letters fit over a panel."""
+_LETTER_WIDTH = 0.07
+"""Of a letter in a small label, in inches. Measured on matplotlib's default font."""
 TIME_CMAP = "viridis"
 """The colour map of time: matplotlib's default."""
 GENE_CMAP = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
@@ -65,6 +70,18 @@ class TextFigure(Figure):
 def escape(name: Any) -> str:
     """Keep matplotlib from reading a name as mathematics, and an SVG from breaking on it."""
     return printable(str(name)).replace("$", r"\$")
+
+
+def wrapped(name: Any) -> str:
+    """Escape a name or a label, and break each long line of it."""
+    lines = str(name).split("\n")
+    return escape("\n".join(textwrap.fill(line, _LINE_LETTERS) for line in lines))
+
+
+def text_width(labels: Iterable[Any]) -> float:
+    """Return about how many inches the longest line of some labels takes."""
+    lines = (line for label in labels for line in str(label).split("\n"))
+    return _LETTER_WIDTH * max(map(len, lines), default=0)
 
 
 def panels(n: int, ax: PanelAxes, size: tuple[float, float], ncols: int = 4) -> list[Axes]:
@@ -106,7 +123,7 @@ def finish_panels(axes: list[Axes], show: bool | None, ax: PanelAxes) -> Axes | 
 
 def label_ticks(ax: Axes, positions: Any, labels: Iterable[Any], title: str) -> None:
     """Label the x axis, at a slant if the labels are long or close together."""
-    labels = list(map(escape, labels))
+    labels = list(map(wrapped, labels))
     longest = max(map(len, labels))
     # So many ticks would fill the axis if all were as close as the closest two.
     n_slots = 1 + np.ptp(positions) / min(np.diff(positions), default=1)
@@ -114,7 +131,7 @@ def label_ticks(ax: Axes, positions: Any, labels: Iterable[Any], title: str) -> 
         ax.set_xticks(positions, labels, rotation=40, ha="right", rotation_mode="anchor")
     else:
         ax.set_xticks(positions, labels)
-    ax.set_xlabel(escape(title))
+    ax.set_xlabel(wrapped(title))
 
 
 def time_ticks(timeline: Timeline) -> list[float]:
@@ -147,7 +164,7 @@ def shade(ax: Axes, x: Array, lower: Array, upper: Array, color: Any) -> None:
 
 def colorbar(ax: Axes, mappable: ScalarMappable, label: str) -> Colorbar:
     """Add an opaque colour bar, even if the points are translucent."""
-    bar = ax.figure.colorbar(mappable, ax=ax, label=escape(label), shrink=0.8, aspect=25)
+    bar = ax.figure.colorbar(mappable, ax=ax, label=wrapped(label), shrink=0.8, aspect=25)
     if bar.solids is not None:
         bar.solids.set_alpha(1)
     return bar
@@ -162,7 +179,7 @@ def legend(
     what the legend needs beyond that.
     """
     figure = ax.figure
-    labels = [escape(label) for label, _ in entries]
+    labels = [wrapped(label) for label, _ in entries]
     handles = [handle for _, handle in entries]
     style: dict[str, Any] = dict(
         frameon=False, fontsize="small", title=title, title_fontsize="small"
@@ -171,14 +188,14 @@ def legend(
         if len(entries) > 12:  # Under one narrow panel, they would make a long column.
             figure.set_figwidth(max(figure.get_figwidth(), 6))
         room = figure.get_figwidth()
-        widths = [0.65 + 0.065 * len(label) for label in labels]  # Inches: handle and letters.
+        widths = [0.6 + text_width([label]) for label in labels]  # With the handle, in inches.
         ncols = len(entries) if sum(widths) <= room else max(int(room / max(widths)), 1)
         drawn = figure.legend(handles, labels, loc="outside lower center", ncols=ncols, **style)
         height = drawn.get_window_extent().height / figure.dpi
         figure.set_figheight(figure.get_figheight() + max(height - 0.6, 0))
     else:
-        nrows = max(int(ax.bbox.height / figure.dpi / 0.23), 8)  # An entry is 0.23 inches high.
-        ncols = max(ceil(len(entries) / nrows), 1)
+        nrows = max(int(ax.bbox.height / figure.dpi / 0.23), 8)  # A line is 0.23 inches high.
+        ncols = max(ceil(sum(1 + label.count("\n") for label in labels) / nrows), 1)
         drawn = ax.legend(
             handles, labels, loc="center left", bbox_to_anchor=(1, 0.5), ncols=ncols, **style
         )

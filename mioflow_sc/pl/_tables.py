@@ -22,6 +22,8 @@ from ._style import (
     legend,
     line,
     panels,
+    text_width,
+    wrapped,
 )
 
 _SIGNIFICANT = f"adjusted p < {SIGNIFICANCE_LEVEL}"
@@ -86,12 +88,13 @@ def ranked_genes(
     top_genes = {title: rows.head(n_genes) for title, rows in _by_group(table).items()}
 
     height = 1.5 + 0.19 * max(map(len, top_genes.values()))
-    axes = panels(len(top_genes), ax, (3.3, height), ncols)
+    width = max(3.3, 2.4 + max(text_width(rows.index) for rows in top_genes.values()))
+    axes = panels(len(top_genes), ax, (width, height), ncols)
     for panel, (title, rows) in zip(axes, top_genes.items(), strict=True):
         _lollipops(panel, rows[column], rows["pvalue_adj"] < SIGNIFICANCE_LEVEL if tested else True)
         panel.set_yticks(range(len(rows)), map(escape, rows.index), fontsize="small")
         panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel=_effect_label(table, column))
-        panel.set_title(escape(title), fontsize="medium")
+        panel.set_title(wrapped(title), fontsize="medium")
     if tested:
         legend(axes[-1], _lollipop_entries(), below=ax is None, title=_replication_note(table))
     return finish_panels(axes, show, ax)
@@ -148,7 +151,7 @@ def volcano(
         )
         panel.margins(0.1, 0.08)
         panel.set(xlabel=_effect_label(table, "effect"), ylabel="−log10 p")
-        panel.set_title(escape(title), fontsize="medium")
+        panel.set_title(wrapped(title), fontsize="medium")
         _name_points(panel, points[significant], map(escape, rows.index[significant]), n_genes)
     if "peak_time" in table:  # The effect of `tl.dynamic_genes` is a range, which has no sign.
         entries = [("changes", dot(_RED))]
@@ -221,7 +224,7 @@ def compare_abundance(
     ratio = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))
     if "baseline" in table.attrs:
         ratio += f", less that at {table.attrs['baseline']}"
-    panel.set_xlabel(escape(f"log2 fold change where it is clearest,\n{ratio}"))
+    panel.set_xlabel(f"log2 fold change where it is clearest,\n{wrapped(ratio)}")
     _comparison_legend(panel, _lollipop_entries(), table, ax)
     return finish(panel, show, ax)
 
@@ -252,8 +255,8 @@ def compare_pace(
     panel.scatter(times, reached, _POINT_AREA, fills, ec=_RED, zorder=3)
     diagonal = [min(times.min(), reached.min()), max(times.max(), reached.max())]
     panel.plot(diagonal, diagonal, "--", color="0.5", lw=1, zorder=1)
-    group, reference = (escape(table.attrs.get(side, side)) for side in ("group", "reference"))
-    panel.set(xlabel=f"time of {group}", ylabel=f"time at which {reference} was as far along")
+    group, reference = (wrapped(table.attrs.get(side, side)) for side in ("group", "reference"))
+    panel.set(xlabel=f"time of {group}", ylabel=f"time at which {reference}\nwas as far along")
     entries = [("with 95% interval", dot(_RED)), ("same pace", line("0.5", ls="--"))]
     if table["beyond"].any():
         entries.append(("only a bound", dot(_RED, mfc="white")))
@@ -320,7 +323,7 @@ def _effect_label(table: pd.DataFrame, column: str) -> str:
     if column == "correlation":
         return "correlation with the fate"
     if "reference" in table.attrs:
-        return escape(f"largest difference, {table.attrs['group']} − {table.attrs['reference']}")
+        return "largest difference,\n" + wrapped("{group} − {reference}".format(**table.attrs))
     return "range over time" if "peak_time" in table else "effect"
 
 
@@ -359,8 +362,10 @@ def _name_points(panel: Axes, points: Array, names: Iterable[str], n_names: int)
 
 def _panel_of_rows(table: pd.DataFrame, ax: Axes | None, row_height: float = 0.4) -> Axes:
     """Return axes whose y axis names the rows of a table, from the top down."""
-    (panel,) = panels(1, ax, (4.6, 1.5 + row_height * len(table)))
-    panel.set_yticks(range(len(table)), map(escape, table.index))
+    labels = list(map(wrapped, table.index))
+    row_height = max(row_height, 0.2 * max(1 + label.count("\n") for label in labels))
+    (panel,) = panels(1, ax, (max(4.6, 3.6 + text_width(labels)), 1.5 + row_height * len(table)))
+    panel.set_yticks(range(len(table)), labels)
     panel.set_ylim(len(table) - 0.5, -0.5)
     return panel
 
@@ -378,4 +383,4 @@ def _comparison_legend(
         legend(panel, entries, below=True, title=title)
     else:
         labels, handles = zip(*entries, strict=True)
-        panel.legend(handles, list(map(escape, labels)), title=title)
+        panel.legend(handles, list(map(wrapped, labels)), title=title)

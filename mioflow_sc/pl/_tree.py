@@ -17,6 +17,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, Patch
+from matplotlib.patheffects import withStroke
 
 from .. import get
 from .._anndata import keys, slots
@@ -26,7 +27,18 @@ from .._store.fit import Fit
 from .._utils.arrays import Array
 from .._utils.docs import doc_params
 from ._embeddings import cell_values
-from ._style import GENE_CMAP, Palette, escape, finish, label_ticks, legend, panels, type_colors
+from ._style import (
+    GENE_CMAP,
+    Palette,
+    escape,
+    finish,
+    label_ticks,
+    legend,
+    panels,
+    text_width,
+    type_colors,
+    wrapped,
+)
 
 _FULL_BAND = 0.8
 """The thickness of a type that makes up a whole sample, in inches. A choice of style."""
@@ -106,17 +118,22 @@ def lineage_graph(
         scale = ScalarMappable(Normalize(means.min(axis=None), means.max(axis=None)), GENE_CMAP)
 
     # Each type has a row as high as its band at the thickest, and high enough for its name.
-    heights = (_FULL_BAND * shares.max(axis=1) + _BAND_GAP).clip(lower=0.16)
+    labels = shares.index.to_series().map(wrapped)
+    heights = (_FULL_BAND * shares.max(axis=1) + _BAND_GAP).clip(
+        0.16 * (1 + labels.str.count("\n"))
+    )
     y = heights.cumsum() - heights / 2
     n_times = shares.shape[1]
-    interval_width = float(np.clip(5 / n_times, 0.3, 1.2))  # In inches.
-    # Names follow the tips of their bands, and a letter takes about 0.068 inches.
+    interval_width = float(np.clip(8 / n_times, 0.3, 2))  # In inches.
+    # Names follow the tips of their bands.
     tips = spans["end"] + _BAND_TIP
-    right = (tips + (0.15 + 0.068 * tips.index.str.len()) / interval_width).max()
+    right = (tips + labels.map(lambda label: 0.15 + text_width([label])) / interval_width).max()
     width = max(interval_width * (right + 0.5), 3.5)
     if color is None:  # No room is needed for a colour bar.
         width -= 0.6
-    height = heights.sum() + 1.1
+    height = (
+        heights.sum() + 1.1 + 0.65 * max(text_width(map(wrapped, fit.timeline.labels)) - 0.6, 0)
+    )
 
     (panel,) = panels(1, ax, (width, height))
     for name, type_shares in shares.iterrows():
@@ -128,7 +145,7 @@ def lineage_graph(
         else:
             _fill_gradient(panel, x, top, bottom, means.loc[name].to_numpy(), scale)
         name_x = tips[name] + 0.04 / interval_width
-        panel.text(name_x, y[name], escape(name), fontsize="small", va="center_baseline", zorder=4)
+        panel.text(name_x, y[name], labels[name], fontsize="small", va="center", zorder=7)
     for edge in edges.itertuples():
         _draw_edge(panel, edge, y, shares.loc[edge.target].to_numpy())
 
@@ -258,7 +275,11 @@ def _band_outline(shares: Array) -> tuple[Array, Array]:
 
 
 def _draw_edge(panel: Axes, edge: Any, y: pd.Series, target_shares: Array) -> None:
-    """Draw an arrow that leaves its source upright, levels out, and stops at the target's band."""
+    """Draw an arrow that leaves its source upright, levels out, and stops at the target's band.
+
+    It starts at a dot, and passes in front of other bands. From behind one, it would seem to start
+    there.
+    """
     u = np.linspace(0, 1, 60)
     x = edge.start + u**2 * (edge.end - edge.start)
     offset = (1 - u) ** 2 * (y[edge.source] - y[edge.target])
@@ -267,7 +288,10 @@ def _draw_edge(panel: Axes, edge: Any, y: pd.Series, target_shares: Array) -> No
     points = np.c_[x, y[edge.target] + offset][np.logical_and.accumulate(outside | (u < 0.1))]
     style = _EDGE_STYLES[edge.doubtful]
     label = f"_{edge.source} → {edge.target}"  # The underscore keeps it out of `ax.legend()`.
-    panel.plot(*points[:-2].T, lw=0.6 + 0.9 * edge.weight, zorder=2, label=label, **style)
+    width = 0.6 + 0.9 * edge.weight
+    casing = [withStroke(linewidth=width + 1.4, foreground="white")]
+    panel.plot(*points[:-2].T, lw=width, zorder=4, label=label, path_effects=casing, **style)
+    panel.scatter(x[0], points[0, 1], s=14, color=style["color"], ec="white", lw=0.6, zorder=5)
     head = FancyArrowPatch(
         tuple(points[-4]),
         tuple(points[-1]),
@@ -277,7 +301,7 @@ def _draw_edge(panel: Axes, edge: Any, y: pd.Series, target_shares: Array) -> No
         shrinkB=0,
         color=style["color"],
         lw=0,
-        zorder=4,
+        zorder=5,
     )
     panel.add_patch(head)
 

@@ -1,23 +1,36 @@
 "use strict";
-// Draws the trends that genes.py has packed. Names enter the page as text only.
+// Draws the trends that lookup.py has packed. Names enter the page as text only.
 {
   const get = (id) => document.getElementById(id);
   const data = JSON.parse(get("trend-data").textContent);
-  const [field, chart] = [get("gene"), get("chart")];
+  const field = get("gene");
+  const chart = get("chart");
+  const lowered = data.genes.map((name) => name.toLowerCase());
   const unticked = new Set();
+  const HEIGHT = 352;
   let gene = 0;
 
   const view = () => data.views[get("view").selectedIndex];
+  // The first genes have whole trends, and the others their means at the sampled times.
+  const isWhole = () => gene < data.nTrends;
+  const packed = () => (isWhole() ? view().trends : view().means);
+  const doubtOf = (group) => group.doubts[gene] ?? "";
+  const decode = (text) => new DataView(Uint8Array.from(atob(text), (c) => c.charCodeAt(0)).buffer);
 
-  // Rows of the time, the mean, the band's edges, and the observed mean or null.
+  // Rows of the time and the mean. A whole trend adds the band's edges, and the observed mean or null.
   function rowsOf(group) {
-    const { lows, steps, columns } = view();
-    group.bytes ??= new DataView(Uint8Array.from(atob(group.values), (c) => c.charCodeAt(0)).buffer);
-    return group.times.map((time, t) => [
+    const { columns, bytes, curves } = packed();
+    const index = isWhole() ? gene : gene - data.nTrends;
+    const scales = (packed().decoded ??= decode(packed().scales));
+    const [low, step] = [0, 4].map((offset) => scales.getFloat32(8 * index + offset, true));
+    const curve = curves.find(({ name }) => name === group.name);
+    curve.decoded ??= decode(curve.values);
+    return curve.times.map((time, t) => [
       time,
       ...columns.map((_, c) => {
-        const step = group.bytes.getUint16(2 * ((gene * group.times.length + t) * columns.length + c), true);
-        return step === data.missing ? null : lows[gene] + step * steps[gene];
+        const place = bytes * ((index * curve.times.length + t) * columns.length + c);
+        const code = curve.decoded[`getUint${8 * bytes}`](place, true);
+        return code === 256 ** bytes - 1 ? null : low + code * step;
       }),
     ]);
   }
@@ -29,16 +42,27 @@
     return node;
   }
 
+  const shortened = (text, most) => (text.length > most ? `${text.slice(0, most / 2)}…${text.slice(1 - most / 2)}` : text);
+
   // Draws the axes, and returns the functions that place a time and a value.
   function frame(values) {
-    const { width, height } = chart.getBoundingClientRect();
-    const [left, right, top, bottom] = [58, width - 28, 10, height - 42];
-    const [least, most] = [Math.min(...values), Math.max(...values)];
+    // With a view box, the chart shrinks whole where it is not drawn anew, as on paper.
+    const width = chart.getBoundingClientRect().width || 860;
+    chart.setAttribute("viewBox", `0 0 ${width} ${HEIGHT}`);
+    const reachOf = (label) => 3.6 * label.length + 3; // Half of its width.
+    const ticks = data.ticks.map(([time, label]) => [time, shortened(label, width / 24)]);
+    const left = Math.max(58, reachOf(ticks[0][1]));
+    const right = width - Math.max(12, reachOf(ticks.at(-1)[1]));
+    const top = 10;
+    const bottom = HEIGHT - 42;
+    const least = Math.min(...values);
+    const most = Math.max(...values);
     const rough = (most - least || Math.abs(most) || 1) / 6;
     const step = [1, 2, 5, 10].map((n) => n * 10 ** Math.floor(Math.log10(rough))).find((n) => n >= rough);
     const low = Math.floor(least / step);
     const high = Math.max(Math.ceil(most / step), low + 1);
-    const [first, last] = [data.ticks[0][0], data.ticks.at(-1)[0]];
+    const [first] = ticks[0];
+    const [last] = ticks.at(-1);
     const x = (time) => left + ((time - first) / (last - first)) * (right - left);
     const y = (value) => bottom - ((value / step - low) / (high - low)) * (bottom - top);
     for (let n = low; n <= high; n++) {
@@ -47,23 +71,26 @@
     }
     const middle = { "text-anchor": "middle" };
     let taken = -Infinity;
-    for (const [time, label] of data.ticks) {
+    const lastLabel = right - reachOf(ticks.at(-1)[1]);
+    for (const [time, label] of ticks) {
       add(chart, "line", { x1: x(time), x2: x(time), y1: bottom, y2: bottom + 5, stroke: "#566170" });
-      const reach = 3.6 * label.length + 3;
-      if (x(time) - reach < taken) continue;
+      const reach = reachOf(label);
+      // The last time always gets its label.
+      if (time < last && (x(time) - reach < taken || x(time) + reach > lastLabel)) continue;
       add(chart, "text", { x: x(time), y: bottom + 18, ...middle }, label);
       taken = x(time) + reach;
     }
-    add(chart, "text", { x: (left + right) / 2, y: height - 5, ...middle }, data.timeKey);
+    add(chart, "text", { x: (left + right) / 2, y: HEIGHT - 5, ...middle }, shortened(data.timeKey, width / 9));
     add(chart, "text", { transform: `translate(12 ${(top + bottom) / 2}) rotate(-90)`, ...middle }, view().unit);
     return [x, y];
   }
 
   function draw() {
-    const banded = get("band").checked;
+    const banded = get("band").checked && isWhole();
+    const observed = isWhole() ? 4 : 1;
     const shown = view().groups.filter((group) => !unticked.has(group));
     const curves = shown.map(rowsOf);
-    const values = curves.flat().flatMap((row) => (banded ? row.slice(1) : [row[1], row[4]]));
+    const values = curves.flat().flatMap((row) => (banded ? row.slice(1) : [row[1], row[observed]]));
     chart.replaceChildren();
     chart.setAttribute("aria-label", `Trends of ${data.genes[gene]} by ${view().name}`);
     const [x, y] = frame(shown.length ? values.filter((value) => value !== null) : [0]);
@@ -74,12 +101,33 @@
       add(layer, "title", {}, group.name);
       if (banded) add(layer, "polygon", { points: [...points(rows, 2), ...points(rows, 3).reverse()], opacity: 0.13 });
       const style = { fill: "none", stroke: group.color, "stroke-width": 2.2 };
-      add(layer, "polyline", { points: points(rows, 1), "stroke-dasharray": group.doubts[gene] ? "6 4" : "none", ...style });
-      for (const row of rows.filter((row) => row[4] !== null)) {
-        add(layer, "circle", { cx: x(row[0]), cy: y(row[4]), r: 3.8, stroke: "white" });
+      add(layer, "polyline", { points: points(rows, 1), "stroke-dasharray": doubtOf(group) ? "6 4" : "none", ...style });
+      for (const row of rows.filter((row) => row[observed] !== null)) {
+        add(layer, "circle", { cx: x(row[0]), cy: y(row[observed]), r: 3.8, stroke: "white" });
       }
     });
+    get("save-chart").href = `data:image/svg+xml,${encodeURIComponent(standalone(shown))}`;
   }
+
+  // Returns the chart as a file, with the title and the legend that the page has around it.
+  function standalone(groups) {
+    const copy = chart.cloneNode(true);
+    const { width } = chart.viewBox.baseVal;
+    const band = get("band").checked && isWhole() ? [{ name: `Shaded: ${view().band}`, doubts: [], color: "#ddd" }] : [];
+    const entries = [...groups, ...band];
+    const height = 28 + HEIGHT + 18 * entries.length + 12;
+    const size = { width, height, viewBox: `0 -28 ${width} ${height}` };
+    for (const [name, value] of Object.entries(size)) copy.setAttribute(name, value);
+    add(copy, "text", { x: 8, y: -8, "font-weight": "bold" }, heading());
+    entries.forEach((entry, i) => {
+      const y = HEIGHT + 18 * (i + 1);
+      add(copy, "rect", { x: 8, y: y - 7, width: 18, height: 5, fill: entry.color });
+      add(copy, "text", { x: 32, y }, entry.name + (doubtOf(entry) && ` (${doubtOf(entry)})`));
+    });
+    return new XMLSerializer().serializeToString(copy);
+  }
+
+  const heading = () => `${data.genes[gene]}, by ${view().name}${isWhole() ? "" : ": means at sampled times"}`;
 
   function legendEntry(group) {
     const [item, label, box, doubt] = ["li", "label", "input", "small"].map((tag) => document.createElement(tag));
@@ -92,7 +140,7 @@
     const stress = (on) => view().groups.forEach((other) => other.layer?.classList.toggle("faint", on && other !== group));
     item.addEventListener("mouseenter", () => stress(!unticked.has(group)));
     item.addEventListener("mouseleave", () => stress(false));
-    doubt.textContent = group.doubts[gene] && ` (${group.doubts[gene]})`;
+    doubt.textContent = doubtOf(group) && ` (${doubtOf(group)})`;
     label.append(box, group.name, doubt);
     item.append(label);
     return item;
@@ -105,14 +153,18 @@
   }
 
   function show() {
-    const { name, columns, groups } = view();
+    const { name, groups } = view();
+    const { columns } = packed();
     const rows = groups.flatMap((group) =>
-      rowsOf(group).map((row) => [data.genes[gene], group.name, ...row, group.doubts[gene]]),
+      rowsOf(group).map((row) => [data.genes[gene], group.name, ...row, doubtOf(group)]),
     );
     const lines = [["gene", name, "time", ...columns, "doubt"], ...rows].map((row) => row.map(csvField).join());
     get("save-trends").href = `data:text/csv,${encodeURIComponent(`\ufeff${lines.join("\n")}\n`)}`;
-    get("save-trends").download = `trends_${data.genes[gene].replace(/[^\w.-]/g, "_")}.csv`;
-    get("gene-status").textContent = `${data.genes[gene]}, by ${name}`;
+    const file = `trends_${data.genes[gene].replace(/[^\w.-]/g, "_")}`;
+    get("save-trends").download = `${file}.csv`;
+    get("save-chart").download = `${file}.svg`;
+    get("gene-status").textContent = heading();
+    get("band").disabled = !isWhole();
     get("band-name").textContent = `Shade the ${view().band}`;
     get("legend").replaceChildren(...groups.map(legendEntry));
     draw();
@@ -120,16 +172,18 @@
 
   function find() {
     const typed = field.value.trim().toLowerCase();
-    const exact = data.genes.indexOf(field.value);
-    const found = exact >= 0 ? exact : data.genes.findIndex((name) => name.toLowerCase() === typed);
-    if (found >= 0) gene = found;
+    const byIdentifier = data.identifiers.findIndex((name) => name && name.toLowerCase() === typed);
+    const found = [data.genes.indexOf(field.value), lowered.indexOf(typed), byIdentifier].find((i) => i >= 0);
+    gene = found ?? gene;
     show();
-    if (found < 0 && typed) {
-      get("gene-status").textContent = `This page has no gene “${field.value}”. Shown is ${data.genes[gene]}.`;
+    if (found === undefined && typed) {
+      get("gene-status").textContent = `The data have no gene “${field.value}”. Shown is ${data.genes[gene]}.`;
     }
+    // A list of all genes would be slow to open.
+    const alike = data.genes.filter((_, i) => lowered[i].startsWith(typed)).slice(0, 50);
+    get("genes").replaceChildren(...alike.map((name) => new Option("", name)));
   }
 
-  get("genes").append(...data.genes.map((name) => new Option("", name)));
   get("view").append(...data.views.map(({ name }) => new Option(name)));
   get("views").hidden = data.views.length < 2;
   get("band").checked = data.views[0].groups.length <= 4;
@@ -144,5 +198,5 @@
     get("view").selectedIndex = target.closest("#comparisons") ? 1 : 0;
     find();
   });
-  show();
+  find();
 }
