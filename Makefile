@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --no-compile
 FIND_TORCH := -c 'import importlib.util as util, pathlib; found = util.find_spec("torch"); \
 	print(pathlib.Path(found.origin).parents[1] if found else "")'
 BENCHMARKS := $(addprefix prediction.,accuracy forecasts manifold paper) \
-	$(addprefix performance.,speed release analysis atlas stability reading) \
+	$(addprefix performance.,speed release report analysis atlas stability reading) \
 	$(addprefix lineage.,placing lineages calibration landscapes fates known_trees out_of_step support ablation) \
 	$(addprefix stats.,evidence nuisances conditions limma_trend departures) \
 	$(addprefix pages.,headline pictures)

@@ -24,3 +24,12 @@ def table(page, name):
 
 def outcomes(page):
     return dict(re.findall(r'>([^<>]+)</a>\s*<span class="outcome [\w-]+">(.*?)<', page))
+
+
+def python_words(page):
+    """Return the code in what a reader sees, outside the user's own names in quotes."""
+    page = re.sub(r"<(script|style).*?</\1>", "", page, flags=re.S)
+    text = re.sub("“.*?”", "", words(re.sub("<.*?>", " ", page, flags=re.S)))
+    headings = " ".join(re.findall(r"<button.*?>(.*?)<", page))
+    code = r"\b(?:adata|mf|sc)\.\w+|\w+=|\['|\b(?:None|True|False|NaN|nan)\b"
+    return re.findall(code, text) + re.findall(r"\w+_\w+", headings)

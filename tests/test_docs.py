@@ -116,7 +116,6 @@ def run_line(program, *arguments):
 @pytest.mark.usefixtures("log")
 @pytest.mark.parametrize("page", pages_with("sh"))
 def test_shell_blocks(page, tmp_path, monkeypatch):
-    monkeypatch.setenv("TQDM_DISABLE", "")
     for line in "".join(blocks(page, "sh")).splitlines():
         run_line(*shlex.split(line, comments=True))
     made = {"README.md": ["report.html", "mioflow-demo/report.html"], "cli.md": ["trends.png"]}

@@ -142,8 +142,7 @@ def _pair_cells(
         cost += problem.mask.cost(earlier.type_codes[sources], later.type_codes[targets])
         sent = _cell_masses(earlier, sources, problem.masses[0], coupling.plan.sent)
         received = _cell_masses(later, targets, problem.masses[1], coupling.plan.received)
-        uniform = not (np.ptp(sent) or np.ptp(received))
-        rows, columns, masses = exact_plan(cost) if uniform else exact_plan(cost, sent, received)
+        rows, columns, masses = exact_plan(cost, sent, received)
         allowed = cost[rows, columns] < BARRED
         return _BlockPlan(rows, columns, masses, allowed, cost.argmin(axis=1), cost.argmin(axis=0))
 

@@ -37,7 +37,7 @@ def named_types(terminal: Any) -> list[Any]:
 def query_from_labels(types: CellTypes, terminal: Any, weighted: bool) -> FateQuery:
     """Settle the end states, and which of them hold the paths that reach them."""
     if terminal is None:
-        codes = types.default_ends("mf.tl.fates(terminal=)")
+        codes = types.default_ends("terminal= of mf.tl.fates")
         types.warn_of_forcing()
         states = [types.names[code] for code in codes]
         return FateQuery(types.column, states, types.mature[codes].tolist(), bool(weighted))

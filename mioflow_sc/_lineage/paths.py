@@ -170,6 +170,11 @@ class PathSampler:
             fit.flow, descent, fit.points, fit.times, fit.last_times, names, fit.condition_names
         )
 
+    @cached_property
+    def _waypoints(self) -> dict[int, Waypoints]:
+        """Those of each condition."""
+        return {chain.series.condition: Waypoints(chain) for chain in self.descent or []}
+
     def draw(
         self,
         cells: Array,
@@ -213,7 +218,7 @@ class PathSampler:
         anchors = self.points[cells]
         motion = follow(self.flow, anchors, sampled, chain.series.condition, grid, rng)
         paths = motion.through(anchors).astype(np.float32)
-        waypoints = Waypoints(chain)
+        waypoints = self._waypoints[chain.series.condition]
         for k, (start, end) in enumerate(pairwise(motion.knots)):
             alive = np.flatnonzero(masses[:, k + 1] > 0)
             taken, offsets = waypoints.detours(k, cells[alive, k], cells[alive, k + 1])
@@ -230,7 +235,7 @@ class PathSampler:
 
 
 def lineage_paths(
-    fit: Fit, lineage: Lineage, n_paths: int, rng: np.random.Generator
+    fit: Fit, sampler: PathSampler, lineage: Lineage, n_paths: int, rng: np.random.Generator
 ) -> Trajectories:
     """Draw histories of those cells of a lineage's last sample that have reached its end state."""
     cell_groups = lineage[0].cell_groups
@@ -244,7 +249,6 @@ def lineage_paths(
     grid = time_grid(fit.timeline.times)
     grid = grid[grid <= max(subpop.times[-1] for subpop in lineage)]
     allowed = np.isin(cell_groups.codes, members)
-    sampler = PathSampler.from_fit(fit, anchored=True)
     drawn = sampler.draw(cells, conditions, grid, rng, allowed)
     # Each end cell has one history, whatever its ancestors' growth was.
     return replace(drawn, weights=np.sign(drawn.weights))

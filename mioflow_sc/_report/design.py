@@ -101,7 +101,7 @@ def _check_samples(study: Study, warnings: list[str]) -> Check:
     return Check(subject, "passed", text)
 
 
-def check_replication(tests: list[pd.DataFrame]) -> Check:
+def check_replication(study: Study, tests: list[pd.DataFrame]) -> Check:
     """Say whether the tables of some tests speak of more than these samples."""
     subject = "Another experiment"
     designs = {table.attrs["replication"]: table.attrs.get("design") for table in tests}
@@ -114,4 +114,5 @@ def check_replication(tests: list[pd.DataFrame]) -> Check:
             "Without replicates, cells are the units of tests. The p-values speak of these samples "
             "only: use them to rank genes.",
         )
-    return Check(subject, "passed", f"Replicates are the units of tests: {designs['replicate']}.")
+    text = f"Replicates are the units of all tests: {study.facts['replicates']}."
+    return Check(subject, "passed", text)

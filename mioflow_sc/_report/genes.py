@@ -34,14 +34,14 @@ def changing(study: Study) -> tuple[Section, pd.DataFrame | None]:
     with section.unless_refused("the genes that change"):
         tested = tl.dynamic_genes(study.adata, **study.by_lineage)
         changes = changes_in(tested)
-        finding = " ".join([count_changes(tested, "gene"), *_sizes(study, changes)])
+        finding = " ".join([count_changes(study, tested, "gene"), *_sizes(study, changes)])
         section.findings.append(finding)
         section.say(
             f"{finding} A change counts if its adjusted p-value is under {SIGNIFICANCE_LEVEL}. A "
             "lineage is an end state with its ancestors, each weighted by its probability of "
             "ending there."
         )
-        section.methods.append(_describe_tests(study, tested))
+        section.methods.append(_describe_tests(tested))
         if len(changes):
             table = _draw_shapes(study, section, study.in_order(changes, "group"))
             table = study.labelled(table).rename(columns={"group": "lineage"})
@@ -64,27 +64,32 @@ def changes_in(tested: pd.DataFrame) -> pd.DataFrame:
     return tested[kept].sort_values("effect", ascending=False)
 
 
-def count_changes(tested: pd.DataFrame, noun: str) -> str:
+def count_changes(study: Study, tested: pd.DataFrame, noun: str) -> str:
     """Say how many rows of `tl.dynamic_genes` change, and in which lineages nothing was tested."""
     is_tested = tested["pvalue"].notna().groupby(level="group", sort=False).any()
     sentences = []
     if is_tested.any():
         changes = changes_in(tested[is_significant(tested)])
         total = counted(len(tested.index.unique("gene")), noun)
-        where = " in at least one lineage" if len(is_tested) > 1 else ""
-        sentences.append(f"{len(changes.index.unique('gene')):,} of {total} change{where}.")
+        where = " in at least one lineage" if len(study.lineages) > 1 else ""
+        units = ", with cells as the units" if tested.attrs["replication"] == "cell" else ""
+        sentences.append(f"{len(changes.index.unique('gene')):,} of {total} change{where}{units}.")
     if not is_tested.all():
         where = f" in {in_words(list(is_tested.index[~is_tested]))}" if is_tested.any() else ""
         sentences.append(f"Change over time{where} {tested.attrs['design']}.")
+    if left_out := [name for name in study.lineages if name not in is_tested]:
+        sentences.append(
+            f"Change in {in_words(left_out)} cannot be tested: only one time has enough cells."
+        )
     return " ".join(sentences)
 
 
 def _sizes(study: Study, changes: pd.DataFrame) -> list[str]:
     """Count the genes by their largest change: among the significant ones, if any were tested."""
-    if changes.empty:
-        return []
     significant = changes[is_significant(changes)]
     largest = (significant if len(significant) else changes)["effect"].groupby(level="gene").max()
+    if not (largest >= 1).any():
+        return []
     unit = "log expression" if study.facts["from_counts"] else "value"
     return [
         f"The mean {unit} of {(largest >= 2).sum():,} {'of them' if len(significant) else 'genes'} "
@@ -93,7 +98,7 @@ def _sizes(study: Study, changes: pd.DataFrame) -> list[str]:
     ]
 
 
-def _describe_tests(study: Study, tested: pd.DataFrame) -> str:
+def _describe_tests(tested: pd.DataFrame) -> str:
     if tested["pvalue"].isna().all():
         return "Genes were ranked by their change over time, which this design cannot test."
     test = "an analysis of variance with cells as the units"
@@ -104,7 +109,7 @@ def _describe_tests(study: Study, tested: pd.DataFrame) -> str:
             f"moderated F tests, as in limma-trend, on each sample's {values}. Variances were "
             "cluster-robust (CR2) where a replicate gave several samples"
         )
-    return f"Genes were tested in each of {counted(len(study.lineages), 'lineage')} by {test}."
+    return f"Genes were tested within each lineage by {test}."
 
 
 def heatmaps(study: Study, genes: Any, **options: Any) -> list[Axes]:
@@ -223,7 +228,7 @@ def count_drivers(study: Study, ranked: pd.DataFrame, noun: str) -> str:
         total = counted(len(ranked.index.unique("gene")), noun)
         sentences = [f"{len(significant.unique('gene')):,} of {total} foretell a fate."]
         if lacking := [fate for fate in tested if fate not in significant.unique("fate")]:
-            sentences.append(f"None is significant for {in_words(lacking)}.")
+            sentences.append(f"No {noun} is significant for {in_words(lacking)}.")
     if untested := [fate for fate in study.lineages if fate not in tested]:
         sentences.append(
             f"Those of {in_words(untested)} cannot be tested: at each time there are too few "

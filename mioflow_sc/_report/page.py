@@ -193,7 +193,7 @@ def _sections(
             results.append(comparisons)
             tests += compared
         if tests:
-            opening[1].checks.append(design.check_replication(tests))
+            opening[1].checks.append(design.check_replication(study, tests))
         if members is not None:
             results.append(step("testing pathways", pathways.pathways, members, gene_sets))
         if study.facts["n_genes"]:

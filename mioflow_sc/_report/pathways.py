@@ -102,7 +102,7 @@ def pathways(study: Study, members: pd.DataFrame, gene_sets: GeneSets | None) ->
     with section.unless_refused("the pathways that change"):
         tested = tl.dynamic_genes(adata, obsm=_ACTIVITIES, **study.by_lineage)
         changes = changes_in(tested)
-        section.say(count_changes(tested, "pathway"))
+        section.say(count_changes(study, tested, "pathway"))
         if len(changes):
             names = changes.index.unique("gene")[:HEATMAP_ROWS]
             section.show_panels(

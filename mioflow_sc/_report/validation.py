@@ -86,7 +86,7 @@ def validation(study: Study, pending: Pending) -> Section:
     section.tabulate("validation", "Errors at the hidden times.", scores[columns])
     hidden = in_words(list(map(str, scores["time"].unique())), len(study.labels))
     section.methods.append(
-        f"To validate the flow, it was refitted without the samples of {hidden}, and its "
-        "predictions of those were scored by the energy distance and the Wasserstein-1 distance."
+        f"To validate the flow, the samples of {hidden} were hidden from refits, never two "
+        "neighbours at once. Its predictions were scored by energy and Wasserstein-1 distances."
     )
     return section

@@ -10,7 +10,7 @@ import pandas as pd
 from .._anndata.keys import SIGNIFICANCE_LEVEL
 
 _SENTENCE_END = re.compile(r"(?<=\.) (?=[A-Z'“\d])")
-_NAMED_SLOT = re.compile(r"""adata\.(?:obs|obsm|layers)\[(['"])(.*?)\1\]""")
+_NAMED_SLOT = re.compile(r"""(?:adata\.)?(?:obs|obsm|layers)\[(['"])(.*?)\1\]""")
 """Such as adata.obs['day']."""
 _TERMS = {
     r"adata\.(raw\.)?X\b": "the matrix",
@@ -19,8 +19,7 @@ _TERMS = {
 }
 """Patterns of Python's words in our messages, and what the page says instead."""
 _CODE = re.compile(r"\b(mf|sc|adata)\.\w|\b[a-z_]+=| = |AnnData")
-_BARE_ARGUMENT = re.compile(r"(?<![\w(])([a-z_]+)=")
-"""An argument that is named without its function."""
+_ARGUMENT = re.compile(r"\b([a-z_]+)=")
 
 
 def counted(n: int, noun: str) -> str:
@@ -49,7 +48,10 @@ def plain(message: str) -> str:
 
 
 def within_options(message: str, options: Collection[str]) -> str:
-    """Drop a message's advice to pass an argument that is not among the `options`."""
+    """Drop a message's advice to pass an argument that is not among the `options`.
+
+    Advice that says which function takes the argument stays.
+    """
     first, *others = _SENTENCE_END.split(message)
-    usable = (s for s in others if all(name in options for name in _BARE_ARGUMENT.findall(s)))
+    usable = (s for s in others if "mf." in s or set(_ARGUMENT.findall(s)) <= set(options))
     return " ".join([first, *usable])

@@ -18,7 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import joblib
+import psutil
 from anndata import AnnData
+from threadpoolctl import threadpool_limits
 
 from .. import tl
 from .._anndata.keys import Keys
@@ -29,6 +31,8 @@ _MAX_REFITS = 3
 """Fits that a new validation may take. Bounds its time."""
 _MIN_CELLS_FOR_WORKER = 3000
 """With fewer, the refits take no longer than it does to start a process. A rule of thumb."""
+_NICENESS = 5
+"""On Unix, a third of the usual share of a busy core. Less would starve on a shared machine."""
 
 Outcome = dict[str, Any] | ValueError
 """What `tl.validate` stores, or why there is nothing."""
@@ -46,7 +50,8 @@ def validating(cells: AnnData, key: str) -> Iterator[Callable[[], Outcome]]:
         command = [sys.executable, "-P", "-m", __name__, folder]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
         silent: dict[str, Any] = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.DEVNULL)
-        with subprocess.Popen(command, env=environment, **silent) as process:
+        # The libraries' own threads spin as they wait, and two processes would slow each other.
+        with subprocess.Popen(command, env=environment, **silent) as process, threadpool_limits(1):
             try:
                 yield partial(_wait, process, Path(folder, "outcome"))
             finally:
@@ -80,4 +85,7 @@ def _validate(cells: AnnData, key: str) -> Outcome:
 
 
 if __name__ == "__main__":
-    joblib.dump(_validate(*joblib.load(Path(sys.argv[1], "job"))), Path(sys.argv[1], "outcome"))
+    # The page takes longer than the refits, which therefore give way to it.
+    psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", _NICENESS))
+    with threadpool_limits(1):
+        joblib.dump(_validate(*joblib.load(Path(sys.argv[1], "job"))), Path(sys.argv[1], "outcome"))

@@ -26,6 +26,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 QUIET_SECONDS = 5
 """Where no bar can be seen, a long step writes a line to the log this often. A convention."""
 _noted: ContextVar[list[str] | None] = ContextVar("noted", default=None)
+_last_line: ContextVar[float] = ContextVar("last_line", default=0)
 _held: ContextVar[bool] = ContextVar("held", default=False)
 
 
@@ -39,6 +40,7 @@ def info(message: str) -> None:
     """Write to scanpy's log."""
     if _verbosity() >= _INFO:
         sys.modules["scanpy"].logging.info(message)
+        _last_line.set(time.monotonic())
 
 
 def say(message: str) -> None:
@@ -112,13 +114,10 @@ def progress(total: int, description: str, *, shown: bool = True) -> Iterator[Ca
 
 def _logged_steps(total: int, description: str) -> Callable[[], None]:
     steps = count(1)
-    last_line = time.monotonic()
 
     def advance() -> None:
-        nonlocal last_line
         step = next(steps)
-        if time.monotonic() - last_line >= QUIET_SECONDS:
-            last_line = time.monotonic()
+        if time.monotonic() - _last_line.get() >= QUIET_SECONDS:
             info(f"    {description}: {step:,} of {total:,}")
 
     return advance

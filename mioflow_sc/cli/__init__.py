@@ -113,7 +113,7 @@ def _as_options(message: str) -> str:
     message = message.replace("transitions=", "--transition")
     message = message.replace("mf.get.samples(adata)", "mioflow-sc info")
     # A call becomes a command and loses its arguments, unless it merely names one.
-    message = re.sub(r"(mf\.tl\.\w+)\((\w+=)\)", r"\1 \2", message)
+    message = re.sub(r"mf\.tl\.fit\((\w+=)\)", r"mf.tl.fit \1", message)
     message = re.sub(r"mf\.tl\.(fit|fates|validate)(\(.*?\))?", r"mioflow-sc \1", message)
     message = re.sub(rf"\b({_ARGUMENT_NAMES})=", flag, message)
     # An option without a value needs no space after it.

@@ -12,7 +12,7 @@ from .._anndata.genes import Names
 from .._genes.features import find_features
 from .._genes.trends import values_along
 from .._lineage.lineages import find_lineages
-from .._lineage.paths import Embedding, Trajectories, lineage_paths, weighted_mean
+from .._lineage.paths import Embedding, PathSampler, Trajectories, lineage_paths, weighted_mean
 from .._store.fates import Groupby
 from .._store.fit import Fit
 from .._utils.arrays import Array, Seed
@@ -87,8 +87,9 @@ def trajectories(
         stored = Trajectories.load(fit)
         by_group = {"all": stored.at_most(n_paths or len(stored.paths), generator)}
     else:
+        sampler = PathSampler.from_fit(fit, anchored=True)
         by_group = {
-            name: lineage_paths(fit, lineage, n_paths or _PATHS_PER_GROUP, generator)
+            name: lineage_paths(fit, sampler, lineage, n_paths or _PATHS_PER_GROUP, generator)
             for name, lineage in find_lineages(fit, groupby, groups).items()
         }
 

@@ -47,6 +47,7 @@ from ._style import (
     line,
     lineage_colors,
     panels,
+    shortened,
     time_ticks,
     wrapped,
 )
@@ -497,7 +498,7 @@ def _time_colorbar(ax: Axes, fit: Fit, cmap: str) -> None:
     """Add a colour bar with the user's names of the sampled times."""
     ticks = time_ticks(fit.timeline)
     bar = colorbar(ax, ScalarMappable(_time_norm(fit), cmap), fit.time_key)
-    bar.set_ticks(ticks, labels=[wrapped(fit.timeline.label(time)) for time in ticks])
+    bar.set_ticks(ticks, labels=[shortened(fit.timeline.label(time)) for time in ticks])
 
 
 def _path_array(table: pd.DataFrame) -> Array:

@@ -34,6 +34,7 @@ from ._style import (
     lineage_colors,
     panels,
     shade,
+    shortened,
     text_width,
     time_axis,
     wrapped,
@@ -249,7 +250,7 @@ def heatmap(
     grouped = table.groupby("group", sort=False)
     # Groups may differ in their genes and times, but all have as many genes.
     n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
-    width = max(4.2, 3 + text_width(table["gene"].unique()))
+    width = max(4.2, 3 + text_width(map(shortened, table["gene"].unique())))
     axes = panels(len(grouped), ax, (width, 1.7 + 0.14 * min(n_rows, _MOST_NAMED_ROWS)), ncols)
     for panel, (group, rows) in zip(axes, grouped, strict=True):
         times = rows["time"].unique()
@@ -260,7 +261,7 @@ def heatmap(
             x_edges, y_edges, scaled, cmap=cmap, vmin=0, vmax=1, rasterized=True
         )
         named = rows.iloc[:: len(times)].itertuples() if n_rows <= _MOST_NAMED_ROWS else ()
-        names = [escape(row.gene) + ("" if row.reliable else " *") for row in named]
+        names = [shortened(row.gene) + ("" if row.reliable else " *") for row in named]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
         panel.set(ylim=(n_rows - 0.5, -0.5), title="" if groupby is None else wrapped(group))
         _trend_axis(panel, fit, table)
@@ -319,9 +320,9 @@ def gene_modules(
             if band:
                 shade(panel, means.index, scaled.quantile(0.1), scaled.quantile(0.9), colors[group])
         # The table lists the most typical genes of a module first.
-        examples = textwrap.shorten(", ".join(genes[:3]), 36, placeholder=" …")
+        examples = textwrap.shorten(", ".join(map(shortened, genes[:3])), 36, placeholder=" …")
         count = "1 gene" if len(genes) == 1 else f"{len(genes):,} genes"
-        panel.set_title(escape(f"module {module}: {count}\n{examples}"), fontsize="medium")
+        panel.set_title(f"module {module}: {count}\n{examples}", fontsize="medium")
         panel.set_ylim(-0.03, 1.03)
         _trend_axis(panel, fit, table)
     label_y(axes, "scaled expression", ncols, ax)

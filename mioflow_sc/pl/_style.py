@@ -43,7 +43,7 @@ MOST_PANELS = 100
 MOST_TIME_LABELS = 12
 """About how many times are labelled on an axis. A choice of style."""
 _LINE_LETTERS = 30
-"""A longer name is broken into lines. So many letters fit over a panel."""
+"""A longer name is broken into lines, or shortened. So many letters fit over a panel."""
 _LETTER_WIDTH = 0.07
 """Of a letter in a small label, in inches. Measured on matplotlib's default font."""
 TIME_CMAP = "viridis"
@@ -76,6 +76,13 @@ def wrapped(name: Any) -> str:
     """Escape a name or a label, and break each long line of it."""
     lines = str(name).split("\n")
     return escape("\n".join(textwrap.fill(line, _LINE_LETTERS) for line in lines))
+
+
+def shortened(name: Any) -> str:
+    """Escape a name that must keep to one line. A long one loses its middle."""
+    text = str(name)
+    half = _LINE_LETTERS // 2
+    return escape(text if len(text) <= _LINE_LETTERS else f"{text[:half]}…{text[1 - half :]}")
 
 
 def text_width(labels: Iterable[Any]) -> float:
@@ -123,7 +130,7 @@ def finish_panels(axes: list[Axes], show: bool | None, ax: PanelAxes) -> Axes | 
 
 def label_ticks(ax: Axes, positions: Any, labels: Iterable[Any], title: str) -> None:
     """Label the x axis, at a slant if the labels are long or close together."""
-    labels = list(map(wrapped, labels))
+    labels = list(map(shortened, labels))
     longest = max(map(len, labels))
     # So many ticks would fill the axis if all were as close as the closest two.
     n_slots = 1 + np.ptp(positions) / min(np.diff(positions), default=1)

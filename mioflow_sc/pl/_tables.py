@@ -16,12 +16,12 @@ from ._style import (
     LegendEntries,
     PanelAxes,
     dot,
-    escape,
     finish,
     finish_panels,
     legend,
     line,
     panels,
+    shortened,
     text_width,
     wrapped,
 )
@@ -88,11 +88,13 @@ def ranked_genes(
     top_genes = {title: rows.head(n_genes) for title, rows in _by_group(table).items()}
 
     height = 1.5 + 0.19 * max(map(len, top_genes.values()))
-    width = max(3.3, 2.4 + max(text_width(rows.index) for rows in top_genes.values()))
+    width = max(
+        3.3, 2.4 + max(text_width(map(shortened, rows.index)) for rows in top_genes.values())
+    )
     axes = panels(len(top_genes), ax, (width, height), ncols)
     for panel, (title, rows) in zip(axes, top_genes.items(), strict=True):
         _lollipops(panel, rows[column], rows["pvalue_adj"] < SIGNIFICANCE_LEVEL if tested else True)
-        panel.set_yticks(range(len(rows)), map(escape, rows.index), fontsize="small")
+        panel.set_yticks(range(len(rows)), map(shortened, rows.index), fontsize="small")
         panel.set(ylim=(len(rows) - 0.4, -0.6), xlabel=_effect_label(table, column))
         panel.set_title(wrapped(title), fontsize="medium")
     if tested:
@@ -152,7 +154,7 @@ def volcano(
         panel.margins(0.1, 0.08)
         panel.set(xlabel=_effect_label(table, "effect"), ylabel="−log10 p")
         panel.set_title(wrapped(title), fontsize="medium")
-        _name_points(panel, points[significant], map(escape, rows.index[significant]), n_genes)
+        _name_points(panel, points[significant], map(shortened, rows.index[significant]), n_genes)
     if "peak_time" in table:  # The effect of `tl.dynamic_genes` is a range, which has no sign.
         entries = [("changes", dot(_RED))]
     else:
@@ -221,10 +223,10 @@ def compare_abundance(
     _lollipops(panel, table["effect"], table["pvalue_adj"] < SIGNIFICANCE_LEVEL)
     for i, row in enumerate(table.itertuples()):
         _write_beside(panel, i, f"{row.reference:.1%} to {row.group:.1%}")
-    ratio = " over ".join(table.attrs.get(side, side) for side in ("group", "reference"))
+    ratio = _between(table, "over")
     if "baseline" in table.attrs:
-        ratio += f", less that at {table.attrs['baseline']}"
-    panel.set_xlabel(f"log2 fold change where it is clearest,\n{wrapped(ratio)}")
+        ratio += f", less that at {shortened(table.attrs['baseline'])}"
+    panel.set_xlabel(f"log2 fold change where it is clearest,\n{ratio}")
     _comparison_legend(panel, _lollipop_entries(), table, ax)
     return finish(panel, show, ax)
 
@@ -255,7 +257,7 @@ def compare_pace(
     panel.scatter(times, reached, _POINT_AREA, fills, ec=_RED, zorder=3)
     diagonal = [min(times.min(), reached.min()), max(times.max(), reached.max())]
     panel.plot(diagonal, diagonal, "--", color="0.5", lw=1, zorder=1)
-    group, reference = (wrapped(table.attrs.get(side, side)) for side in ("group", "reference"))
+    group, reference = _sides(table)
     panel.set(xlabel=f"time of {group}", ylabel=f"time at which {reference}\nwas as far along")
     entries = [("with 95% interval", dot(_RED)), ("same pace", line("0.5", ls="--"))]
     if table["beyond"].any():
@@ -305,6 +307,17 @@ def _require_table(table: Any, columns: list[str], functions: str) -> None:
         raise ValueError("The table has no rows, so there is nothing to draw.")
 
 
+def _between(table: pd.DataFrame, word: str) -> str:
+    """Name the group and the reference, with a word between them."""
+    group, reference = _sides(table)
+    gap = "\n" if len(group + reference) > 24 else " "  # More letters would overhang the axis.
+    return f"{group} {word}{gap}{reference}"
+
+
+def _sides(table: pd.DataFrame) -> list[str]:
+    return [shortened(table.attrs.get(side, side)) for side in ("group", "reference")]
+
+
 def _replication_note(table: pd.DataFrame) -> str | None:
     return _REPLICATION_NOTES.get(table.attrs.get("replication"))
 
@@ -323,7 +336,7 @@ def _effect_label(table: pd.DataFrame, column: str) -> str:
     if column == "correlation":
         return "correlation with the fate"
     if "reference" in table.attrs:
-        return "largest difference,\n" + wrapped("{group} − {reference}".format(**table.attrs))
+        return "largest difference,\n" + _between(table, "−")
     return "range over time" if "peak_time" in table else "effect"
 
 
@@ -364,7 +377,7 @@ def _panel_of_rows(table: pd.DataFrame, ax: Axes | None, row_height: float = 0.4
     """Return axes whose y axis names the rows of a table, from the top down."""
     labels = list(map(wrapped, table.index))
     row_height = max(row_height, 0.2 * max(1 + label.count("\n") for label in labels))
-    (panel,) = panels(1, ax, (max(4.6, 3.6 + text_width(labels)), 1.5 + row_height * len(table)))
+    (panel,) = panels(1, ax, (max(4.6, 3.6 + text_width(labels)), 1.8 + row_height * len(table)))
     panel.set_yticks(range(len(table)), labels)
     panel.set_ylim(len(table) - 0.5, -0.5)
     return panel

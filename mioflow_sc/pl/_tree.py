@@ -35,6 +35,7 @@ from ._style import (
     label_ticks,
     legend,
     panels,
+    shortened,
     text_width,
     type_colors,
     wrapped,
@@ -132,7 +133,7 @@ def lineage_graph(
     if color is None:  # No room is needed for a colour bar.
         width -= 0.6
     height = (
-        heights.sum() + 1.1 + 0.65 * max(text_width(map(wrapped, fit.timeline.labels)) - 0.6, 0)
+        heights.sum() + 1.1 + 0.65 * max(text_width(map(shortened, fit.timeline.labels)) - 0.6, 0)
     )
 
     (panel,) = panels(1, ax, (width, height))
@@ -290,8 +291,8 @@ def _draw_edge(panel: Axes, edge: Any, y: pd.Series, target_shares: Array) -> No
     label = f"_{edge.source} → {edge.target}"  # The underscore keeps it out of `ax.legend()`.
     width = 0.6 + 0.9 * edge.weight
     casing = [withStroke(linewidth=width + 1.4, foreground="white")]
-    panel.plot(*points[:-2].T, lw=width, zorder=4, label=label, path_effects=casing, **style)
-    panel.scatter(x[0], points[0, 1], s=14, color=style["color"], ec="white", lw=0.6, zorder=5)
+    dot: dict[str, Any] = dict(marker="o", markevery=[0], ms=3.5, mew=0)
+    panel.plot(*points[:-2].T, lw=width, zorder=4, label=label, path_effects=casing, **dot, **style)
     head = FancyArrowPatch(
         tuple(points[-4]),
         tuple(points[-1]),

@@ -103,13 +103,14 @@ def test_both_workers_pass_over_the_genes_and_the_representation(tmp_path, clien
     assert tiles.is_dask(lazy.obsm["X_pca"])
 
 
-def test_long_steps_show_their_progress(monkeypatch, capsys, log):
+def test_long_steps_log_their_progress_where_no_bar_is_seen(monkeypatch, log):
+    monkeypatch.setattr("mioflow_sc._utils.messages.QUIET_SECONDS", 0)
     monkeypatch.setattr(tiles, "TILE_ENTRIES", 500)
     adata = quick_fit(counts(seed=5))
-    shown = capsys.readouterr().err
-    assert all(step in shown for step in ("coupling times", "fitting", "linking times"))
+    shown = log()
+    assert all(f"{step}: 1 of" in shown for step in ("coupling times", "fitting", "linking times"))
     mf.tl.dynamic_genes(adata)
-    assert "reading cells" in capsys.readouterr().err
+    assert "reading cells: 1 of" in log()
 
 
 def test_validate_spreads_its_refits_over_the_workers(client):

@@ -1,21 +1,26 @@
 """What the page says. test_browser.py has what it does."""
 
 import re
+import warnings
 from base64 import b64decode
+from unittest.mock import Mock
 
 import anndata as ad
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from PIL import Image
 from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
 from helpers import QUICK, cells, contents, counts, drifting, quick_fit, real
-from mioflow_sc._report import checks, study
-from mioflow_sc.pl._style import TextFigure
-from pages import outcomes, sections, table, words
+from mioflow_sc._report import lineage, lookup, study, tables, worker
+from mioflow_sc._report.wording import plain, within_options
+from pages import outcomes, python_words, sections, table, words
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -24,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def page(tmp_path, monkeypatch):
     # Figures are drawn and not rendered, which takes longest. The browser sees real ones.
     monkeypatch.setattr(
-        TextFigure, "savefig", lambda _, to, **options: Image.new("L", (1, 1)).save(to, "png")
+        Figure, "savefig", lambda _, to, **options: Image.new("L", (1, 1)).save(to, "png")
     )
 
     def page(adata, **options):
@@ -48,20 +53,26 @@ def test_the_page_holds_what_the_functions_return_and_leaves_the_data_alone(bran
     assert f"mioflow-sc {mf.__version__}" in text
     assert '"genes": ["sim_constant_07"' in text
     listed = table(text, "drivers").query("fate == 'A'")
-    drivers = mf.tl.drivers(branching, "A")
-    assert list(listed["gene"]) == list(drivers.index[: len(listed)])
-    np.testing.assert_allclose(listed["effect"], drivers["effect"][: len(listed)], rtol=1e-4)
+    drivers = mf.tl.drivers(branching, "A").query("pvalue_adj < 0.05 and correlation > 0")
+    assert list(listed["gene"]) == list(drivers.index)
+    np.testing.assert_allclose(listed["effect"], drivers["effect"], rtol=1e-4)
+    assert f"{table(text, 'drivers')['gene'].nunique()} of 200 genes foretell a fate." in text
     ends = table(text, "end_states").set_index("end state")
     shares = branching.obsm["mioflow_fates"].mean()
     np.testing.assert_allclose(ends["share of cells"][shares.index], shares, rtol=1e-4)
     assert all(gene.startswith("sim_B_") for gene in ends.loc["B", "first drivers"].split(", "))
-    assert not table(text, "changing_genes")["gene"].str.contains("constant").any()
+    first = table(text, "changing_genes").groupby("lineage").head(50)
+    assert not first["gene"].str.contains("constant").any()
     edges = table(text, "lineage_graph").query("branch")
     assert set(edges["source"] + edges["target"]) == {"progenitorA", "progenitorB"}
     assert text.index('alt="The lineage tree') < text.index("What was found")
     assert "The map is a t-SNE" in text
-    sizes = mf.tl.dynamic_genes(branching, groupby="cell_type")["effect"].groupby("gene").max()
-    assert f"Of 200 genes, {(sizes >= 2).sum()} change their mean log expression by 2" in text
+    changes = mf.tl.dynamic_genes(branching, groupby="cell_type").query("pvalue_adj < 0.05")
+    sizes = changes["effect"].groupby("gene").max()
+    assert len(table(text, "changing_genes")) == len(changes)
+    assert f"{len(sizes)} of 200 genes change in at least one lineage" in text
+    assert f"expression of {(sizes >= 2).sum()} of them moves by 2 or more" in text
+    assert not python_words(text)
     assert outcomes(text) == {
         "The tree": "passed",
         "Samples": "passed",
@@ -81,9 +92,9 @@ def test_a_flow_that_fails_its_validation_is_flagged(middle, outcome, page):
     text = page(adata, validate=True)
     assert outcomes(text)["Hidden time points"] == outcome
     assert set(table(text, "validation")["method"]) >= {"mioflow", "previous"}
-    assert "validated by refitting" in text
-    assert "training.warm_start_steps=100" in text
-    assert "learning_rate" not in text
+    assert "the samples of 1 were hidden from refits" in text
+    assert "warm start steps 100" in text
+    assert "learning rate" not in text
     assert "mioflow_validation" not in adata.uns
 
 
@@ -104,18 +115,126 @@ def test_gene_trends_do_not_pass_if_no_change_can_be_tested(page):
     adata = drifting()[:, ["up", "down"]].copy()
     adata.obs["dish"] = adata.obs["day"].astype(str)  # One for each time, so no replicates.
     text = page(quick_fit(adata, replicate_key="dish"))
-    assert "This design cannot be tested" in text
+    assert "Change over time cannot be tested: no time has two replicates" in text
+    assert "of 2 genes change" not in text
+    assert outcomes(text)["Another experiment"] == "caution"
     assert outcomes(text)["Gene trends"] == "not checked"
 
 
-def test_a_validation_in_another_process_gives_the_same(page, monkeypatch):
+@pytest.fixture
+def in_a_worker(monkeypatch):
+    monkeypatch.setattr(worker, "_MIN_CELLS_FOR_WORKER", 0)
+    monkeypatch.setattr(worker, "n_threads", lambda: 2)
+    before = set(psutil.Process().children())
+    yield lambda: set(psutil.Process().children()) - before
+    assert set(psutil.Process().children()) <= before
+
+
+def test_a_validation_in_another_process_gives_the_same(page, monkeypatch, in_a_worker):
     mf.tl.fit(adata := drifting(n=30), "day", **QUICK)
-    expected = mf.tl.validate(adata.copy())["energy"]
-    monkeypatch.setattr(checks, "_MIN_CELLS_FOR_WORKER", 0)
-    monkeypatch.setattr(checks, "n_threads", lambda: 2)
-    monkeypatch.setattr(checks.tl, "validate", None)  # This process must not do the work.
+    expected = mf.tl.validate(validated := adata.copy())["energy"]
+    monkeypatch.setattr(worker.tl, "validate", None)  # This process must not do the work.
     found = table(page(adata, validate=True), "validation")["energy"]
     np.testing.assert_allclose(found, expected, rtol=1e-3)
+    monkeypatch.setattr(worker.subprocess, "Popen", None)  # Nor is a stored one repeated.
+    assert len(table(page(validated, validate=True), "validation")) == len(expected)
+
+
+def test_a_validation_whose_process_dies_is_not_checked(drift, page, monkeypatch, in_a_worker):
+    tree = lineage.tree
+
+    def kill_the_worker(study):
+        (process,) = in_a_worker()
+        process.kill()
+        return tree(study)
+
+    monkeypatch.setattr(lineage, "tree", kill_the_worker)
+    with pytest.warns(UserWarning, match="lacks a validation.*stopped"):
+        text = page(drift, validate=True)
+    assert outcomes(text)["Hidden time points"] == "not checked"
+    assert "hidden from refits" not in text
+    assert not python_words(text)
+
+
+def test_an_interrupted_report_leaves_no_worker(drift, page, monkeypatch, in_a_worker):
+    monkeypatch.setattr(lineage, "tree", Mock(side_effect=KeyboardInterrupt))
+    with pytest.raises(KeyboardInterrupt):
+        page(drift, validate=True)
+
+
+def test_with_shuffled_times_nothing_passes_that_rests_on_them(page):
+    adata = real("termeg2025")
+    adata.obsm["X_umap"] = adata.obsm["X_ref"][:, :2]
+    adata.obs["time"] = np.random.default_rng(0).permutation(adata.obs["time"])
+    mf.tl.fit(adata, "time", **QUICK)
+    mf.tl.fates(adata, "cell_type", terminal=["Neurons", "Early_Ectoderm"])
+    text = page(adata, validate=True)
+    for subject in ("The tree", "Hidden time points", "Gene trends"):
+        assert outcomes(text)[subject] == "caution"
+    assert "foretell a fate cannot be tested: the cells of all times are alike" in text
+    assert "table-drivers" not in text
+
+
+@pytest.mark.parametrize(("shuffled", "outcome"), [(False, "passed"), (True, "caution")])
+def test_fates_pass_only_with_the_true_clones(shuffled, outcome, page):
+    adata = mf.datasets.simulated(n_cells=2400, n_clones=200)
+    mf.pp.preprocess(adata)
+    points = adata.obsm["X_pca"][:, :10]
+    adata = ad.AnnData(obs=adata.obs, obsm={"X_pca": points, "X_umap": points[:, :2]})
+    if shuffled:
+        adata.obs["clone"] = np.random.default_rng(0).permutation(adata.obs["clone"])
+    text = page(quick_fit(adata, clone_key="clone"), cluster_key="cell_type")
+    assert outcomes(text)["Fate probabilities"] == outcome
+
+
+def test_what_was_not_tested_or_not_found_says_so_and_choices_are_named(page):
+    """One gorilla line lasts to the last day, so its fates cannot be compared. Its genes can."""
+    adata = real("termeg2025")
+    adata.obsm["X_umap"] = adata.obsm["X_ref"][:, :2]
+    mf.tl.fit(adata, "time", condition_key="species", replicate_key="line", rng=3, **QUICK)
+    mf.tl.fates(adata, "cell_type", terminal={"early": "Early_Ectoderm", "late": "Neurons"})
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        text = words(page(adata))
+    messages = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    assert len(messages) == len(set(messages)) > 0
+    (finding,) = re.findall("<li>gorilla against cynomolgus: (.*)</li>", text)
+    genes = table(text, "comparison_1_genes")
+    n_genes = (mf.tl.compare(adata, "species", "gorilla", "cynomolgus")["pvalue_adj"] < 0.05).sum()
+    assert len(genes) == n_genes > 50
+    assert finding.startswith(f"{n_genes} of 300 genes and ")
+    assert "of 2 fates" not in finding
+    assert "The fates cannot be tested: 'gorilla' is one batch" in finding
+    assert table(text, "comparison_1_fates")["pvalue"].isna().all()
+    behind = table(text, "comparison_1_pace").query("verdict == 'behind'")
+    assert len(behind)
+    assert all(f"{row.time} (by {row.delay:.3g})" in finding for row in behind.itertuples())
+    assert outcomes(text)["Another experiment"] == "caution"
+    assert "No gene significantly foretells a fate." in text
+    assert "table-drivers" not in text
+    methods = text.partition('id="methods"')[2]
+    assert "chosen by the user" in methods
+    assert "early (made of Early_Ectoderm) and late (made of Neurons)" in methods
+    assert "the random seed, 3" in methods
+
+
+def test_warnings_give_no_advice_that_cannot_be_followed_here():
+    message = "No time has power. Choose another time=. Or run mf.tl.fates(terminal=). Pass genes=."
+    kept = "No time has power. Or run mf.tl.fates(terminal=). Pass genes=."
+    assert within_options(message, ["genes"]) == kept
+    assert plain(message) == "No time has power."
+
+
+def test_a_cell_without_counts_does_not_stop_the_pathways(page):
+    adata = counts(n=40, n_genes=60)
+    adata.X[5] = 0
+    text = page(quick_fit(adata), gene_sets={"first": adata.var_names[:12]})
+    assert re.search(r"[01] of 1 pathway change", text)
+
+
+def test_a_type_has_the_colour_that_the_plots_give_it(branching, page):
+    colors = re.findall(r'"color": "(#\w+)", "doubts": .*?"name": "(\w+)"', page(branching))
+    ax = mf.pl.gene_trends(branching, "sim_stem_01", groupby="cell_type", show=False)
+    assert colors == [(to_hex(line.get_color()), line.get_label()) for line in ax.lines]
 
 
 def test_conditions_replicates_and_clones(page):
@@ -152,7 +271,13 @@ def test_conditions_replicates_and_clones(page):
     first = table(text, "comparison_1_genes").head(5)
     assert first["gene"].str.contains("response").all()
     assert (first["effect"] > 0).all()
-    assert "drug against Control" in text
+    counts_of = {noun: table(text, f"comparison_1_{noun}") for noun in ("genes", "fates", "types")}
+    counted = [f"{(t['pvalue_adj'] < 0.05).sum()} of {len(t)} {n}" for n, t in counts_of.items()]
+    summary = words(text).partition("How far to trust it")[0]
+    assert "drug against Control: {}, {} and {} differ, with replicates".format(*counted) in summary
+    for chosen in ("“arm”", "“dish”", "“clone”", "“cell_type”", "the reference, Control"):
+        assert chosen in words(text).partition('id="methods"')[2]
+    assert not python_words(text)
     assert "unseen clones" in text
     assert outcomes(text)["Another experiment"] == "passed"
     assert (table(text, "samples").iloc[:, 2:] == 40).all(axis=None)
@@ -205,7 +330,9 @@ def test_the_reader_sees_what_the_fit_warned_of(page, tmp_path):
     with pytest.warns(UserWarning, match="evenly spaced") as caught:
         quick_fit(adata).write_h5ad(tmp_path / "fitted.h5ad")
     text = page(ad.read_h5ad(tmp_path / "fitted.h5ad"), cluster_key="side")
-    assert words(text).partition("Warnings from")[2].count(str(caught[0].message)) == 1
+    assert len(caught) == 1
+    assert words(text).count("“day” has an order but no numbers") == 1
+    assert not python_words(text)
 
 
 @pytest.mark.parametrize("kind", ["view", "backed", "backed view", "lazy"])
@@ -223,19 +350,24 @@ def test_views_and_data_on_disk_with_symbols_that_repeat(kind, page, tmp_path):
     }[kind]()
     text = page(opened, cluster_key="side", gene_symbols="symbol")
     assert {"twin", "twin-1"} <= set(table(text, "changing_genes")["gene"])
-    assert ('"noise"' in text) == ("view" in kind)  # Only raw has that gene, and no symbol for it.
+    (genes,) = re.findall(r'"genes": \[(.*?)\]', text)
+    assert ('"noise"' in genes) == ("view" in kind)  # Only raw has it, and no symbol for it.
     assert "mioflow_fates" not in opened.obsm
 
 
-def test_lists_shrink_until_their_trends_fit(page, monkeypatch):
-    monkeypatch.setattr(study, "_MAX_TREND_POINTS", 1000)
+def test_the_page_keeps_to_its_room_and_says_what_it_left_out(page, monkeypatch):
+    monkeypatch.setattr(lookup, "_TREND_POINTS", 1000)
+    monkeypatch.setattr(lookup, "_MEANS", 300)
+    monkeypatch.setattr(tables, "_SHOWN_ROWS", 12)
+    monkeypatch.setattr(tables, "_PAGE_ROWS", 14)
     adata = counts(n_genes=80)
     adata.obs["half"] = np.resize(["high", "low"], adata.n_obs)
-    adata.X[::2, -10:] *= 4
+    adata.X[: adata.n_obs // 3, :20] *= 6
     text = page(quick_fit(adata), cluster_key="half")
-    assert table(text, "drivers")["fate"].value_counts().tolist() == [3, 3]
+    assert table(text, "changing_genes")["lineage"].value_counts().tolist() == [7, 7]
+    assert "The page has room for the first 14 of" in text
     packed = re.findall(r'"values": "(.*?)"', text)
-    assert 0 < sum(len(b64decode(values)) for values in packed) <= 1000 * 4 * 2
+    assert 0 < sum(len(b64decode(values)) for values in packed) <= 1000 * 4 * 2 + 300
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,6 @@ from mioflow_sc.cli import main
 def run(tmp_path, monkeypatch, capsys):
     """Run the command in an empty folder; return its status and what it wrote to stderr."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TQDM_DISABLE", "")
 
     def run(*arguments):
         with pytest.raises(SystemExit) as stop:

@@ -1,5 +1,7 @@
 """The commands that ask a fit, and the report."""
 
+import re
+import warnings
 from pathlib import Path
 
 import anndata as ad
@@ -7,11 +9,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from typer.main import get_command
 
 import mioflow_sc as mf
 from deliveries import write_folder
 from helpers import QUICK, cells, counts, drifting, few_plans_and_paths, quick_fit
-from mioflow_sc.cli import main
+from mioflow_sc.cli import app, main
 from pages import sections, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -208,6 +211,38 @@ def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     np.testing.assert_allclose(table(page, "end_states")["share of cells"], [0.5, 0.5], atol=0.08)
     assert "The report lacks" not in page
     assert (len(fits), Path("cells.h5ad").read_bytes()) == (1, before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--cluster-key sides", "Did you mean 'side'"),
+        ("--cluster-key side --terminal rihgt", "Did you mean 'right'"),
+        ("--gene upp", "Did you mean 'up'"),
+        ("--gene-symbols symbol", "no column 'symbol'"),
+        ("--condition-key side --reference lef", "Did you mean 'left'"),
+        ("--gene-sets sets.gmt", "No gene set has"),
+    ],
+)
+def test_report_refuses_a_mistyped_name_before_the_fit(run, fits, options, message):
+    drifting().write_h5ad("cells.h5ad")
+    Path("sets.gmt").write_text("set\t\ta\tb\n")
+    status, error = run(*f"report cells.h5ad --time-key day {options}".split())
+    assert (status, fits) == (1, [])
+    assert message in error
+
+
+def test_report_warns_once_names_its_own_options_and_takes_end_states(run, fits):
+    drifting().write_h5ad("cells.h5ad")
+    options = "--time-key day --cluster-key side --terminal left --terminal right --no-validate"
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        status, error = run("report", "cells.h5ad", *options.split())
+    lines = error.splitlines()
+    assert status == 0
+    assert len(lines) == len(set(lines)) > 0
+    known = {flag for option in get_command(app).commands["report"].params for flag in option.opts}
+    assert set() < set(re.findall(r"--[a-z-]+", error)) <= known
+    assert "chosen by the user" in Path("cells.html").read_text("utf-8")
 
 
 @pytest.mark.usefixtures("arms")

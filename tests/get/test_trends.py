@@ -154,3 +154,12 @@ def test_a_lineage_does_not_depend_on_which_others_are_asked_for(drift):
             mf.get.gene_trends(drift, "up", groupby="type", groups=g) for g in ("a", None)
         )
     np.testing.assert_allclose(alone["mean"], among.query("group == 'a'")["mean"], atol=1e-5)
+
+
+def test_the_means_of_lineages_are_those_that_their_trends_pass_through(branching):
+    means = mf.get.gene_means(branching, None, groupby="cell_type", lineages=["A", "B"])
+    assert means["gene"].nunique() == branching.n_vars
+    trends = mf.get.gene_trends(branching, ["sim_A_decider", "sim_stem_01"], groupby="cell_type")
+    both = trends.merge(means, on=["gene", "group", "time"])
+    assert len(both) == 2 * 2 * 6
+    np.testing.assert_allclose(both["mean_x"], both["mean_y"], atol=1e-5)

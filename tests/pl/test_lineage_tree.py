@@ -67,3 +67,12 @@ def test_sixty_names_stay_apart_and_in_the_figure():
     assert len(boxes) >= 60
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     assert max(box.x1 for box in boxes) < panel.figure.bbox.x1
+
+
+def test_arrows_start_at_a_dot_and_pass_in_front_of_all_bands(branching):
+    mf.tl.lineage_graph(branching, "cell_type", n_resamples=2)
+    panel = mf.pl.lineage_graph(branching, show=False)
+    assert len(panel.lines) >= 2
+    for edge in panel.lines:
+        assert edge.get_markevery() == [0]
+        assert edge.get_zorder() > max(band.get_zorder() for band in panel.collections)

@@ -240,3 +240,29 @@ def test_plots_name_the_verb_that_they_need(drift, plot, message):
     with pytest.raises(ValueError, match=message):
         getattr(mf.pl, plot)(drift)
     assert not plt.get_fignums()
+
+
+def test_a_heat_map_names_the_genes_that_it_chooses_by_their_symbols(drift):
+    drift.var["gene_symbol"] = symbols = list(drift.var_names)
+    drift.var_names = [f"ENSG{i:011}" for i in range(drift.n_vars)]
+    labels = mf.pl.heatmap(drift, show=False).get_yticklabels()
+    assert {label.get_text().removesuffix(" *") for label in labels} == set(symbols)
+
+
+def test_a_type_has_one_colour_in_all_plots(branching):
+    mf.tl.lineage_graph(branching, "cell_type", n_resamples=2)
+
+    def in_legend(ax):
+        legend = ax.get_legend()
+        handles = zip(legend.get_texts(), legend.legend_handles, strict=True)
+        return {text.get_text(): to_hex(handle.get_color()) for text, handle in handles}
+
+    colors = in_legend(mf.pl.trajectories(branching, color="cell_type", show=False))
+    assert in_legend(mf.pl.trajectories(branching, color="mioflow_fate", show=False)) == {
+        name: colors[name] for name in "AB"
+    }
+    shares = mf.pl.abundance(branching, "cell_type", show=False)
+    assert {ax.get_title(): to_hex(ax.lines[0].get_color()) for ax in shares} == colors
+    tree = mf.pl.lineage_graph(branching, show=False)
+    bands = zip(tree.texts, tree.collections, strict=True)
+    assert {name.get_text(): to_hex(band.get_facecolor()[0]) for name, band in bands} == colors

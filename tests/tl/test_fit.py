@@ -155,9 +155,10 @@ def test_many_or_very_uneven_times(days):
         )
 
 
-def test_the_bar_obeys_the_verbosity(capsys, log):
+def test_the_bar_obeys_the_verbosity(capsys, log, monkeypatch):
     import scanpy as sc
 
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     quick_fit(drifting())
     assert "fitting:" in capsys.readouterr().err
     assert "finished" in log()

@@ -221,7 +221,7 @@ def test_the_report_shows_cell_time_only_where_cells_are_out_of_step(fitted, dri
         mf.report(adata, path := tmp_path / "page.html", cluster_key=column, validate=False)
         page = path.read_text("utf-8")
         assert ("The cells are out of step" in page) == (adata is fitted)
-        assert ("Heatmaps of genes along cell time" in page) == (adata is fitted)
+        assert ("Heat map of genes along cell time" in page) == (adata is fitted)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -43,6 +43,7 @@ for (const figure of document.querySelectorAll(".table")) {
       } else {
         Object.assign(cell, { className: kinds[column], textContent: format(text, column) });
       }
+      cell.classList.toggle("long", text.length > 30);
     });
     return row.element;
   }
