@@ -115,6 +115,7 @@ def map_tiles(
             for (rows, _, places), result in zip(tasks[batch], results, strict=True):
                 advance()
                 yield rows, places, result
+            del results, result  # Or they would be held beside those of the next batch.
 
 
 def _grid(matrix: Any, entries: int) -> list[tuple[slice, slice]]:

@@ -29,7 +29,7 @@ _CAPTIONS = {
     "type": "abundance of the cell types. The effect is a log₂ fold change.",
 }
 _METHODS = {
-    "gene": "in genes, by the same model",
+    "gene": "in genes, by the model of the tests over time",
     "fate": "in the mean fate probabilities of the last cells",
     "type": "in the transformed shares of the cell types, allowing for their sum of 1",
     "pace": "in pace, by placing each sample's mean on the reference's course",
@@ -44,13 +44,13 @@ def comparisons(study: Study) -> tuple[Section, list[pd.DataFrame]]:
         f"Each condition is compared with {reference}, at the times that both were sampled."
     )
     tables: list[pd.DataFrame] = []
-    compared: dict[str, pd.DataFrame] = {}
+    compared: set[str] = set()
     # Tables are named by number, as the name of a condition may not suit a file.
     for number, condition in enumerate(study.other_conditions, 1):
         title = f"{condition} against {reference}"
         tests = _test(study, section, condition, reference)
         tables += tests.values()
-        compared |= tests
+        compared |= {noun for noun in tests if tests[noun].attrs["replication"] != "none"}
         pace = tests.pop("pace", None)
         sentences = [differences(tests)] if tests else []
         if pace is not None:
@@ -158,9 +158,10 @@ def _describe_pace(study: Study, pace: pd.DataFrame) -> str:
             times.append(f"{study.labels[time]}{size}")
         if times:
             clauses.append(f"{verdict} at {in_words(times)}")
+    units = ", with cells as the units" if pace.attrs["replication"] == "cell" else ""
     if not clauses:
-        return f"The pace does not clearly differ at any of {counted(len(pace), 'time')}."
+        return f"The pace does not clearly differ at any of {counted(len(pace), 'time')}{units}."
     return (
-        f"{pace.attrs['group']} is {', and '.join(clauses)}, in the units of "
-        f"“{study.options['time_key']}”."
+        f"{pace.attrs['group']} is {', and '.join(clauses)}, on the scale of "
+        f"“{study.options['time_key']}”{units}."
     )

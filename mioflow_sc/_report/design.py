@@ -114,5 +114,5 @@ def check_replication(study: Study, tests: list[pd.DataFrame]) -> Check:
             "Without replicates, cells are the units of tests. The p-values speak of these samples "
             "only: use them to rank genes.",
         )
-    text = f"Replicates are the units of all tests: {study.facts['replicates']}."
+    text = f"Changes are tested with replicates as the units: {study.facts['replicates']}."
     return Check(subject, "passed", text)

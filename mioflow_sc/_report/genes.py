@@ -140,7 +140,7 @@ def _draw_shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.Data
     section.show_panels(
         axes,
         "The mean trend in each lineage",
-        f"The first {len(genes):,} genes of the table below, grouped by the shape of their trends.",
+        f"The {len(genes):,} genes that lead their lineages in the table below, grouped by shape.",
     )
     section.methods.append(
         f"The {len(genes):,} genes that changed most were grouped into modules by Ward's method "
@@ -186,7 +186,8 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
         )
         section.methods.append(
             "Drivers were found by correlating each gene with a fate's probability, within the "
-            "samples of the time at which undecided cells differed most in it."
+            "samples of the time at which undecided cells differed most in it. Cells were the "
+            "units of that test."
         )
         table = study.in_order(drivers_in(ranked), "fate")
         time_labels = {fate: study.labels[time] for fate, time in ranked.attrs["time"].items()}
@@ -226,7 +227,8 @@ def count_drivers(study: Study, ranked: pd.DataFrame, noun: str) -> str:
         sentences = [f"No {noun} significantly foretells a fate."]
     else:
         total = counted(len(ranked.index.unique("gene")), noun)
-        sentences = [f"{len(significant.unique('gene')):,} of {total} foretell a fate."]
+        count = len(significant.unique("gene"))
+        sentences = [f"{count:,} of {total} foretell a fate, with cells as the units."]
         if lacking := [fate for fate in tested if fate not in significant.unique("fate")]:
             sentences.append(f"No {noun} is significant for {in_words(lacking)}.")
     if untested := [fate for fate in study.lineages if fate not in tested]:

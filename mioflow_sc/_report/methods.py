@@ -27,7 +27,6 @@ _OPTION_GROUPS: dict[str, tuple[str, Any]] = {
     "training": ("the training", Training()),
 }
 """What each group of options is about, and its defaults."""
-_WORDS = {"True": "on", "False": "off", "None": "unset"}
 _REFERENCES = (
     "Huguet G, Magruder DS, Tong A, Fasina O, Kuchroo M, Wolf G, Krishnaswamy S (2022). Manifold "
     "Interpolating Optimal-Transport Flows for Trajectory Inference. Advances in Neural "
@@ -86,6 +85,8 @@ def _describe_input(study: Study) -> Iterator[str]:
         yield f"The design had {'; '.join(taken)}."
     if facts["n_genes"]:
         source = f" of the layer “{options['layer']}”" if options["layer"] else ""
+        if study.reads_raw:
+            source = " of the raw matrix, which trends and tests read,"
         if facts["from_counts"]:
             yield f"The counts{source} were scaled to the median total, and taken as log(1 + x)."
         else:
@@ -93,9 +94,10 @@ def _describe_input(study: Study) -> Iterator[str]:
     if study.gene_symbols:
         yield f"Genes were named by “{study.gene_symbols}”."
     if facts["computed_pca"]:
+        matrix = " of the main matrix" if study.reads_raw else ""
         yield (
-            f"Principal components were computed from up to {PCA_CELLS:,} cells, on the genes that "
-            f"were marked as highly variable or else on the {N_VARIABLE_GENES:,} most variable."
+            f"Principal components{matrix} were computed from up to {PCA_CELLS:,} cells, on the "
+            f"genes marked as highly variable or else on the {N_VARIABLE_GENES:,} most variable."
         )
     if covariates := options["covariates"]:
         yield (
@@ -124,6 +126,8 @@ def _describe_model(study: Study) -> Iterator[str]:
     changed = _changed_settings(options)
     exceptions = f", except for {'; '.join(changed)}" if changed else ""
     yield f"Settings were the defaults{exceptions}."
+    if not study.facts["seeded"]:
+        yield "The fit had no fixed seed, so a repeat will differ slightly."
     yield (
         "Fate probabilities and lineages came from a Markov chain on the cells, whose steps were "
         "diffusion and unbalanced entropic optimal transport with a smooth drift. Past the last "
@@ -171,10 +175,16 @@ def _changed_settings(options: dict[str, Any]) -> list[str]:
     for group, (subject, default) in _OPTION_GROUPS.items():
         values = asdict(options[group] or default)
         settings = [
-            f"{name.replace('_', ' ')} {_WORDS.get(repr(value), value)}"
+            f"{name.replace('_', ' ')} {_setting(value)}"
             for name, value in values.items()
             if value != getattr(default, name)
         ]
         if settings:
             changed.append(f"{_all_of(settings)} in {subject}")
     return changed
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, tuple):
+        return " × ".join(map(str, value))
+    return {"True": "on", "False": "off", "None": "unset"}.get(repr(value), str(value))

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from operator import itemgetter
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,9 +16,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import tl
 from .._anndata import keys
-from .._anndata.cells import as_list, find_names
-from .._anndata.columns import find_column, groups_of
-from .._anndata.genes import Names, find_genes
+from .._anndata.cells import find_names
+from .._anndata.columns import groups_of
+from .._anndata.genes import Names
 from .._anndata.working_copy import working_copy
 from .._utils.docs import doc_params
 from .._utils.files import replacing
@@ -27,7 +26,7 @@ from .._utils.messages import info, noting_warnings, progress, timed, warn
 from . import conditions, design, genes, lineage, lookup, methods, pathways, validation
 from .blocks import Section
 from .pathways import GeneSets, set_members
-from .study import Study, choose_reference, plotted
+from .study import Study, choose_reference, plotted, requested
 from .tables import Table, shorten
 from .wording import plain, within_options
 
@@ -85,7 +84,11 @@ def report(
     """
     if Path(path).suffix.lower() not in (".html", ".htm") or Path(path).is_dir():
         raise ValueError(f"path must name a file that ends in '.html', not {str(path)!r}.")
-    with replacing(path) as draft, timed("making the report"), _warning_once() as warnings:
+    with (
+        replacing(path) as draft,
+        timed("making the report"),
+        noting_warnings(hold=True) as warnings,
+    ):
         study = Study(adata, key, cluster_key, genes, gene_symbols, reference)
         # No window opens, and the user's style does not reach the page.
         with plt.ioff(), plt.style.context("default"):
@@ -99,9 +102,14 @@ def report(
         )
         distinct_warnings = dict.fromkeys(map(plain, [*study.facts["warnings"], *warnings]))
         page = templates.get_template("page.html").render(
-            title=title, sections=sections, overview=overview, warnings=distinct_warnings
+            title=title,
+            sections=sections,
+            overview=overview,
+            warnings=distinct_warnings,
+            times=list(study.labels.values()),
         )
         draft.write_text(page, encoding="utf-8")
+    _warn_once(warnings)
 
 
 def check_names(
@@ -121,27 +129,18 @@ def check_names(
         types = groups_of(adata, cluster_key)[1]
         if terminal:
             find_names(terminal, types, "group")
+    elif terminal:
+        raise ValueError("terminal= names groups of a column. Name that column in cluster_key=.")
     condition_key = fit_options.get("condition_key")
     choose_reference(groups_of(adata, condition_key)[1] if condition_key else [], reference)
-    # A numeric column may stand for a gene.
-    names = [name for name in as_list(genes or []) if not find_column(adata, name)]
-    if names or gene_sets is not None:
-        var = plotted(adata, fit_options.get("layer"), None).var
-        if names:
-            find_genes(var, names, None)
-        if gene_sets is not None:
-            set_members(var, gene_sets)
+    requested(adata, genes, fit_options.get("layer"))
+    if gene_sets is not None:
+        set_members(plotted(adata, fit_options.get("layer"), None).var, gene_sets)
 
 
-@contextmanager
-def _warning_once() -> Iterator[list[str]]:
-    """Gather the warnings of all sections, and give each once at the end.
-
-    They come from functions whose arguments the user cannot pass here, so that advice is dropped.
-    """
+def _warn_once(messages: list[str]) -> None:
+    """Give the sections' warnings, less any advice on arguments that cannot be passed here."""
     options = {*inspect.signature(report).parameters, *inspect.signature(tl.fit).parameters}
-    with noting_warnings(hold=True) as messages:
-        yield messages
     for message in dict.fromkeys(within_options(message, options) for message in messages):
         warn(message)
 

@@ -14,7 +14,7 @@ from .. import get, tl
 from .._anndata.cells import as_list, find_names
 from .._anndata.columns import column
 from .._anndata.expression import Expression
-from .._anndata.genes import Names
+from .._anndata.genes import Names, find_genes
 from .._anndata.keys import Keys
 from .._anndata.representation import stored, whole_matrix
 from .._anndata.working_copy import working_copy
@@ -52,6 +52,18 @@ def plotted(adata: AnnData, layer: str | None, normalize: bool | None) -> Expres
     return Expression.from_adata(adata, layer=layer, use_raw=use_raw, normalize=normalize)
 
 
+def requested(adata: AnnData, genes: Names | None, layer: str | None) -> list[str]:
+    """Return the page's own names of some genes, or of numeric columns that stand for genes."""
+    asked = [] if genes is None else list(map(str, as_list(genes)))
+    numeric = adata.obs.select_dtypes(["number", "bool"]).columns
+    names = {name: name for name in asked if name in numeric}
+    if others := [name for name in asked if name not in names]:
+        var = plotted(adata, layer, None).var
+        columns, others = find_genes(var, others, None)
+        names |= dict(zip(others, var.index[columns], strict=True))
+    return list(dict.fromkeys(names[name] for name in asked))
+
+
 class Study:
     """A working copy of a fitted AnnData, which has fates."""
 
@@ -75,10 +87,8 @@ class Study:
         if "condition" in self.samples:
             self.conditions = list(self.samples["condition"].cat.categories)
         self.reference = choose_reference(self.conditions, reference)
-        self.requested_genes = (
-            [] if genes is None else list(dict.fromkeys(map(str, as_list(genes))))
-        )
-        if self.requested_genes:  # A wrong name should stop the report before its long steps.
+        self.requested_genes = requested(self.adata, genes, self.options["layer"])
+        if self.requested_genes:  # Missing values should stop the report before its long steps.
             get.gene_means(self.adata, self.requested_genes, key=key)
 
         stored_key = self.facts["cluster_key"]
@@ -119,12 +129,17 @@ class Study:
             return f"the space of all {counted(n_dims, 'feature')}"
         return f"the {counted(n_dims, 'dimension')} of “{self.options['use_rep']}”"
 
+    @property
+    def reads_raw(self) -> bool:
+        """Whether trends and tests read `raw`, and so another matrix than the fit."""
+        return self.options["layer"] is None and self.adata.raw is not None
+
     @cached_property
     def expression(self) -> Expression:
         """The values that trends show, with the size factors that the fit stored."""
         expression = plotted(self.adata, self.options["layer"], self.options["normalize"])
         factors = self.adata.obs.get(Keys(self.key).size_factor[1])
-        if factors is not None and (self.options["layer"] or self.adata.raw is None):
+        if factors is not None and not self.reads_raw:
             expression.known_factors = factors.to_numpy(float)
         return expression
 

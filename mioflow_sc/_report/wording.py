@@ -43,7 +43,7 @@ def plain(message: str) -> str:
     text = _NAMED_SLOT.sub(r"“\2”", message)
     for pattern, words in _TERMS.items():
         text = re.sub(pattern, words, text)
-    first, *others = _SENTENCE_END.split(text)
+    first, *others = _SENTENCE_END.split(re.sub("^the ", "The ", text))
     return " ".join([first, *(sentence for sentence in others if not _CODE.search(sentence))])
 
 

@@ -286,6 +286,11 @@ class Replication:
         return self.description is not None and self.flaw is None
 
     @property
+    def strength(self) -> int:
+        """0 if nothing can be tested, 1 if cells are the units, and 2 if replicates are."""
+        return 0 if self.flaw else 1 + self.holds
+
+    @property
     def attrs(self) -> dict[str, Any]:
         """What goes with the table."""
         if self.description is None:

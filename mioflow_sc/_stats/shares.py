@@ -194,7 +194,7 @@ def fate_differences(
         parts.append(pd.DataFrame(columns | {"time": time}, probabilities.columns[times == time]))
         replications.append(comparison.replication)
     # The table speaks of the weakest design, and of the latest among equals.
-    replication = min(reversed(replications), key=lambda candidate: candidate.holds)
+    replication = min(reversed(replications), key=lambda candidate: candidate.strength)
     replication.announce()
     table = pd.concat(parts).rename_axis("fate")
     return replication.ranked(table.drop(columns="pvalue"), table["pvalue"].to_numpy())

@@ -56,8 +56,8 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         Those of :func:`~mioflow_sc.tl.fates`, or `None`.
     `fate_options`
         Its `terminal` and `weighted`, or `None`. `terminal` is `None` unless you chose the states.
-    `computed_pca`
-        Whether the fit computed the principal components that it used.
+    `computed_pca`, `seeded`
+        Whether the fit computed the principal components that it used, and whether it had a seed.
     `verdict`
         That of :func:`~mioflow_sc.tl.validate`, or `None`.
     """
@@ -84,6 +84,7 @@ def design(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
         "fate_options": query
         and {"terminal": query.types if query.named else None, "weighted": query.weighted},
         "computed_pca": "components_lack" in fit.record,
+        "seeded": "rng" in fit.params,
         "verdict": (slots.read(adata, fit.keys.validation) or {}).get("verdict"),
     }
     return table

@@ -118,7 +118,8 @@ def trajectories(
     if mean and groupby is None and not fit.has_chosen_paths:
         groupby = fate_key
     by_fate = groupby is None and fate_key is not None and not mean
-    n_groups = 1 if groups is None else max(len(as_list(groups)), 1)
+    groups = None if groups is None else as_list(groups)
+    n_groups = len(groups) if groups else 1
     table = get.trajectories(
         adata,
         basis=embedding.attrs["basis"],

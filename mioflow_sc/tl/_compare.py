@@ -79,7 +79,7 @@ def dynamic_genes(
     if groupby is None:
         return tables["all"]
     table = pd.concat(tables, names=["group"]).swaplevel().sort_values("pvalue", kind="stable")
-    table.attrs = min(by_design, key=lambda replication: replication.holds).attrs
+    table.attrs = min(by_design, key=lambda replication: replication.strength).attrs
     return table
 
 

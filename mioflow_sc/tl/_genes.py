@@ -223,7 +223,7 @@ def _changing_genes(
     if any(replication.flaw for replication in replications):
         warn("This design cannot be tested, so genes are chosen by the size of their change alone.")
     rows = np.argsort(-effects, kind="stable")[: min(_MOST_GENES, np.count_nonzero(effects))]
-    return rows, min(replications, key=lambda replication: replication.holds)
+    return rows, min(replications, key=lambda replication: replication.strength)
 
 
 def _shape_weights(fit: Fit, trend: Trend) -> Array:

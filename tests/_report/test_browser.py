@@ -25,6 +25,7 @@ GENES = ["=A1", SCRIPT, "<!--<script>", 'µ, "$x$"']
 
 def _made():
     adata = drifting((0, 1, 2, 3, 4), n=48)
+    adata.obs["day"] = adata.obs["day"] / 4  # As text, 0.5 would sort before 0.25.
     adata.var_names = GENES
     adata.obs["side"] = adata.obs["side"].cat.rename_categories([IMAGE, "@right"])
     adata.obs["<b>"] = np.resize(["+drug", "</table>"], adata.n_obs)
@@ -158,6 +159,8 @@ def test_awkward_names_survive_sorting_and_filtering(page):
     figure.get_by_role("button", name="gene").click()
     assert set(saved(page, "#table-comparison_1_genes .button")["gene"]) == {"'=A1", *GENES[1:]}
     assert set(figure.locator("a.gene").all_inner_texts()) == set(GENES)
+    page.locator("#table-fate_shares").get_by_role("button", name="time").click()
+    assert saved(page, "#table-fate_shares .button")["time"].is_monotonic_increasing
 
 
 @with_long_names

@@ -17,7 +17,7 @@ from PIL import Image
 from sklearn.metrics import silhouette_score
 
 import mioflow_sc as mf
-from helpers import QUICK, cells, contents, counts, drifting, quick_fit, real
+from helpers import QUICK, cells, contents, counts, drifting, quick_fit, real, two_types, with_genes
 from mioflow_sc._report import lineage, lookup, study, tables, worker
 from mioflow_sc._report.wording import plain, within_options
 from pages import outcomes, python_words, sections, table, words
@@ -56,7 +56,7 @@ def test_the_page_holds_what_the_functions_return_and_leaves_the_data_alone(bran
     drivers = mf.tl.drivers(branching, "A").query("pvalue_adj < 0.05 and correlation > 0")
     assert list(listed["gene"]) == list(drivers.index)
     np.testing.assert_allclose(listed["effect"], drivers["effect"], rtol=1e-4)
-    assert f"{table(text, 'drivers')['gene'].nunique()} of 200 genes foretell a fate." in text
+    assert f"{table(text, 'drivers')['gene'].nunique()} of 200 genes foretell a fate, with" in text
     ends = table(text, "end_states").set_index("end state")
     shares = branching.obsm["mioflow_fates"].mean()
     np.testing.assert_allclose(ends["share of cells"][shares.index], shares, rtol=1e-4)
@@ -217,6 +217,16 @@ def test_what_was_not_tested_or_not_found_says_so_and_choices_are_named(page):
     assert "the random seed, 3" in methods
 
 
+def test_one_lineage_with_cells_as_units_beside_one_that_cannot_be_tested(page):
+    adata = with_genes(two_types(((60, 60),) * 3))
+    adata.obsm["X_pca"][:, 0] *= 10
+    adata.obs["dish"] = np.where(adata.obs["type"] == "fast", "one", adata.obs["day"].astype(str))
+    text = words(page(quick_fit(adata, replicate_key="dish", rng=None), cluster_key="type"))
+    assert re.search(r"Change over time in \w+ cannot be tested: no time has two", text)
+    assert outcomes(text)["Another experiment"] == "caution"
+    assert "no fixed seed" in text
+
+
 def test_warnings_give_no_advice_that_cannot_be_followed_here():
     message = "No time has power. Choose another time=. Or run mf.tl.fates(terminal=). Pass genes=."
     kept = "No time has power. Or run mf.tl.fates(terminal=). Pass genes=."
@@ -303,6 +313,7 @@ def test_a_faulty_sample_is_flagged_and_identifiers_give_way_to_symbols(page):
     assert table(text, "sample_check")["warning"].fillna("").tolist() == ["shallow", "", ""]
     assert table(text, "changing_genes")["gene"].str.fullmatch(r"g\d+").all()
     assert not table(text, "end_states")["end state"].str.contains("ENSG").any()
+    assert '"genes": ["g7", ' in text
 
 
 def test_the_layout_keeps_many_types_apart(monkeypatch):

@@ -218,6 +218,8 @@ def test_report_copes_with_two_times_no_clusters_and_no_genes(run, fits):
     [
         ("--cluster-key sides", "Did you mean 'side'"),
         ("--cluster-key side --terminal rihgt", "Did you mean 'right'"),
+        ("--terminal left", "--cluster-key"),
+        ("--gene side", "no gene 'side'"),
         ("--gene upp", "Did you mean 'up'"),
         ("--gene-symbols symbol", "no column 'symbol'"),
         ("--condition-key side --reference lef", "Did you mean 'left'"),

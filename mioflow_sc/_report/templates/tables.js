@@ -1,5 +1,6 @@
 "use strict";
 // Sorts, filters and saves the tables of tables.py. Their rows come from the CSV that each one saves.
+const times = JSON.parse(document.getElementById("time-labels").textContent);
 for (const figure of document.querySelectorAll(".table")) {
   const link = figure.querySelector(".button");
   const field = figure.querySelector("input");
@@ -48,10 +49,12 @@ for (const figure of document.querySelectorAll(".table")) {
     return row.element;
   }
 
-  // Empty entries come last, in either direction. Names with numbers sort as day 2, day 10.
+  // Empty entries come last, in either direction. Times keep their order, and names sort as g2, g10.
   function order(rows, { column, sign }) {
     const names = new Intl.Collator("en", { numeric: true });
-    const compare = kinds[column] === "number" ? (a, b) => a - b : names.compare;
+    const areTimes = rows.every(({ fields }) => fields[column] === "" || times.includes(fields[column]));
+    const byText = areTimes ? (a, b) => times.indexOf(a) - times.indexOf(b) : names.compare;
+    const compare = kinds[column] === "number" ? (a, b) => a - b : byText;
     return rows.sort(({ fields: { [column]: a } }, { fields: { [column]: b } }) =>
       a === "" || b === "" ? (a === "") - (b === "") : sign * compare(a, b),
     );
