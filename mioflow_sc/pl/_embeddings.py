@@ -354,7 +354,7 @@ def growth(
     limit = np.nanquantile(np.abs(rates), 0.99)
     (panel,) = panels(1, ax, _EMBEDDING_SIZE)
     points = _scatter(panel, embedding, rates.to_numpy(), cmap="coolwarm", vmin=-limit, vmax=limit)
-    colorbar(panel, points, f"relative growth per unit of {fit.time_key}")
+    colorbar(panel, points, f"relative growth\nper unit of {fit.time_key}")
     return finish(panel, show, ax)
 
 
