@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
-import time
 import warnings
-from collections.abc import Callable
 
 import anndata as ad
 import numpy as np
@@ -16,18 +14,13 @@ from sklearn.metrics import adjusted_rand_score
 import mioflow_sc as mf
 from benchmarks.common.studies import available, load
 from benchmarks.common.tables import save
+from benchmarks.common.timing import seconds
 from benchmarks.lineage import known_trees
 from benchmarks.lineage.landscapes import NO_FLOW
 from benchmarks.lineage.out_of_step import STUDIES
 from benchmarks.prediction.accuracy import REAL
 
 PAIRS = 3
-
-
-def seconds(call: Callable[[], object]) -> float:
-    started = time.perf_counter()
-    call()
-    return time.perf_counter() - started
 
 
 def against_the_truth(edges: pd.DataFrame, parents: dict[str, list[str]]) -> dict[str, float]:

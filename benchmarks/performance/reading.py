@@ -20,8 +20,8 @@ import mioflow_sc as mf
 from benchmarks.common.paths import ROOT
 from benchmarks.common.studies import available, load
 from benchmarks.common.tables import save
+from benchmarks.common.timing import seconds
 from benchmarks.lineage.known_trees import STUDIES
-from benchmarks.lineage.support import seconds
 from benchmarks.performance.atlas import apart
 from mioflow_sc._anndata.expression import Expression
 from mioflow_sc._anndata.samples import check_samples

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -22,6 +21,7 @@ import mioflow_sc as mf
 from benchmarks.common.paths import ROOT
 from benchmarks.common.studies import available, load, reference
 from benchmarks.common.tables import save
+from benchmarks.common.timing import seconds
 
 RELEASE = "f20845c"
 TURNS = 2
@@ -38,12 +38,6 @@ def write_inputs(folder: Path) -> None:
         sample = ad.AnnData(adata[cells.index].X.copy(), cells[[]], adata.var)
         sample.write_h5ad(folder / rows[-1]["path"])
     pd.DataFrame(rows).to_csv(folder / "sheet.csv", index=False)
-
-
-def seconds(call: Callable[..., object], *arguments: object, **options: object) -> float:
-    started = time.perf_counter()
-    call(*arguments, **options)
-    return time.perf_counter() - started
 
 
 def fit_and_report(adata: ad.AnnData, time_key: str, **design: str) -> None:

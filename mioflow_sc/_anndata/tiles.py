@@ -25,7 +25,8 @@ TILE_ENTRIES = 2**23
 _DASK_TILES = 32
 """So many tiles go to dask at once. Bounds the memory that their results take."""
 _DENSE_WEIGHTS = 0.25
-"""From this share of non-zero weights on, a dense product with a tile was measured to be faster."""
+"""From this share of non-zero weights on, their product with a tile is taken densely. It is about
+where the two took the same time on one sparse matrix of counts, and changes only the speed."""
 _LARGEST_LOG_SHIFT = 4
 """No cell's covariates scale a gene by more than e to this power, however extreme they are. A rule
 of thumb."""

@@ -16,7 +16,7 @@ from matplotlib.colors import to_hex
 from .. import get
 from .._anndata.keys import ORIGINAL_NAME
 from .._utils.arrays import TINY, Array
-from ..pl._style import lineage_colors
+from ..pl._style import FEWEST_CELLS_PER_POINT, lineage_colors
 from .blocks import Check, Lookup, Section
 from .study import Study
 from .wording import counted, in_words
@@ -27,13 +27,11 @@ _MEANS = 3_000_000
 """Means of all genes, of one byte each. Bounds their size to 4 MB."""
 _N_FALLBACK_GENES = 50
 """Genes that get whole trends if no table names any. A convention."""
-_MIN_CELLS_PER_POINT = 5
-"""The observed mean of fewer cells is not drawn beside a trend. A convention."""
 _MIN_RELIABLE_TRENDS = 0.8
 """Share of the trends that must be reliable for their check to pass. A convention."""
 _CLEAR_CHANGE = 0.001
 """The adjusted p-value that some gene must fall below for that check to pass. Each lineage is
-adjusted by itself, so at 0.05 noise would often pass where there are many."""
+adjusted by itself, so at 0.05 noise would often pass where there are many. A rule of thumb."""
 
 
 def lookup(study: Study, listed: list[str], least_pvalue: float) -> Section:
@@ -141,7 +139,7 @@ def _trends(
     has_replicates = trends.attrs["replication"] == "replicate"
     band = ["ci_lower", "ci_upper"] if has_replicates else ["lower", "upper"]
     means = get.gene_means(study.adata, genes, groupby=grouping["groupby"], key=study.key)
-    means = means[means["n_cells"] >= _MIN_CELLS_PER_POINT].rename(columns={"mean": "observed"})
+    means = means[means["n_cells"] >= FEWEST_CELLS_PER_POINT].rename(columns={"mean": "observed"})
 
     # Keep the sampled times if there is room for them, and fill up from the trends' grid.
     n_points = _n_points(study)

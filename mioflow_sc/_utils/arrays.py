@@ -26,9 +26,11 @@ CHUNK_PAIRS = 2**19
 """Distances that one step holds at once: a few megabytes, which stay in the processor's cache."""
 _ROWS_PER_THREAD = 512
 """Rows of a matrix of distances that one thread sorts at once. No result depends on it."""
-_WARM_START = (0.02, 60)
-"""The ε of `_entropic_potentials`, as a share of the mean cost, and their rounds. Measured: with
-these, SciPy pairs 1,000 cells in a third of POT's time. No result depends on them."""
+_POTENTIAL_EPSILON = 0.02
+"""The ε of `_entropic_potentials`, as a share of the mean cost. The faster of two that were tried.
+It decides only between assignments of equal cost."""
+_POTENTIAL_ROUNDS = 60
+"""Their rounds of Sinkhorn's iteration, as tried with that ε."""
 
 
 def draw(cells: Array, size: int, rng: np.random.Generator) -> Array:
@@ -200,12 +202,11 @@ def _entropic_potentials(cost: Array) -> Array:
     Any such sum can be subtracted without changing the best assignment. This one is near the exact
     dual solution, which leaves the solver little to search.
     """
-    share, n_rounds = _WARM_START
-    epsilon = share * cost.mean() + TINY
+    epsilon = _POTENTIAL_EPSILON * cost.mean() + TINY
     # The bound keeps the scalings within single precision.
     kernel = np.exp(-np.minimum(cost / epsilon, 30), dtype=np.float32)
     by_column = np.ones(len(cost), np.float32)
-    for _ in range(n_rounds):
+    for _ in range(_POTENTIAL_ROUNDS):
         by_row = 1 / (kernel @ by_column)
         by_column = 1 / (by_row @ kernel)
     return epsilon * np.add.outer(np.log(by_row, dtype=float), np.log(by_column, dtype=float))

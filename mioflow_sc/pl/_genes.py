@@ -20,6 +20,7 @@ from .._store.fit import Fit
 from .._utils.arrays import Array
 from .._utils.docs import doc_params
 from ._style import (
+    FEWEST_CELLS_PER_POINT,
     MOST_PANELS,
     Palette,
     PanelAxes,
@@ -40,8 +41,6 @@ from ._style import (
     wrapped,
 )
 
-_FEWEST_CELLS_PER_POINT = 5
-"""A group's observed mean is drawn only where it has this many cells. A convention."""
 _MOST_NAMED_ROWS = 80
 """A heat map of more genes names none of them, and grows no taller. A choice of style."""
 _MODULE_OPTIONS = ("groupby", "groups", "gene_symbols", "use_raw", "key")
@@ -138,7 +137,7 @@ def gene_trends(
         overall_means = get.gene_means(adata, genes, **source)
     if points and groupby is not None:
         group_means = get.gene_means(adata, genes, groupby=groupby, **source)
-        group_means = group_means[group_means["n_cells"] >= _FEWEST_CELLS_PER_POINT]
+        group_means = group_means[group_means["n_cells"] >= FEWEST_CELLS_PER_POINT]
 
     # A doubt that holds for all genes of a group is said once, in the legend.
     in_legend = (doubts.nunique() == 1) & (len(genes) > 1) & (groupby is not None)

@@ -45,7 +45,9 @@ MOST_TIME_LABELS = 12
 _LINE_LETTERS = 30
 """A longer name is broken into lines, or shortened. So many letters fit over a panel."""
 _LETTER_WIDTH = 0.07
-"""Of a letter in a small label, in inches. Measured on matplotlib's default font."""
+"""Of a letter in a small label, in inches. A rough figure for matplotlib's default font."""
+FEWEST_CELLS_PER_POINT = 5
+"""A group's observed mean is drawn only where it has this many cells. A convention."""
 TIME_CMAP = "viridis"
 """The colour map of time: matplotlib's default."""
 GENE_CMAP = LinearSegmentedColormap.from_list("gene", ["0.88", "#f2a65a", "#b3202c"])
