@@ -72,21 +72,22 @@ def _yuzwa2017() -> ad.AnnData:
 
 
 SOURCES = {
-    "cite_pca50": (_cite_pca50, "fefe1727a7a98f88"),
-    "eb_pca100": (_eb_pca100, "bc6b7724d92763d8"),
-    "emt": (lambda: _deep_ruot("emt.csv"), "69f59c1f5a5a92aa"),
-    "hematopoiesis": (lambda: _deep_ruot("mouse_hematopoiesis.csv"), "31821e9c41033457"),
-    "treutlein2014": (_treutlein2014, "d0c1b5cafed604fc"),
-    "yuzwa2017": (_yuzwa2017, "82f9ad33f60778fc"),
+    "cite_pca50": (_cite_pca50, "d7365f1b8792907f"),
+    "eb_pca100": (_eb_pca100, "30afc47143122348"),
+    "emt": (lambda: _deep_ruot("emt.csv"), "977f299c63fc32bf"),
+    "hematopoiesis": (lambda: _deep_ruot("mouse_hematopoiesis.csv"), "66c58e72ddaaf5fa"),
+    "treutlein2014": (_treutlein2014, "e9403f7bf656815f"),
+    "yuzwa2017": (_yuzwa2017, "cf77e4f508012618"),
 }
 """The reader of each study, and its `checksum`."""
 
 
 def checksum(adata: ad.AnnData) -> str:
     """Return a digest of the cells' values, times and types, in any order of the cells."""
-    table = adata.to_df().join(adata.obs.filter(["time", "cell_type"]))
-    rows = np.sort(pd.util.hash_pandas_object(table, index=False))
-    return hashlib.sha256(rows).hexdigest()[:16]
+    labels = adata.obs.filter(["time", "cell_type"]).astype(str).agg(" ".join, axis=1)
+    values = adata.to_df().to_numpy("<f4")
+    rows = [label.encode() + row.tobytes() for label, row in zip(labels, values, strict=True)]
+    return hashlib.sha256(b"".join(sorted(rows))).hexdigest()[:16]
 
 
 def downloaded(name: str) -> ad.AnnData:

@@ -28,6 +28,10 @@ N_COMPONENTS = 20
 """Studies with genes are scored in so many principal components."""
 
 
+def log_normalised(counts: ad.AnnData) -> ad.AnnData:
+    return sc.pp.log1p(sc.pp.normalize_total(counts, copy=True), copy=True)
+
+
 def _with_components(adata: ad.AnnData, values: ad.AnnData) -> ad.AnnData:
     adata.obsm["X_ref"] = sc.pp.pca(values.X, N_COMPONENTS, svd_solver="arpack", random_state=0)
     return adata
@@ -38,7 +42,7 @@ def _of_logs(adata: ad.AnnData) -> ad.AnnData:
 
 
 def _of_counts(adata: ad.AnnData) -> ad.AnnData:
-    return _with_components(adata, sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True))
+    return _with_components(adata, log_normalised(adata))
 
 
 def _dusp1() -> ad.AnnData:
@@ -74,7 +78,7 @@ def _median_ages(cells: pd.DataFrame) -> pd.Series:
 def _packer2019() -> ad.AnnData:
     adata = mf.datasets.packer2019()
     adata.obs["time"] = _median_ages(adata.obs)
-    logs = sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True)
+    logs = log_normalised(adata)
     sc.pp.highly_variable_genes(logs, flavor="seurat", n_top_genes=2000, subset=True)
     return _with_components(adata, logs)
 

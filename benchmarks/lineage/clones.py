@@ -14,17 +14,18 @@ from benchmarks import peers
 from benchmarks.common.runs import OURS, SEEDS, Row, grid, results, run
 from benchmarks.common.scores import against_clones
 from benchmarks.common.studies import load
+from benchmarks.common.tuning import Grid, best_setting, default_setting, with_setting
 
 STUDIES = ["larry", "larry_pca50"]
 WITH_CLONES = ["larry"]
-"""In larry_pca50 only 60 clones span both days, which is too few to learn from."""
+"""In larry_pca50 too few clones span both days to learn from."""
 CELLS = 3000
 """Of each time in larry. The peers hold dense tables of cells, and cannot take all 130,887."""
 HALVES = ["even", "odd"]
 MEASURES = {"skill": "Skill", "miscalibration": "Miscalibration", "r": "r"}
 MOSCOT = {"epsilon": [0.001, 0.01, 0.05, 0.1, 0.2], "tau_a": [1.0, 0.9]}
 """The settings that are tried. The first of each is the default."""
-COSPAR = {"sparsity_threshold": [0.1], "smoothing": [15, 30, 60]}
+COSPAR = {"smoothing": [15, 30, 60, 120, 240]}
 """The same for CoSpar. It smooths by so many steps at first, and then by 5 and 10 fewer."""
 
 
@@ -82,12 +83,9 @@ def moscot(data: str, epsilon: float, tau_a: float) -> list[Row]:
     ]
 
 
-def cospar(data: str, scored: str, sparsity_threshold: float, smoothing: int) -> Row:
+def cospar(data: str, scored: str, smoothing: int) -> Row:
     adata, answer = prepared(data, scored)
-    settings = {
-        "sparsity_threshold": sparsity_threshold,
-        "smooth_array": [smoothing, smoothing - 5, smoothing - 10],
-    }
+    settings = {"smooth_array": [smoothing, smoothing - 5, smoothing - 10]}
     clones = adata.obs["clone"].cat.codes.to_numpy()
     found = peers.call("cospar", settings, **_arrays(adata), clones=clones)
     return {"method": "CoSpar"} | _score(found["fates"], adata, answer)
@@ -103,25 +101,19 @@ def measure_peers() -> None:
     run("clones_cospar", cospar, grid(data=WITH_CLONES, scored=HALVES, **COSPAR), peer=True)
 
 
-def best_setting(runs: pd.DataFrame, settings: dict[str, list]) -> dict[str, float]:
-    """Return the setting with the highest mean skill. Ours were chosen on the same two files."""
-    return dict(zip(settings, runs.groupby(list(settings))["skill"].mean().idxmax(), strict=True))
-
-
 def _by_study(runs: pd.DataFrame) -> pd.Series:
     means = runs.groupby("data")[list(MEASURES)].mean().rename(columns=MEASURES).unstack()
     return means.set_axis([f"{measure}, {study}" for measure, study in means.index])
 
 
-def _table(our_runs: pd.DataFrame, name: str, settings: dict[str, list]) -> pd.DataFrame:
+def _table(our_runs: pd.DataFrame, name: str, tried: Grid) -> pd.DataFrame:
+    """Set us beside each peer, which is tuned on the same two files as we were."""
     rows = {(OURS, "defaults"): _by_study(our_runs)}
-    default = {key: values[0] for key, values in settings.items()}
     for method, runs in results(name).groupby("method", sort=False):
-        best = best_setting(runs, settings)
-        label = ", ".join(f"{key} {value:g}" for key, value in best.items())
-        for words, setting in {"defaults": default, label: best}.items():
-            chosen = (runs[list(setting)] == pd.Series(setting)).all(axis=1)
-            rows[method, words] = _by_study(runs[chosen])
+        best = best_setting(runs, tried, "skill")
+        label = ", ".join(f"{option} {value:g}" for option, value in best.items())
+        rows[method, "defaults"] = _by_study(with_setting(runs, default_setting(tried)))
+        rows[method, label] = _by_study(with_setting(runs, best))
     return pd.DataFrame(rows).T.rename_axis(["Method", "Setting"])
 
 

@@ -8,13 +8,13 @@ import anndata as ad
 import networkx as nx
 import numpy as np
 import pandas as pd
-import scanpy as sc
 from sklearn.neighbors import NearestNeighbors
 
 import mioflow_sc as mf
 from benchmarks import peers
 from benchmarks.common.runs import OURS, SEEDS, Row, grid, results, run
-from benchmarks.common.studies import load
+from benchmarks.common.studies import load, log_normalised
+from benchmarks.common.tuning import Grid, best_setting, default_setting, with_setting
 from benchmarks.lineage import known_trees as known
 
 OTHERS = ["hsmm", "semrau2017"]
@@ -27,7 +27,7 @@ SUPPORTED = 0.9
 """The support from which an edge is not called doubtful."""
 PAGA = {"n_neighbors": [15, 5, 10, 30, 60], "threshold": [0.0, 0.03, 0.1, 0.2, 0.3, 0.5]}
 """The settings that are tried. The first of each is the default, with which no edge is cut."""
-MOSCOT = {"epsilon": [0.001, 0.01], "tau_a": [1.0, 0.99, 0.9]}
+MOSCOT = {"epsilon": [0.001, 0.01, 0.1], "tau_a": [1.0, 0.99, 0.9, 0.7]}
 """The same for moscot."""
 
 
@@ -58,7 +58,7 @@ def peaks(adata: ad.AnnData, tree: nx.DiGraph) -> Row:
         table = mf.get.gene_trends(adata, genes, groupby="cell_type", groups=end, along="cell_time")
         return table.pivot(index="time", columns="gene", values="mean")
 
-    logs = sc.pp.log1p(sc.pp.normalize_total(adata, copy=True), copy=True)
+    logs = log_normalised(adata)
     return dict(zip(["peaks", "false_peaks"], known.peaks(logs, tree, trends), strict=True))
 
 
@@ -127,18 +127,12 @@ def neighbours(data: str) -> Row:
     return {"links": known.right_links(sent, received, adata.obs, known.true_tree(data))}
 
 
-def best_setting(runs: pd.DataFrame, settings: dict[str, list], score: str) -> tuple:
-    """Return the setting with the highest mean score on the studies that ours were chosen on."""
-    return runs[runs["data"].isin(IN_VIEW)].groupby(list(settings))[score].mean().idxmax()
-
-
-def default_and_tuned(name: str, settings: dict[str, list], score: str, label: str) -> pd.DataFrame:
-    """Return a peer's score on each study, with its defaults and with its best setting."""
-    runs = results(name)
-    scores = runs.pivot(index="data", columns=list(settings), values=score)
-    default = tuple(values[0] for values in settings.values())
-    tuned = best_setting(runs, settings, score)
-    return pd.DataFrame({label: scores[default], f"{label}, tuned": scores[tuned]})
+def default_and_tuned(name: str, tried: Grid, score: str, label: str) -> pd.DataFrame:
+    """Return a peer's score on each study, with its defaults and tuned on those in view."""
+    runs = results(name).set_index("data")
+    tuned = best_setting(runs.loc[IN_VIEW], tried, score)
+    settings = {label: default_setting(tried), f"{label}, tuned": tuned}
+    return pd.DataFrame({words: with_setting(runs, s)[score] for words, s in settings.items()})
 
 
 def measure() -> None:

@@ -18,6 +18,8 @@ from benchmarks.common.paths import ROOT
 
 CELLS = "cells.h5ad"
 """The input of a job, in its folder."""
+PAGE = "report.html"
+"""The output of the report, in that folder."""
 N_TRENDS = 50
 
 
@@ -32,13 +34,13 @@ def report(adata: ad.AnnData, seed: int) -> None:
     """Fit and write the report."""
     design = {f"{name}_key": name for name in ("condition", "replicate") if name in adata.obs}
     mf.tl.fit(adata, "time", rng=seed, **design)
-    mf.report(adata, "report.html", cluster_key="cell_type")
+    mf.report(adata, PAGE, cluster_key="cell_type")
 
 
 def measured(job: str, folder: Path, seed: int, source: Path = ROOT) -> dict[str, float]:
     """Return a job's seconds, and the peak GiB of its process and all that it starts together.
 
-    The package is imported from the folder `source`.
+    A report also gives the MB of its page. The package is imported from the folder `source`.
     """
     environment = os.environ | {"PYTHONPATH": f"{source}{os.pathsep}{ROOT}"}
     command = [sys.executable, "-P", "-m", __spec__.name, job, str(seed)]
@@ -51,7 +53,10 @@ def measured(job: str, folder: Path, seed: int, source: Path = ROOT) -> dict[str
             time.sleep(0.05)
     if process.returncode:
         raise subprocess.CalledProcessError(process.returncode, command)
-    return {"seconds": float((folder / "seconds").read_text()), "gib": peak / 2**30}
+    row = {"seconds": float((folder / "seconds").read_text()), "gib": peak / 2**30}
+    if job == "report":
+        row["mb"] = (folder / PAGE).stat().st_size / 1e6
+    return row
 
 
 def main(job: str, seed: int) -> None:

@@ -54,7 +54,7 @@ def measure() -> None:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    medians = results("release").groupby(["code", "job", "data"])[["seconds", "gib"]].median()
+    medians = results("release").groupby(["code", "job", "data"]).median()
     today = medians.loc["today"]
     ratios = today / medians.loc["release"]
     table = {
@@ -62,5 +62,6 @@ def tables() -> dict[str, pd.DataFrame]:
         "Over the release's time": ratios["seconds"],
         "Peak (GiB)": today["gib"],
         "Over its peak": ratios["gib"],
+        "Page (MB)": today["mb"],
     }
     return {"release": pd.DataFrame(table).rename(index=JOBS).rename_axis(["Job", "Study"])}

@@ -17,7 +17,7 @@ from benchmarks.performance import jobs
 STUDIES = ["larry_pca50", "worm_sampled", "worm_ciliated"]
 TUNED = {"epsilon": 0.1, "tau_a": 0.9}
 """moscot's best setting against clones, with which it is also much faster."""
-SIZES = [1_000_000]
+ATLAS_CELLS = 1_000_000
 
 
 def _ours(adata: ad.AnnData, seed: int) -> Row:
@@ -51,7 +51,7 @@ def atlas(cells: int, seed: int) -> Row:
 
 def measure() -> None:
     run("speed", beside_moscot, grid(data=STUDIES, seed=SEEDS), timed=True)
-    run("atlas", atlas, grid(cells=SIZES, seed=SEEDS), timed=True)
+    run("atlas", atlas, grid(cells=[ATLAS_CELLS], seed=SEEDS), timed=True)
 
 
 def tables() -> dict[str, pd.DataFrame]:

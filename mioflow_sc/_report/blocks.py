@@ -69,6 +69,10 @@ class Section:
     checks: list[Check] = field(default_factory=list)
     methods: list[str] = field(default_factory=list)
     """Sentences on what was done. A part that was left out adds none."""
+    tests: list[pd.DataFrame] = field(default_factory=list)
+    """The results of tests whose units should be replicates."""
+    first_drivers: dict[str, tuple[str, ...]] | None = None
+    """For the summary: the genes that best foretell each fate."""
     opening: Figures | None = None
     """A picture for the top of the page."""
 

@@ -36,20 +36,19 @@ _METHODS = {
 }
 
 
-def comparisons(study: Study) -> tuple[Section, list[pd.DataFrame]]:
-    """Set each condition against the reference. Also return the tables of all tests."""
+def comparisons(study: Study) -> Section:
+    """Set each condition against the reference."""
     section = Section("comparisons", "Comparisons")
     reference = str(study.reference)
     section.say(
         f"Each condition is compared with {reference}, at the times that both were sampled."
     )
-    tables: list[pd.DataFrame] = []
     compared: set[str] = set()
     # Tables are named by number, as the name of a condition may not suit a file.
     for number, condition in enumerate(study.other_conditions, 1):
         title = f"{condition} against {reference}"
         tests = _test(study, section, condition, reference)
-        tables += tests.values()
+        section.tests += tests.values()
         compared |= {noun for noun in tests if tests[noun].attrs["replication"] != "none"}
         pace = tests.pop("pace", None)
         sentences = [differences(tests)] if tests else []
@@ -79,7 +78,7 @@ def comparisons(study: Study) -> tuple[Section, list[pd.DataFrame]]:
         section.methods.append(
             f"Each condition was compared with the reference, {reference}: {how}."
         )
-    return section, tables
+    return section
 
 
 def _test(

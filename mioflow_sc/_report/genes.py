@@ -27,12 +27,12 @@ _N_DRAWN_DRIVERS = 10
 """Those that its picture shows. A convention."""
 
 
-def changing(study: Study) -> tuple[Section, pd.DataFrame | None]:
-    """List the genes that change in each lineage, group them by shape, and return the test too."""
+def changing(study: Study) -> Section:
+    """List the genes that change in each lineage, and group them by shape."""
     section = Section("changing", "Genes that change")
-    tested = None
     with section.unless_refused("the genes that change"):
         tested = tl.dynamic_genes(study.adata, **study.by_lineage)
+        section.tests.append(tested)
         changes = changes_in(tested)
         finding = " ".join([count_changes(study, tested, "gene"), *_sizes(study, changes)])
         section.findings.append(finding)
@@ -55,7 +55,7 @@ def changing(study: Study) -> tuple[Section, pd.DataFrame | None]:
     with section.unless_refused("the genes along cell time"):
         if study.in_step < _MIN_IN_STEP:
             _along_cell_time(study, section)
-    return section, tested
+    return section
 
 
 def changes_in(tested: pd.DataFrame) -> pd.DataFrame:
@@ -168,13 +168,12 @@ def _along_cell_time(study: Study, section: Section) -> None:
     )
 
 
-def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
-    """List the genes that foretell each fate. Also return each fate's first ones."""
-    section = Section("drivers", "Drivers")
-    first_drivers: dict[str, tuple[str, ...]] = {}
+def drivers(study: Study) -> Section:
+    """List the genes that foretell each fate."""
+    section = Section("drivers", "Drivers", first_drivers={})
     if len(study.lineages) < 2:
         section.say("All cells have the same fate, so no gene can foretell it.")
-        return section, first_drivers
+        return section
     with section.unless_refused("drivers"):
         ranked = tl.drivers(study.adata, study.lineages, key=study.key)
         finding = count_drivers(study, ranked, "gene")
@@ -192,7 +191,7 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
         table = study.in_order(drivers_in(ranked), "fate")
         time_labels = {fate: study.labels[time] for fate, time in ranked.attrs["time"].items()}
         by_fate = dict(iter(table.groupby("fate", sort=False)))
-        first_drivers = {
+        section.first_drivers = {
             fate: tuple(rows["gene"].head(_N_SUMMARY_DRIVERS)) for fate, rows in by_fate.items()
         }
         if drawn := [fate for fate in by_fate if fate in study.drawn_lineages]:
@@ -209,7 +208,7 @@ def drivers(study: Study) -> tuple[Section, dict[str, tuple[str, ...]]]:
             "less that of one sure of another."
         )
         section.tabulate("drivers", caption, table, "gene", by="fate")
-    return section, first_drivers
+    return section
 
 
 def drivers_in(ranked: pd.DataFrame) -> pd.DataFrame:

@@ -174,53 +174,47 @@ def _sections(
         tree = step("resampling the tree", lineage.tree)
         study_design = design.design(study)
         samples = step("checking the samples", design.samples)
-        results, tests, first_drivers = _results(study, step, members, gene_sets)
-        if tests:
+        results = _results(study, step, members, gene_sets)
+        if tests := [test for section in results for test in section.tests]:
             study_design.checks.append(design.check_replication(study, tests))
         validated = step("validating", validation.validation, pending)
     sections = [tree, study_design, samples, validated, *results]
     shorten(_tables(sections))
     described = methods.methods(study, sections, scored=members is not None)
-    return [*sections, described], _overview(study, first_drivers)
+    return [*sections, described], _overview(study, results)
 
 
 def _results(
     study: Study, step: _Step, members: pd.DataFrame | None, gene_sets: GeneSets | None
-) -> tuple[list[Section], list[pd.DataFrame], dict[str, tuple[str, ...]] | None]:
-    """Return the sections of findings, the tables of their tests, and any first drivers by fate."""
+) -> list[Section]:
+    """Return the sections of findings."""
     sections = [step("drawing paths", lineage.paths), step("drawing fates", lineage.fates)]
-    tests = []
-    over_time = first_drivers = None
     if study.has_types:
         sections.append(step("counting the types", lineage.abundance))
     if study.facts["n_genes"]:
-        changing, over_time = step("finding the genes that change", genes.changing)
-        drivers, first_drivers = step("finding drivers", genes.drivers)
-        sections += [changing, drivers]
-    if over_time is not None:
-        tests.append(over_time)
+        changing = step("finding the genes that change", genes.changing)
+        sections += [changing, step("finding drivers", genes.drivers)]
     if len(study.conditions) > 1:
-        comparisons, compared = step("comparing the conditions", conditions.comparisons)
-        sections.append(comparisons)
-        tests += compared
+        sections.append(step("comparing the conditions", conditions.comparisons))
     if members is not None:
         sections.append(step("testing pathways", pathways.pathways, members, gene_sets))
     if study.facts["n_genes"]:
         ranked = [pair for table in _tables(sections) for pair in table.genes]
         listed = [gene for _, gene in sorted(ranked, key=itemgetter(0))]
-        least_pvalue = np.nan if over_time is None else over_time["pvalue_adj"].min()
+        least_pvalue = changing.tests[0]["pvalue_adj"].min() if changing.tests else np.nan
         sections.append(step("packing the trends", lookup.lookup, listed, least_pvalue))
-    return sections, tests, first_drivers
+    return sections
 
 
-def _overview(study: Study, first_drivers: dict[str, tuple[str, ...]] | None) -> Table:
+def _overview(study: Study, sections: list[Section]) -> Table:
     """Return the table of end states, with their first drivers if there are genes."""
     rows = study.shares.rename_axis("end state").reset_index(name="share of cells")
     table = Table("end_states", "The share of cells in each end state, or bound for it.", rows)
-    if first_drivers is not None:
-        rows["first drivers"] = [first_drivers.get(name, ()) for name in study.shares.index]
-        table.caption += " Drivers are named if they are significant."
-        table.gene_column = "first drivers"
+    for section in sections:
+        if (drivers := section.first_drivers) is not None:
+            rows["first drivers"] = [drivers.get(name, ()) for name in study.shares.index]
+            table.caption += " Drivers are named if they are significant."
+            table.gene_column = "first drivers"
     return table
 
 

@@ -566,6 +566,8 @@ def _draw_paths(
         *ends.T,
         *headings.T * 1e-3 * extent,
         color=color,
+        edgecolor="white",  # Or it would vanish among the cells of its own colour.
+        linewidth=0.8 if bold else 0,
         angles="xy",
         pivot="mid",
         units="inches",
