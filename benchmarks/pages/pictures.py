@@ -26,6 +26,10 @@ FLAGS = [
     "--disable-sync",
     "--no-first-run",
 ]
+LINEAGES = {"neurons": "#D55E00", "neural crest": "#009E73", "endoderm": "#0072B2"}
+"""Those in the README's picture, in colours that stay apart for colour-blind readers."""
+GENES = ["POU5F1", "PAX6"]
+"""Its genes: a marker of stem cells, and one of the neuroectoderm."""
 
 
 def find_browser() -> str | None:
@@ -62,13 +66,26 @@ def embryoid_bodies() -> None:
             break
     adata = names["adata"]
     mf.tl.fates(adata, "type")
-    figure, axes = plt.subplots(1, 2, figsize=(11, 4), layout="constrained", width_ratios=[3, 2])
-    mf.pl.trajectories(adata, mean=True, ax=axes[0])
-    axes[0].set_title("The mean path of each lineage", fontsize="medium")
-    neurons = {"groupby": "type", "groups": "neurons", "along": "cell_time"}
-    mf.pl.heatmap(adata, n_genes=16, ax=axes[1], **neurons)
-    axes[1].set_title("Genes on the way to neurons", fontsize="medium")
-    figure.savefig(DOCS / "embryoid_bodies.png", dpi=130)
+    figure, axes = plt.subplot_mosaic(
+        [["paths", gene] for gene in GENES],
+        figsize=(10, 4.8),
+        width_ratios=[2, 1],
+        layout="constrained",
+    )
+    palette = dict.fromkeys(adata.obs["type"].cat.categories, "0.7") | LINEAGES
+    lineages = {"groupby": "type", "groups": list(LINEAGES), "palette": palette}
+    paths = mf.pl.trajectories(adata, n_paths=45, ax=axes["paths"], **lineages)
+    paths.set_title("Paths of single cells", fontsize="medium")
+    paths.get_legend().remove()
+    panels = [axes[gene] for gene in GENES]
+    mf.pl.gene_trends(adata, GENES, band=False, points=False, ax=panels, **lineages)
+    # The samples' own labels, such as "Day 00-03", are too long to stand upright.
+    days = sorted(adata.obs["time"].unique())
+    windows = [label.removeprefix("Day ") for label in adata.obs["day"].cat.categories]
+    for panel in panels:
+        panel.set_xticks(days, windows, rotation=0, ha="center")
+        panel.set_title(panel.get_title(), style="italic")
+    figure.savefig(DOCS / "embryoid_bodies.png", dpi=150)
 
 
 def report() -> None:
