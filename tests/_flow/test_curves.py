@@ -5,6 +5,7 @@ import pytest
 
 import mioflow_sc as mf
 from helpers import at, drifting, quick_fit
+from mioflow_sc._flow import curves
 
 
 def rows_of(points):
@@ -22,7 +23,9 @@ def test_a_path_meets_a_cell_of_each_time_and_has_its_genes(drift):
         np.testing.assert_allclose(genes[table["time"] == day], expected, atol=1e-5)
 
 
-def test_paths_have_no_corners_at_the_sampled_times(drift):
+@pytest.mark.parametrize(("steps", "share"), [(curves._SOLVER_STEPS, 1 / 4), (32, 1 / 50)])
+def test_paths_have_no_corner_at_a_sample_but_the_solvers_error(drift, monkeypatch, steps, share):
+    monkeypatch.setattr(curves, "_SOLVER_STEPS", steps)
     # On a coarser grid, a sharp bend between the samples looks like a corner.
     mf.tl.trajectories(drift, n_cells=30, n_times=3201)
     times, paths = (drift.uns["mioflow"][name] for name in ("times", "trajectories"))
@@ -31,8 +34,9 @@ def test_paths_have_no_corners_at_the_sampled_times(drift):
         velocity = np.diff(paths[:, columns], axis=1) / np.diff(times[columns])[:, None]
         return np.abs(np.diff(velocity, axis=1))
 
-    # Straight lines through the same cells turn at each of them.
-    assert turns(slice(None)).max() < turns(np.isin(times, [0, 1, 3])).max() / 4
+    at_sample = turns(np.flatnonzero(times == 1) + [-1, 0, 1])
+    straight_lines = turns(np.isin(times, [0, 1, 3]))
+    assert at_sample.mean() < share * straight_lines.mean()
 
 
 @pytest.mark.parametrize(
