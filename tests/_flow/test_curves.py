@@ -34,7 +34,7 @@ def test_paths_have_no_corner_at_a_sample_but_the_solvers_error(drift, monkeypat
         velocity = np.diff(paths[:, columns], axis=1) / np.diff(times[columns])[:, None]
         return np.abs(np.diff(velocity, axis=1))
 
-    at_sample = turns(np.flatnonzero(times == 1) + [-1, 0, 1])
+    at_sample = turns(np.flatnonzero(times == 1) + np.arange(-1, 2))
     straight_lines = turns(np.isin(times, [0, 1, 3]))
     assert at_sample.mean() < share * straight_lines.mean()
 
