@@ -67,7 +67,7 @@ $(VENV)/.package: pyproject.toml constraints.txt
 	[ -n "$$($(BIN)/python $(FIND_TORCH))" ] || $(PIP) --constraint constraints.txt torch
 	$(BIN)/python -m pip list --format freeze | grep '^torch==' > $(VENV)/torch.txt
 	$(PIP) --upgrade --upgrade-strategy eager --constraint $(VENV)/torch.txt --editable . $(BOUNDS)
-	$(BIN)/python -m pip freeze --local --exclude-editable | grep -v '^torch[ =]' > $(VENV)/libraries.txt
+	$(BIN)/python -m pip freeze --local --exclude-editable --exclude torch > $(VENV)/libraries.txt
 	touch $@
 
 # The tests must see the libraries that users get, so the last step restores any that a tool has
