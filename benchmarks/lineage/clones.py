@@ -25,7 +25,7 @@ HALVES = ["even", "odd"]
 MEASURES = {"skill": "Skill", "miscalibration": "Miscalibration", "r": "r"}
 MOSCOT = {"epsilon": [0.001, 0.01, 0.05, 0.1, 0.2], "tau_a": [1.0, 0.9]}
 """The settings that are tried. The first of each is the default."""
-COSPAR = {"smoothing": [15, 30, 60, 120, 240]}
+COSPAR = {"smoothing": [15, 30, 60, 120]}
 """The same for CoSpar. It smooths by so many steps at first, and then by 5 and 10 fewer."""
 
 

@@ -18,6 +18,8 @@ from benchmarks.simulations.counts import experiment
 RELEASE = "f20845c"
 EXPERIMENT = {"n_cells": 30_000, "n_genes": 20_000, "n_times": 5, "n_types": 10, "n_conditions": 2}
 JOBS = {"sheet": "Reading a sample sheet", "report": "Fit and report"}
+RUNS = {"simulated": ["sheet", "sheet", "sheet", "report"], "worm_ciliated": ["report"]}
+"""A sheet's time varies up to threefold with the same code, so the least of three counts."""
 
 
 def _write_sheet(adata: ad.AnnData, folder: Path) -> None:
@@ -44,17 +46,18 @@ def side_by_side(data: str, seed: int) -> list[Row]:
         adata.write_h5ad(folder / jobs.CELLS)
         return [
             {"job": job, "code": code} | jobs.measured(job, folder, seed, source)
-            for job in (JOBS if data == "simulated" else ["report"])
+            for job in RUNS[data]
             for code, source in {"today": ROOT, "release": folder}.items()
         ]
 
 
 def measure() -> None:
-    run("release", side_by_side, grid(data=["worm_ciliated", "simulated"], seed=SEEDS), timed=True)
+    run("release", side_by_side, grid(data=RUNS, seed=SEEDS), timed=True)
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    medians = results("release").groupby(["code", "job", "data"]).median()
+    least = results("release").groupby(["code", "job", "data", "seed"]).min()
+    medians = least.groupby(["code", "job", "data"]).median()
     today = medians.loc["today"]
     ratios = today / medians.loc["release"]
     table = {
