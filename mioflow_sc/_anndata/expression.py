@@ -22,17 +22,15 @@ from .._utils.messages import NotFoundError, info, listing, suggest, warn
 from . import keys
 from .genes import are_peaks, feature_table, non_rna_features
 from .slots import layer_names, matrix_of
+from .sums import Pending, SharedPass, Sums, Weights
 from .tiles import (
     Conversion,
     Tile,
-    Weights,
     add_by_row,
     dense,
-    is_csr,
     map_tiles,
     row_sums,
     stored_values,
-    weighted_sums,
 )
 
 LARGEST_LOG = 50
@@ -158,6 +156,9 @@ class Expression:
     is_table: bool = False
     """Whether it holds scores of the user's, of which nothing is assumed."""
 
+    def __post_init__(self) -> None:
+        self.shared_pass = SharedPass(self.matrix)
+
     @classmethod
     def from_adata(
         cls,
@@ -248,16 +249,20 @@ class Expression:
             )
 
     @cached_property
+    def rna_totals(self) -> Array:
+        """Each cell's sum over the RNA, as it is stored."""
+        return self.totals(self.rna)
+
+    @cached_property
     def size_factors(self) -> Array | None:
         """Each cell's total RNA over the median, or None if the values are used as they are."""
         if not self.is_unlogged:
             return None
         if self.known_factors is not None:
             return self.known_factors
-        totals = self.totals(self.rna)
-        filled = totals > 0
-        totals[filled] /= np.median(totals[filled]) if filled.any() else 1
-        return np.where(filled, totals, 1)
+        filled = self.rna_totals > 0
+        usual = np.median(self.rna_totals[filled]) if filled.any() else 1
+        return np.where(filled, self.rna_totals / usual, 1)
 
     @cached_property
     def conversion(self) -> Conversion:
@@ -338,27 +343,13 @@ class Expression:
                 "needed. Fill them in, or remove those genes or cells."
             )
 
-    def sums(self, weights: Weights, columns: Array | None) -> tuple[Array, Array, list[Array]]:
-        """Return each group's weighted sums of X and of X², and the bootstrap draws of the first.
+    def ask_sums(self, weights: Weights, columns: Array | None) -> Pending[Sums]:
+        """Ask for weighted sums. All conversions of this expression share a pass for them."""
+        return self.shared_pass.ask(self.conversion, weights, columns)
 
-        The sums are (n_groups, n_genes). The draws are (n_draws, n_genes) for each block of
-        `weights.bootstrap`.
-        """
-        n_columns = self._width(columns)
-        sums = np.zeros((2, weights.table.shape[1], n_columns))
-        tables = weights.bootstrap.tables if weights.bootstrap else []
-        draws = [np.zeros((table.shape[1], n_columns), np.float32, "F") for table in tables]
-        # The effects of covariates are a dense array of the tile's shape.
-        stays_sparse = self.conversion.effects is None
-        order = weights.cells_by_sample() if is_csr(self.matrix) else None
-        tiles = self.map(weighted_sums, columns, weights, stays_sparse=stays_sparse, order=order)
-        for _, places, (groups, tile_sums, tile_draws) in tiles:
-            band = slice(None) if len(places) == n_columns else places  # A slice adds in place.
-            for position, group in enumerate(groups):
-                sums[:, group, band] += tile_sums[:, position]
-            for block, block_draws in tile_draws.items():
-                draws[block][:, band] += block_draws
-        return sums[0], sums[1], draws
+    def sums(self, weights: Weights, columns: Array | None) -> Sums:
+        """Return weighted sums at once."""
+        return self.ask_sums(weights, columns)()
 
     def loaded(self, columns: Array) -> Expression:
         """Return some genes in memory and in their final units, for several passes over them."""
@@ -380,8 +371,6 @@ class Expression:
         *by_row: Any,
         by_column: Sequence[Array] = (),
         chosen: Array | None = None,
-        stays_sparse: bool = False,
-        order: Array | None = None,
     ) -> Iterator[tuple[slice, Array, Any]]:
         """As `map_tiles`, on converted tiles that hold only the cells of the mask `chosen`."""
         wanted = np.arange(self.matrix.shape[1]) if columns is None else columns
@@ -391,8 +380,6 @@ class Expression:
             columns=columns,
             by_row=[self.conversion, chosen, *by_row],
             by_column=[*by_column, wanted],
-            stays_sparse=stays_sparse,
-            order=order,
         )
 
 

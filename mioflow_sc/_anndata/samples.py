@@ -20,7 +20,7 @@ from .._utils.arrays import Array, at_most, indicator
 from .._utils.messages import listing
 from .columns import text_index
 from .expression import FEWEST_GENES, LARGEST_LOG, LEAST_ZEROS, PANEL_GENES, Expression
-from .tiles import Weights
+from .sums import Weights
 from .times import Timeline
 
 _PROFILED_CELLS = 2048

@@ -1,22 +1,21 @@
-"""Reading, converting and summing a matrix tile by tile: dense, sparse, on disk or in dask.
+"""Reading and converting a matrix tile by tile: dense, sparse, on disk or in dask.
 
 A tile is a block of rows, or of columns if the matrix is stored by column. Only a few are in memory
-at once. Whatever goes with the cells, such as `Weights`, is sliced to each tile's rows.
+at once. Whatever goes with the cells, such as their weights, is sliced to each tile's rows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from .._utils.arrays import Array, chunks, indicator
+from .._utils.arrays import Array, chunks
 from .._utils.messages import progress
 from .._utils.threads import in_threads, n_threads
 
@@ -24,9 +23,6 @@ TILE_ENTRIES = 2**23
 """Entries in a tile, which are 32 MiB as dense float32. Bounds memory."""
 _DASK_TILES = 32
 """So many tiles go to dask at once. Bounds the memory that their results take."""
-_DENSE_WEIGHTS = 0.25
-"""From this share of non-zero weights on, their product with a tile is taken densely. It is about
-where the two took the same time on one sparse matrix of counts, and changes only the speed."""
 _LARGEST_LOG_SHIFT = 4
 """No cell's covariates scale a gene by more than e to this power, however extreme they are. A rule
 of thumb."""
@@ -165,7 +161,7 @@ def stored_values(tile: Tile) -> Array:
     return np.asarray(tile.data if sparse.issparse(tile) else tile)
 
 
-def _with_values(tile: Tile, values: Array) -> Tile:
+def with_values(tile: Tile, values: Array) -> Tile:
     """Return a tile with other stored values. A sparse one shares its indices with the original."""
     if not sparse.issparse(tile):
         return values
@@ -174,7 +170,7 @@ def _with_values(tile: Tile, values: Array) -> Tile:
     return tile
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Conversion:
     """The way from a tile's stored values to those that are analysed. Each step is optional."""
 
@@ -223,110 +219,9 @@ class Conversion:
         if self.covariates is not None and self.effects is not None:
             shifts = self.covariates @ self.effects[:, columns]
             if self.additive:
-                return dense(_with_values(tile, values)) - shifts
+                return dense(with_values(tile, values)) - shifts
             if is_sparse:
                 shifts = shifts[by_value(np.arange(len(shifts))), tile.indices]
             scales = np.exp(-shifts.clip(-_LARGEST_LOG_SHIFT, _LARGEST_LOG_SHIFT))
             values = np.log1p(np.expm1(values) * scales) if self.log else values * scales
-        return _with_values(tile, values)
-
-
-@dataclass(frozen=True)
-class BootstrapWeights:
-    """The weights of the cells in many bootstrap draws, stored as a product of two matrices.
-
-    A weight for every cell in every draw would be too large. But the cells of one pool, which is a
-    metacell, have the same weight in each draw. So it is enough to know each cell's pool and each
-    pool's weights. A block is the pools of one sample, and its draws of the sums of X are
-
-        tables[block]ᵀ (pools[:, the block's columns]ᵀ X), of shape (n_draws, n_genes).
-    """
-
-    pools: sparse.csr_array
-    """(n_rows, n_pools): 1 where a row is in a pool. The blocks' pools stand side by side."""
-    tables: list[Array]
-    """For each block, (n_pools of the block, n_draws): the weight of each pool in each draw."""
-
-    def __getitem__(self, rows: slice | Array) -> BootstrapWeights:
-        return BootstrapWeights(self.pools[rows], self.tables)
-
-    def sums(self, tile: Tile) -> dict[int, Array]:
-        """Return (n_draws, n_columns) for each block that has rows in a tile."""
-        sums = {}
-        borders = np.cumsum([0, *map(len, self.tables)])
-        for block, table in enumerate(self.tables):
-            pools = self.pools[:, borders[block] : borders[block + 1]]
-            rows = np.flatnonzero(np.diff(pools.indptr))
-            if not len(rows):
-                continue
-            # Pooling first shrinks a dense tile, but hardly a sparse one.
-            if sparse.issparse(tile):
-                by_gene = tile[rows].T.tocsr()  # So each gene's sums stay in the processor's cache.
-                sums[block] = (by_gene @ (pools[rows] @ table).astype(tile.dtype)).T
-            else:
-                present = np.unique(pools.indices)
-                sums[block] = table[present].T @ (pools[:, present].T @ tile)
-        return sums
-
-
-@dataclass(frozen=True)
-class Weights:
-    """The weight of each cell in some groups, and perhaps in bootstrap draws."""
-
-    table: sparse.csr_array
-    """(n_rows, n_groups). Cells with equal weights may share a row."""
-    rows: Array | None = None
-    """The row of each cell, in `table` and in `bootstrap`. By default cell i has row i."""
-    bootstrap: BootstrapWeights | None = field(default=None, kw_only=True)
-
-    def cells_by_sample(self) -> Array:
-        """Return the cells that have any weight, with those that share groups next to each other.
-
-        A tile of such cells adds to a few groups only, where one of mixed cells adds to all.
-        """
-        links = self.table.astype(bool)
-        is_used = np.diff(links.indptr) > 0
-        if self.bootstrap:
-            is_used |= np.diff(self.bootstrap.pools.indptr) > 0
-        graph = sparse.block_array([[None, links], [links.T, None]])
-        samples = connected_components(graph, directed=False)[1][: len(is_used)]
-        if self.rows is not None:
-            samples = samples[self.rows]
-            is_used = is_used[self.rows]
-        cells = np.flatnonzero(is_used)
-        return cells[samples[cells].argsort(kind="stable")]
-
-    def __getitem__(self, cells: slice | Array) -> Weights:
-        if self.rows is None:
-            return self.of_rows(cells)
-        # A tile takes along only the rows that its cells use, numbered anew.
-        present = np.bincount(self.rows[cells]) > 0
-        rows = (present.cumsum() - 1)[self.rows[cells]]
-        return replace(self.of_rows(np.flatnonzero(present)), rows=rows)
-
-    def of_rows(self, rows: slice | Array) -> Weights:
-        """Return the weights of one cell for each of some rows."""
-        return Weights(self.table[rows], bootstrap=self.bootstrap and self.bootstrap[rows])
-
-
-def weighted_sums(tile: Tile, weights: Weights) -> tuple[Array, Array, dict[int, Array]]:
-    """Return the groups that have cells in a tile, their sums, and the bootstrap draws by block.
-
-    The sums are those of X and of X², with the shape (2, n_groups, n_columns).
-    """
-    if weights.rows is not None and sparse.issparse(tile):
-        # Adding up the cells of a row first would hardly shrink a sparse tile.
-        weights = weights.of_rows(weights.rows)
-    values = stored_values(tile).astype(float)
-    powers = [_with_values(tile, values), _with_values(tile, np.square(values))]
-    if weights.rows is not None:
-        powers = [indicator(weights.rows) @ power for power in powers]
-        tile = powers[0]
-    groups = np.flatnonzero(np.bincount(weights.table.indices))
-    by_group = weights.table[:, groups].T.tocsr()
-    # A cell without a weight may hold NaN, which a stored weight of 0 would let in.
-    is_full = np.diff(weights.table.indptr).all()
-    if is_full and by_group.nnz >= _DENSE_WEIGHTS * np.prod(by_group.shape):
-        by_group = by_group.toarray()
-    sums = np.stack([dense(by_group @ power) for power in powers])
-    return groups, sums, weights.bootstrap.sums(tile) if weights.bootstrap else {}
+        return with_values(tile, values)

@@ -15,7 +15,8 @@ from .._anndata.expression import Centred, Expression, has_matrix
 from .._anndata.genes import counterparts
 from .._anndata.representation import PCA_CELLS, variable_genes
 from .._anndata.slots import in_memory, layer_names
-from .._anndata.tiles import Weights, map_tiles
+from .._anndata.sums import Weights
+from .._anndata.tiles import map_tiles
 from .._store.fit import Fit
 from .._utils.arrays import Array, at_most
 from .._utils.messages import info, listing, warn

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ from scipy import sparse
 from .._anndata import keys
 from .._anndata.cells import as_list
 from .._anndata.columns import column, find_column, numbers, text_index
-from .._anndata.depth import at_one_depth
+from .._anndata.depth import as_counts, at_one_depth
 from .._anndata.expression import Expression
 from .._anndata.genes import Names, find_genes, gene_names
 from .._anndata.slots import in_memory
-from .._anndata.tiles import Weights
+from .._anndata.sums import Pending, Weights
 from .._store.fit import Fit
 from .._transport.groups import CellGroups
 from .._utils.arrays import Array
@@ -38,8 +38,16 @@ class Features:
     unit: str
     unmeasured: Array
     """The mask of those that some samples seem not to have measured."""
-    ceilings: Array
+    ceilings: Pending[Array]
     """Where values were corrected for depth, the greatest that was measured, and else infinity."""
+    unadjusted: Expression
+    """All columns, with the effects of the covariates still in them."""
+
+    @cached_property
+    def counts(self) -> Expression | None:
+        """What tests read, if there are counts: those of all genes, without covariates."""
+        counts = counts_behind(self.fit, self.unadjusted)
+        return counts and without_covariates(self.fit, counts)
 
     @cached_property
     def decoder(self) -> Decoder:
@@ -51,10 +59,10 @@ class Features:
         distinct, inverse = np.unique(cells, return_inverse=True)
         return self.expression.values(distinct, columns[which])[inverse.reshape(cells.shape)]
 
-    def means(
+    def ask_means(
         self, cell_groups: CellGroups, sets: list[Array], weights: list[Array] | None = None
-    ) -> tuple[Array, Array]:
-        """Return the means of some sets of cell groups, and their squared standard errors.
+    ) -> Pending[tuple[Array, Array]]:
+        """Ask for the means of some sets of cell groups, and their squared standard errors.
 
         Both are (n_sets, n_features). `weights` are those of each group's cells, by default equal.
         """
@@ -64,10 +72,31 @@ class Features:
         shares = np.ones(len(groups)) if weights is None else np.concatenate(weights)
         shares = shares / np.bincount(owners, shares * sizes)[owners]
         table = sparse.csr_array((shares, (groups, owners)), (len(cell_groups.sizes), len(sets)))
-        means, squares, _ = self.expression.sums(Weights(table, cell_groups.codes), self.columns)
+        pending = self.expression.ask_sums(Weights(table, cell_groups.codes), self.columns)
         # s² / (n − 1), with the effective sample size n = 1 / Σ w².
         inverse_n = np.bincount(owners, shares**2 * sizes)[:, None]
-        return means, (squares - means**2).clip(0) * inverse_n / np.maximum(1 - inverse_n, 1e-9)
+
+        def answer() -> tuple[Array, Array]:
+            means, squares, _ = pending()
+            variances = (squares - means**2).clip(0)
+            return means, variances * inverse_n / np.maximum(1 - inverse_n, 1e-9)
+
+        return answer
+
+
+def counts_behind(fit: Fit, expression: Expression) -> Expression | None:
+    """Return the counts of an expression, if it has any, as they are stored."""
+    counts = as_counts(expression, fit.adata)
+    return counts and counts.converted(factors=None, log=False)
+
+
+def without_covariates(fit: Fit, counts: Expression) -> Expression:
+    """Return the counts that each cell would have with average covariates."""
+    if fit.covariates is None:
+        return counts
+    # The effects are learned at one depth, or a deeper batch would seem to raise every gene.
+    scaled = counts.converted(factors=counts.size_factors)
+    return fit.covariates.regress_out(scaled, None).converted(factors=None)
 
 
 def find_features(
@@ -93,10 +122,10 @@ def find_features(
         values |= dict(zip(others, table.T, strict=True))
         unit = f"{of_genes.unit} or score"
         unmeasured[np.isin(names, others)] = of_genes.unmeasured
-        ceilings[np.isin(names, others)] = of_genes.ceilings
+        ceilings[np.isin(names, others)] = of_genes.ceilings()
     table = np.column_stack([values[name] for name in names])
     expression = Expression(table, pd.DataFrame(index=names), "adata.obs", normalize=False)
-    return Features(fit, expression, None, names, unit, unmeasured, ceilings)
+    return Features(fit, expression, None, names, unit, unmeasured, lambda: ceilings, expression)
 
 
 def _matrix_features(
@@ -117,13 +146,14 @@ def _matrix_features(
         columns, names = find_genes(var, genes, gene_symbols, obsm)
     unit = obsm or ("log-normalised expression" if expression.is_unlogged else "expression")
     unmeasured = text_index(var.get(keys.ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
-    ceilings = np.full(len(names), np.inf)
+    ceilings: Pending[Array] = partial(np.full, len(names), np.inf)
     if obsm is not None:
         unmeasured[:] = False
     elif (even := at_one_depth(expression, fit.adata, fit.samples.cells)) is not expression:
         # The correction keeps means right by lifting a shallow sample's counts above any other.
-        ceilings = expression.greatest(columns)
+        ceilings = cache(partial(expression.greatest, columns))
         expression = even
+    unadjusted = expression
     if fit.covariates is not None:
         expression = fit.covariates.regress_out(expression, columns)
     if columns is not None:
@@ -137,7 +167,7 @@ def _matrix_features(
             f"{listing(np.array(names)[unmeasured])}: not measured in some samples, it seems, "
             "so any change may be false. See mf.get.samples(adata)."
         )
-    return Features(fit, expression, columns, names, unit, unmeasured, ceilings)
+    return Features(fit, expression, columns, names, unit, unmeasured, ceilings, unadjusted)
 
 
 def _scores_among(

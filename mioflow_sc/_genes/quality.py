@@ -35,7 +35,7 @@ def population_quality(features: Features) -> pd.DataFrame:
     samples = CellGroups.from_labels([fit.times])
     times = fit.times[samples.first_cells]
     order = times.argsort()[: np.isfinite(times).sum()]
-    observed, errors = features.means(samples, list(order[:, None]))
+    observed, errors = features.ask_means(samples, list(order[:, None]))()
     if fit.anchored or fit.n_gone:
         centres = samples.sums(fit.points)[order] / samples.sizes[order, None]
     else:

@@ -18,7 +18,7 @@ from scipy import sparse, stats
 from .._anndata import keys
 from .._anndata.genes import Names
 from .._anndata.representation import rows_of
-from .._anndata.tiles import Weights
+from .._anndata.sums import Pending, Sums, Weights
 from .._flow.curves import Motion, follow, interpolate
 from .._lineage.lineages import Lineage, Subpopulation, find_lineages, population
 from .._lineage.paths import Trajectories, time_grid
@@ -105,7 +105,7 @@ def find_trends(
     else:
         return {"all": _path_trend(features, Trajectories.load(fit))}
     if along == "cell_time":
-        return _cell_time_trends(features, lineages)
+        return ask_cell_time_trends(features, lineages)()
     measured = measure_lineages(features, lineages, grid)
     return {name: _sampled_trend(features, parts, grid) for name, parts in measured.items()}
 
@@ -131,22 +131,19 @@ def measure_lineages(
 ) -> dict[str, list[Measured]]:
     """Take all means in one pass over the matrix, and follow the cells by the flow."""
     subpops = [subpop for lineage in lineages.values() for subpop in lineage]
-    means, errors = subpopulation_means(features, subpops)
+    sizes = [len(subpop.times) for subpop in subpops]
+    means, errors = (split_rows(rows, sizes) for rows in ask_means(features, subpops)())
     measured = map(Measured, subpops, _motions(features.fit, subpops, grid), means, errors)
     return {name: [next(measured) for _ in lineage] for name, lineage in lineages.items()}
 
 
-def subpopulation_means(
-    features: Features, subpops: list[Subpopulation]
-) -> tuple[list[Array], list[Array]]:
-    """Return the (n_times, n_genes) means of each, and their squared standard errors."""
-    means, errors = features.means(
+def ask_means(features: Features, subpops: list[Subpopulation]) -> Pending[tuple[Array, Array]]:
+    """As `Features.ask_means`, with a row for each time of each subpopulation."""
+    return features.ask_means(
         subpops[0].cell_groups,
         [groups for subpop in subpops for groups in subpop.members],
         [probabilities for subpop in subpops for probabilities in subpop.probabilities],
     )
-    sizes = [len(subpop.times) for subpop in subpops]
-    return split_rows(means, sizes), split_rows(errors, sizes)
 
 
 def _motions(fit: Fit, subpops: list[Subpopulation], grid: Array) -> list[Motion]:
@@ -235,31 +232,39 @@ class TimeBins:
         return np.array([draw(row[self.codes] * self.weights) for row in self.kernel])
 
 
-def _cell_time_trends(features: Features, lineages: dict[str, Lineage]) -> dict[str, CellTimeTrend]:
+def ask_cell_time_trends(
+    features: Features, lineages: dict[str, Lineage]
+) -> Pending[dict[str, CellTimeTrend]]:
     """Order the cells of each lineage, whenever they were sampled, and smooth their genes."""
     fit = features.fit
     coarse = next(iter(lineages.values()))[0].cell_groups
     cell_groups = CellGroups.from_labels([coarse.codes], fit.descent)
     times = cell_times(fit.descent, fit.adata.n_obs)[cell_groups.first_cells]
-    binned = []
-    for lineage in lineages.values():
+    binned = {}
+    for name, lineage in lineages.items():
         weights = np.zeros(len(coarse.sizes))
         for subpop in lineage:
             for groups, probabilities in zip(subpop.members, subpop.probabilities, strict=True):
                 # A cell that conditions share counts once.
                 weights[groups] = np.maximum(weights[groups], probabilities)
-        binned.append(TimeBins(cell_groups, times, weights[coarse.codes[cell_groups.first_cells]]))
+        binned[name] = TimeBins(cell_groups, times, weights[coarse.codes[cell_groups.first_cells]])
+    table = sparse.hstack([bins.table for bins in binned.values()], "csr")
+    pending = features.expression.ask_sums(Weights(table, cell_groups.codes), features.columns)
+    return partial(_smoothed, features, binned, pending)
 
-    table = sparse.hstack([bins.table for bins in binned], "csr")
-    sums, squares, _ = features.expression.sums(Weights(table, cell_groups.codes), features.columns)
+
+def _smoothed(
+    features: Features, binned: dict[str, TimeBins], pending: Pending[Sums]
+) -> dict[str, CellTimeTrend]:
+    """Return each lineage's kernel means, from the sums of all their bins."""
+    sums, squares, _ = pending()
+    features.expression.require_finite(squares.sum(axis=0))
     trends = {}
-    for name, bins, rows in zip(
-        lineages, binned, blocks(len(b.times) for b in binned), strict=True
-    ):
+    bin_rows = blocks(len(bins.times) for bins in binned.values())
+    for (name, bins), rows in zip(binned.items(), bin_rows, strict=True):
         means = bins.kernel @ sums[rows]
         variances = (bins.kernel @ squares[rows] - means**2).clip(0)
-        mean = np.maximum(means, features.decoder.floors)
-        trends[name] = CellTimeTrend(bins.times, mean, bins, variances)
+        trends[name] = CellTimeTrend(bins.times, means, bins, variances)
     return trends
 
 

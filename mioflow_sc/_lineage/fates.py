@@ -14,7 +14,7 @@ from scipy import sparse
 from .._anndata.cells import as_list
 from .._anndata.columns import canonical_name
 from .._anndata.genes import gene_names, symbol_column
-from .._anndata.tiles import Weights
+from .._anndata.sums import Weights
 from .._store.fates import FateQuery, current_query
 from .._store.fit import Fit
 from .._transport.chain import Descent

@@ -1,4 +1,4 @@
-"""The HTML report. It calls the public functions, and computes no result itself.
+"""The HTML report. It shows what the public functions give, and computes no result itself.
 
 `page.py` puts it together. Nothing is imported here, so that `worker.py` starts without the plots.
 """

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .. import pl, tl
+from .answers import Answers
 from .blocks import Figures, Section
 from .pictures import Picture
 from .study import MAX_PANELS, Study
@@ -36,7 +37,7 @@ _METHODS = {
 }
 
 
-def comparisons(study: Study) -> Section:
+def comparisons(study: Study, answers: Answers) -> Section:
     """Set each condition against the reference."""
     section = Section("comparisons", "Comparisons")
     reference = str(study.reference)
@@ -47,7 +48,7 @@ def comparisons(study: Study) -> Section:
     # Tables are named by number, as the name of a condition may not suit a file.
     for number, condition in enumerate(study.other_conditions, 1):
         title = f"{condition} against {reference}"
-        tests = _test(study, section, condition, reference)
+        tests = _test(study, answers, section, condition, reference)
         section.tests += tests.values()
         compared |= {noun for noun in tests if tests[noun].attrs["replication"] != "none"}
         pace = tests.pop("pace", None)
@@ -82,7 +83,7 @@ def comparisons(study: Study) -> Section:
 
 
 def _test(
-    study: Study, section: Section, condition: str, reference: str
+    study: Study, answers: Answers, section: Section, condition: str, reference: str
 ) -> dict[str, pd.DataFrame]:
     """Test the pace, and whichever of genes, fates and cell types the data have."""
     adata = study.adata
@@ -90,8 +91,7 @@ def _test(
     tests = {}
     if study.facts["n_genes"]:
         with section.unless_refused(f"the genes of {condition}"):
-            groupby = study.options["condition_key"]
-            tests["gene"] = tl.compare(adata, groupby, condition, reference, key=key)
+            tests["gene"] = answers[f"differences of {condition}"]
     if len(study.shares) > 1:
         with section.unless_refused(f"the fates of {condition}"):
             tests["fate"] = tl.compare_fates(adata, condition, reference, key=key)

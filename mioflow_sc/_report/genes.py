@@ -9,29 +9,26 @@ from matplotlib.axes import Axes
 
 from .. import pl, tl
 from .._anndata.keys import SIGNIFICANCE_LEVEL
+from ..pl._genes import draw_heatmap
+from .answers import Answers
 from .blocks import Section
 from .pictures import separate_axes
-from .study import Study
+from .study import HEATMAP_ROWS, Study
 from .wording import counted, in_words, is_significant
 
-HEATMAP_ROWS = 30
-"""Genes or pathways in a heat map. A convention."""
 _MODULE_GENES = (6, 400)
 """The fewest and the most genes that are grouped into modules. A convention."""
-_MIN_IN_STEP = 0.8
-"""Share of the variance in the cells' order. If the samples explain less, genes are also shown
-along cell time. A convention."""
 _N_SUMMARY_DRIVERS = 3
 """Drivers of each fate that the summary names. A convention."""
 _N_DRAWN_DRIVERS = 10
 """Those that its picture shows. A convention."""
 
 
-def changing(study: Study) -> Section:
+def changing(study: Study, answers: Answers) -> Section:
     """List the genes that change in each lineage, and group them by shape."""
     section = Section("changing", "Genes that change")
     with section.unless_refused("the genes that change"):
-        tested = tl.dynamic_genes(study.adata, **study.by_lineage)
+        tested = answers["changes"]
         section.tests.append(tested)
         changes = changes_in(tested)
         finding = " ".join([count_changes(study, tested, "gene"), *_sizes(study, changes)])
@@ -53,8 +50,8 @@ def changing(study: Study) -> Section:
                 caption += " A row without a p-value was not tested, and may be noise."
             section.tabulate("changing_genes", caption, table, "gene", by="lineage")
     with section.unless_refused("the genes along cell time"):
-        if study.in_step < _MIN_IN_STEP:
-            _along_cell_time(study, section)
+        if study.is_out_of_step:
+            _along_cell_time(study, section, answers["along cell time"])
     return section
 
 
@@ -112,13 +109,16 @@ def _describe_tests(tested: pd.DataFrame) -> str:
     return f"Genes were tested within each lineage by {test}."
 
 
-def heatmaps(study: Study, genes: Any, **options: Any) -> list[Axes]:
-    """Draw a heat map for each lineage that gets a panel."""
-    n_rows = min(HEATMAP_ROWS, study.facts["n_genes"]) if genes is None else len(genes)
-    axes = separate_axes(len(study.drawn_lineages), 2.9, 0.4 + 0.13 * n_rows)
+def heatmaps(study: Study, genes: list[str], obsm: str | None = None) -> list[Axes]:
+    """Draw some genes on one scale, with a heat map for each lineage that gets a panel."""
+    axes = _heatmap_axes(study, len(genes))
     lineages: dict[str, Any] = study.by_lineage | {"groups": study.drawn_lineages}
-    pl.heatmap(study.adata, genes, n_genes=HEATMAP_ROWS, ax=axes, **lineages, **options)
+    pl.heatmap(study.adata, genes, shared=True, obsm=obsm, ax=axes, **lineages)
     return axes
+
+
+def _heatmap_axes(study: Study, n_rows: int) -> list[Axes]:
+    return separate_axes(len(study.drawn_lineages), 2.9, 0.4 + 0.13 * n_rows)
 
 
 def _draw_shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.DataFrame:
@@ -127,7 +127,7 @@ def _draw_shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.Data
     ranks = table.groupby("group").cumcount()
     genes = list(table["gene"].iloc[ranks.argsort(kind="stable")[: _MODULE_GENES[1]]].unique())
     section.show_panels(
-        heatmaps(study, genes[:HEATMAP_ROWS], shared=True),
+        heatmaps(study, genes[:HEATMAP_ROWS]),
         "Heat map of genes over time",
         "The first genes of each lineage, in one order and on one scale. An asterisk marks a "
         "doubtful trend.",
@@ -149,7 +149,7 @@ def _draw_shapes(study: Study, section: Section, table: pd.DataFrame) -> pd.Data
     return table.join(modules["module"].astype("Int64"), on="gene")
 
 
-def _along_cell_time(study: Study, section: Section) -> None:
+def _along_cell_time(study: Study, section: Section, trends: pd.DataFrame) -> None:
     """Draw the cascade of genes, which the means of samples with cells of many stages blur."""
     finding = (
         f"The cells are out of step: the sampled time explains {study.in_step:.0%} of the "
@@ -161,21 +161,22 @@ def _along_cell_time(study: Study, section: Section) -> None:
         "cells in their state are typically sampled. That order was learned from the genes, so the "
         "tests and the table above stay at the sampled times."
     )
+    axes = _heatmap_axes(study, min(HEATMAP_ROWS, study.facts["n_genes"]))
     section.show_panels(
-        heatmaps(study, None, along="cell_time"),
+        draw_heatmap(study.all_genes.fit, trends, axes),
         "Heat map of genes along cell time",
         "The genes that change most along each lineage's cell time, ordered by their peaks.",
     )
 
 
-def drivers(study: Study) -> Section:
+def drivers(study: Study, answers: Answers) -> Section:
     """List the genes that foretell each fate."""
     section = Section("drivers", "Drivers", first_drivers={})
     if len(study.lineages) < 2:
         section.say("All cells have the same fate, so no gene can foretell it.")
         return section
     with section.unless_refused("drivers"):
-        ranked = tl.drivers(study.adata, study.lineages, key=study.key)
+        ranked = answers["drivers"]
         finding = count_drivers(study, ranked, "gene")
         section.findings.append(finding)
         section.say(

@@ -16,7 +16,9 @@ from matplotlib.colors import to_hex
 from .. import get
 from .._anndata.keys import ORIGINAL_NAME
 from .._utils.arrays import TINY, Array
+from ..get._trends import label_means, quality_table, trend_table
 from ..pl._style import FEWEST_CELLS_PER_POINT, lineage_colors
+from .answers import Answers
 from .blocks import Check, Lookup, Section
 from .study import Study
 from .wording import counted, in_words
@@ -34,13 +36,13 @@ _CLEAR_CHANGE = 0.001
 adjusted by itself, so at 0.05 noise would often pass where there are many. A rule of thumb."""
 
 
-def lookup(study: Study, listed: list[str], least_pvalue: float) -> Section:
+def lookup(study: Study, answers: Answers, listed: list[str], least_pvalue: float) -> Section:
     """Offer all genes by lineage and by condition. The first of the `listed` get whole trends."""
     section = Section("trends", "Look up a gene")
     var = study.expression.var
-    groupings = {"lineage": study.by_lineage}
+    groupings = {"lineage": (study.cluster_key, study.lineages)}
     if study.conditions:
-        groupings["condition"] = study.by_condition
+        groupings["condition"] = study.options["condition_key"], study.conditions
     n_curves = len(study.lineages) + len(study.conditions)
     room = max(_TREND_POINTS // (_n_points(study) * n_curves), 1)
     if not listed:
@@ -49,16 +51,18 @@ def lookup(study: Study, listed: list[str], least_pvalue: float) -> Section:
     genes = list(dict.fromkeys([*judged, *var.index])) if len(var) <= room else judged
     others = var.index[~var.index.isin(genes)]
 
+    features = study.features(genes)
     views = []
-    for name, grouping in groupings.items():
-        doubts = get.gene_fit(study.adata, genes, **grouping)["doubt"]
+    for name, (groupby, groups) in groupings.items():
+        doubts = quality_table(features, groupby, groups)["doubt"]
         if name == "lineage":
             section.checks.append(_check_trends(doubts.loc[judged], least_pvalue))
-        view = {"name": name} | _trends(study, genes, grouping, doubts)
+        trends = trend_table(features, groupby, groups)
+        observed = label_means(features, groupby)
+        view = {"name": name} | _trends(study, groupby, trends, observed, doubts)
         if len(others):
-            view["means"] = _means(
-                study, others, grouping, max(_MEANS // len(others) // n_curves, 2)
-            )
+            most_times = max(_MEANS // len(others) // n_curves, 2)
+            view["means"] = _means(answers[f"means by {name}"], others, most_times)
         views.append(view)
 
     text = (
@@ -132,13 +136,12 @@ def _check_trends(doubts: pd.Series, least_pvalue: float) -> Check:
 
 
 def _trends(
-    study: Study, genes: list[str], grouping: dict[str, Any], doubts: pd.Series
+    study: Study, groupby: str, trends: pd.DataFrame, means: pd.DataFrame, doubts: pd.Series
 ) -> dict[str, Any]:
-    """Return the whole trends of one grouping, with their bands and the observed means."""
-    trends = get.gene_trends(study.adata, genes, **grouping)
+    """Pack the whole trends of one grouping, with their bands and the observed means."""
+    genes = trends["gene"].unique()
     has_replicates = trends.attrs["replication"] == "replicate"
     band = ["ci_lower", "ci_upper"] if has_replicates else ["lower", "upper"]
-    means = get.gene_means(study.adata, genes, groupby=grouping["groupby"], key=study.key)
     means = means[means["n_cells"] >= FEWEST_CELLS_PER_POINT].rename(columns={"mean": "observed"})
 
     # Keep the sampled times if there is room for them, and fill up from the trends' grid.
@@ -148,7 +151,7 @@ def _trends(
     is_last = trends["time"] == trends.groupby("group")["time"].transform("max")
     table = trends[trends["time"].isin([*sampled, *between]) | is_last].merge(means, how="left")
 
-    colors = lineage_colors(study.adata, grouping["groupby"], study.key)
+    colors = lineage_colors(study.adata, groupby, study.key)
     curves = dict(iter(table.groupby("group", sort=False)))
     return {
         "unit": trends.attrs["unit"],
@@ -165,14 +168,8 @@ def _trends(
     }
 
 
-def _means(
-    study: Study, genes: pd.Index, grouping: dict[str, Any], most_times: int
-) -> dict[str, Any]:
-    """Return the means of each lineage or condition, at up to `most_times` sampled times."""
-    lineages = grouping.get("groups", study.conditions)
-    table = get.gene_means(
-        study.adata, None, groupby=grouping["groupby"], lineages=lineages, key=study.key
-    )
+def _means(table: pd.DataFrame, genes: pd.Index, most_times: int) -> dict[str, Any]:
+    """Pack some genes' means in each lineage or condition, at up to `most_times` sampled times."""
     curves = {}
     for group, rows in table[table["gene"].isin(genes)].groupby("group", sort=False):
         curves[group] = rows[rows["time"].isin(_evenly_spaced(rows["time"].unique(), most_times))]

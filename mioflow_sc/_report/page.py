@@ -27,13 +27,14 @@ from .._utils.docs import doc_params
 from .._utils.files import replacing
 from .._utils.messages import info, noting_warnings, progress, timed, warn
 from . import conditions, design, genes, lineage, lookup, methods, pathways, validation
+from .answers import Answers
 from .blocks import Section
 from .pathways import GeneSets, set_members
 from .study import Study, choose_reference, requested
 from .tables import Table, shorten
 from .wording import plain, within_options
 
-_N_STEPS = 11
+_N_STEPS = 12
 """Of `_sections`, at most."""
 _Step = Callable[..., Any]
 """Takes what it does in words, a function of the study, and that function's other arguments."""
@@ -159,11 +160,7 @@ def _sections(
     """Return the sections, and the table of end states that opens the page."""
     # A wrong file should stop the report before its long steps.
     members = None if gene_sets is None else set_members(study.expression.var, gene_sets)
-    # The validation starts first and is collected last, so that it can run beside the rest.
-    with (
-        validation.start(study, wanted=validate) as pending,
-        progress(_N_STEPS, "report") as advance,
-    ):
+    with progress(_N_STEPS, "report") as advance:
 
         def step(what: str, make: Callable[..., Any], *arguments: Any) -> Any:
             info(f"    {what}")
@@ -171,13 +168,17 @@ def _sections(
             advance()
             return result
 
-        tree = step("resampling the tree", lineage.tree)
-        study_design = design.design(study)
-        samples = step("checking the samples", design.samples)
-        results = _results(study, step, members, gene_sets)
-        if tests := [test for section in results for test in section.tests]:
-            study_design.checks.append(design.check_replication(study, tests))
-        validated = step("validating", validation.validation, pending)
+        # The sums of all genes and the validation's process take most memory, so they take turns.
+        answers = step("testing the genes", Answers)
+        # The validation is collected last, so that it can run beside the rest.
+        with validation.start(study, wanted=validate) as pending:
+            tree = step("resampling the tree", lineage.tree)
+            study_design = design.design(study)
+            samples = step("checking the samples", design.samples)
+            results = _results(study, step, answers, members, gene_sets)
+            validated = step("validating", validation.validation, pending)
+    if tests := [test for section in results for test in section.tests]:
+        study_design.checks.append(design.check_replication(study, tests))
     sections = [tree, study_design, samples, validated, *results]
     shorten(_tables(sections))
     described = methods.methods(study, sections, scored=members is not None)
@@ -185,24 +186,28 @@ def _sections(
 
 
 def _results(
-    study: Study, step: _Step, members: pd.DataFrame | None, gene_sets: GeneSets | None
+    study: Study,
+    step: _Step,
+    answers: Answers,
+    members: pd.DataFrame | None,
+    gene_sets: GeneSets | None,
 ) -> list[Section]:
     """Return the sections of findings."""
     sections = [step("drawing paths", lineage.paths), step("drawing fates", lineage.fates)]
     if study.has_types:
         sections.append(step("counting the types", lineage.abundance))
     if study.facts["n_genes"]:
-        changing = step("finding the genes that change", genes.changing)
-        sections += [changing, step("finding drivers", genes.drivers)]
+        changing = step("drawing the genes that change", genes.changing, answers)
+        sections += [changing, step("drawing drivers", genes.drivers, answers)]
     if len(study.conditions) > 1:
-        sections.append(step("comparing the conditions", conditions.comparisons))
+        sections.append(step("comparing the conditions", conditions.comparisons, answers))
     if members is not None:
         sections.append(step("testing pathways", pathways.pathways, members, gene_sets))
     if study.facts["n_genes"]:
         ranked = [pair for table in _tables(sections) for pair in table.genes]
         listed = [gene for _, gene in sorted(ranked, key=itemgetter(0))]
         least_pvalue = changing.tests[0]["pvalue_adj"].min() if changing.tests else np.nan
-        sections.append(step("packing the trends", lookup.lookup, listed, least_pvalue))
+        sections.append(step("packing the trends", lookup.lookup, answers, listed, least_pvalue))
     return sections
 
 

@@ -18,8 +18,8 @@ from .._io.text import read_gmt
 from .._utils.messages import listing, progress
 from .blocks import Section
 from .conditions import differences, first_and_significant
-from .genes import HEATMAP_ROWS, changes_in, count_changes, count_drivers, drivers_in, heatmaps
-from .study import Study
+from .genes import changes_in, count_changes, count_drivers, drivers_in, heatmaps
+from .study import HEATMAP_ROWS, Study
 from .wording import counted
 
 _MIN_SET_GENES = 5
@@ -106,7 +106,7 @@ def pathways(study: Study, members: pd.DataFrame, gene_sets: GeneSets | None) ->
         if len(changes):
             names = changes.index.unique("gene")[:HEATMAP_ROWS]
             section.show_panels(
-                heatmaps(study, names, obsm=_ACTIVITIES, shared=True),
+                heatmaps(study, list(names), _ACTIVITIES),
                 "Heat map of pathways over time",
                 "The pathways that change most, in one order and on one scale. An asterisk marks a "
                 "doubtful trend.",

@@ -18,11 +18,18 @@ from .._anndata.genes import Names, find_genes
 from .._anndata.keys import Keys
 from .._anndata.representation import stored, whole_matrix
 from .._anndata.working_copy import working_copy
+from .._genes.features import Features, find_features
+from .._store.fit import Fit
 from .._utils.arrays import Array
 from .wording import counted
 
 MAX_PANELS = 12
 """Lineages, cell types or comparisons that get a panel each. A convention."""
+HEATMAP_ROWS = 30
+"""Genes or pathways in a heat map. A convention."""
+_MIN_IN_STEP = 0.8
+"""Share of the variance in the cells' order. If the samples explain less, genes are also shown
+along cell time. A convention."""
 _MAX_LINEAGES = 40
 """Lineages that the tables follow. A convention."""
 _MIN_LINEAGE_CELLS = 20
@@ -129,6 +136,15 @@ class Study:
         factors = self.adata.obs.get(Keys(self.key).size_factor[1])
         return plotted(self.adata, self.options["layer"], self.options["normalize"], factors)
 
+    def features(self, genes: list[str] | None) -> Features:
+        """Open some genes, or all, so that several questions need to read them only once."""
+        return find_features(Fit(self.adata, self.key), genes)
+
+    @cached_property
+    def all_genes(self) -> Features:
+        """The `features` of the whole matrix."""
+        return self.features(None)
+
     @cached_property
     def fate_shares(self) -> pd.DataFrame:
         """The share of each time's cells that is bound for each fate."""
@@ -194,6 +210,11 @@ class Study:
         # Even cells that are in step differ in rank within their sample, so this is the most.
         most = times.rank().var()
         return float(explained / most)
+
+    @property
+    def is_out_of_step(self) -> bool:
+        """Whether each sample holds cells of many stages."""
+        return self.in_step < _MIN_IN_STEP
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         """Give the sampled times of a table the user's labels."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +13,7 @@ from scipy import sparse, stats
 
 from .._anndata.design import describe
 from .._anndata.expression import Expression
-from .._anndata.tiles import BootstrapWeights, Weights
+from .._anndata.sums import PASS_BYTES, BootstrapWeights, Pending, Sums, Weights
 from .._lineage.absorption import FateBootstrap
 from .._lineage.lineages import Subpopulation
 from .._store.fit import Fit
@@ -23,8 +24,6 @@ from .pseudobulk import Pseudobulk
 
 _N_LINEAGE_DRAWS = 32
 """Bootstrap draws of the error in which cells belong to a lineage. It bounds the time."""
-_BATCH_VALUES = 2**26
-"""Designs are measured in one pass until they need so many values. It bounds memory."""
 _BYTES_PER_PAIR = 80
 """Of samples: the linear model holds about ten tables of them."""
 _LEAST_MASS = 0.05
@@ -195,34 +194,41 @@ class FateDraws:
 
 
 def measure(
-    expression: Expression,
+    expressions: Sequence[Expression],
     columns: Array | None,
     designs: Sequence[SampleDesign],
     *,
     with_draws: bool = False,
-) -> Iterator[Pseudobulk]:
-    """Yield the samples of designs on the same cell groups, in as few passes as memory allows.
+) -> Iterator[tuple[Pseudobulk, ...]]:
+    """Ask for the samples of designs on the same cell groups, in each of some expressions.
 
-    `with_draws`, they carry draws of the error in which cells belong to a lineage.
+    Nothing is read until the first design's are taken from the iterator. `with_draws`, they carry
+    draws of the error in which cells belong to a lineage.
     """
-    n_genes = len(expression.var) if columns is None else len(columns)
-    n_rows = [
-        2 * len(d.samples.levels) + with_draws * _N_LINEAGE_DRAWS * len(d.levels) for d in designs
+    n_genes = len(expressions[0].var) if columns is None else len(columns)
+    # As in `Weights.n_bytes`. Designs are asked for in batches, of which each fits into a pass.
+    n_bytes = [
+        16 * len(d.samples.levels) + with_draws * 4 * _N_LINEAGE_DRAWS * len(d.levels)
+        for d in designs
     ]
-    batches = np.cumsum(n_rows) * n_genes // _BATCH_VALUES
+    batches = np.cumsum(n_bytes) * n_genes * len(expressions) // PASS_BYTES
+    measured = []
     for batch in np.unique(batches):
         chosen = [designs[i] for i in np.flatnonzero(batches == batch).tolist()]
-        yield from _measure_together(expression, columns, chosen, with_draws)
+        subpops = [subpop for design in chosen for subpop in design.subpops]
+        draws = FateDraws([subpop.bootstrap for subpop in subpops if with_draws], _N_LINEAGE_DRAWS)
+        table = sparse.hstack([design.weights for design in chosen], "csr")
+        weights = Weights(table, chosen[0].cell_groups.codes, bootstrap=draws.weights)
+        scales = [_samples(e, e.ask_sums(weights, columns), chosen, draws) for e in expressions]
+        measured.append(zip(*scales, strict=True))
+    return itertools.chain.from_iterable(measured)
 
 
-def _measure_together(
-    expression: Expression, columns: Array | None, designs: list[SampleDesign], with_draws: bool
+def _samples(
+    expression: Expression, pending: Pending[Sums], designs: list[SampleDesign], draws: FateDraws
 ) -> Iterator[Pseudobulk]:
-    subpops = [subpop for design in designs for subpop in design.subpops]
-    draws = FateDraws([subpop.bootstrap for subpop in subpops if with_draws], _N_LINEAGE_DRAWS)
-    table = sparse.hstack([design.weights for design in designs], "csr")
-    weights = Weights(table, designs[0].cell_groups.codes, bootstrap=draws.weights)
-    means, squares, drawn_sums = expression.sums(weights, columns)
+    """Yield each design's samples, from the sums that were asked for all of them."""
+    means, squares, drawn_sums = pending()
     expression.require_finite(squares.sum(axis=0))
 
     sample_rows = blocks(len(design.samples.levels) for design in designs)

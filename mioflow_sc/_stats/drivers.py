@@ -14,7 +14,7 @@ from scipy import sparse, stats
 
 from .._anndata.expression import Expression
 from .._anndata.representation import rows_of
-from .._anndata.tiles import Weights
+from .._anndata.sums import Pending, Sums, Weights
 from .._anndata.times import Time
 from .._lineage.absorption import FateBootstrap
 from .._store.fit import Fit
@@ -156,7 +156,7 @@ def samples_differ(fit: Fit) -> bool:
 
 
 def correlate(expression: Expression, fates: list[FateAtTime]) -> Iterator[dict[str, Array]]:
-    """Yield each fate's columns of the table of drivers, from one pass over the matrix.
+    """Ask for each fate's columns of the table of drivers. Nothing is read until one is taken.
 
     The statistic is S = Σ r (y − ȳ), with r the fate's residuals and ȳ a gene's mean in the cell's
     stratum. A fate is learned from the later cells, so chance among those links it to any gene that
@@ -169,10 +169,16 @@ def correlate(expression: Expression, fates: list[FateAtTime]) -> Iterator[dict[
     # The sums of y and y² in each stratum, weighted by 1, r and r².
     parts = [fate.strata * fate.residuals[:, None] ** power for fate in fates for power in range(3)]
     weights = Weights(sparse.hstack(parts, "csr"), bootstrap=draws.weights)
-    all_sums, all_squares, drawn_sums = expression.sums(weights, None)
+    return _correlations(expression, expression.ask_sums(weights, None), fates, draws)
+
+
+def _correlations(
+    expression: Expression, pending: Pending[Sums], fates: list[FateAtTime], draws: FateDraws
+) -> Iterator[dict[str, Array]]:
+    all_sums, all_squares, drawn_sums = pending()
     expression.require_finite(all_squares.sum(axis=0))
 
-    numbers = itertools.count()  # The loops below meet the bootstraps in the order of `both`.
+    numbers = itertools.count()  # The loops below meet the bootstraps in the order of `draws`.
     for fate, rows in zip(fates, blocks(3 * fate.strata.shape[1] for fate in fates), strict=True):
         sum_y, sum_ry, sum_rry = np.split(all_sums[rows], 3)
         sum_yy, _, sum_rryy = np.split(all_squares[rows], 3)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._anndata.depth import UNEVEN_DEPTH_RATIO, as_counts, logged_depths
+from .._anndata.depth import UNEVEN_DEPTH_RATIO, logged_depths
 from .._anndata.expression import Expression
 from .._anndata.keys import SIGNIFICANCE_LEVEL
+from .._anndata.sums import Pending
 from .._flow.curves import interpolate
 from .._genes.features import Features
 from .._genes.trends import CellTimeTrend, PathTrend, SampledTrend, Trend, values_along
@@ -32,21 +34,6 @@ _FEWEST_EFFECTIVE_CELLS = 2.5
 rule of thumb."""
 
 
-def counts_behind(fit: Fit, use_raw: bool | None, obsm: str | None) -> Expression | None:
-    """Return the counts of the genes that trends show, if they have any, as they are stored."""
-    counts = None if obsm else as_counts(fit.expression(use_raw), fit.adata)
-    return counts and counts.converted(factors=None, log=False)
-
-
-def without_covariates(fit: Fit, counts: Expression) -> Expression:
-    """Return the counts that each cell would have with average covariates."""
-    if fit.covariates is None:
-        return counts
-    # The effects are learned at one depth, or a deeper batch would seem to raise every gene.
-    scaled = counts.converted(factors=counts.size_factors)
-    return fit.covariates.regress_out(scaled, None).converted(factors=None)
-
-
 @dataclass(frozen=True)
 class _Scales:
     """The samples of one test, on two scales."""
@@ -65,22 +52,28 @@ class _Scales:
 
 
 def _measure_scales(
-    genes: Features, counts: Expression | None, designs: list[SampleDesign], *, with_draws: bool
+    genes: Features, designs: list[SampleDesign], *, with_draws: bool
 ) -> Iterator[_Scales]:
-    plotted = measure(genes.expression, genes.columns, designs, with_draws=with_draws)
+    """As `measure`, for all genes of a matrix: their plotted values, and any counts."""
+    expressions = [genes.expression, genes.counts] if genes.counts else [genes.expression]
+    measured = measure(expressions, None, designs, with_draws=with_draws)
+    return map(partial(_scales, genes.counts), designs, measured)
+
+
+def _scales(
+    counts: Expression | None, design: SampleDesign, measured: tuple[Pseudobulk, ...]
+) -> _Scales:
+    values = measured[0]
     if counts is None or counts.size_factors is None:
-        for values in plotted:
-            yield _Scales(values, None, np.full((len(values.members), len(genes.names)), np.nan))
-        return
+        return _Scales(values, None, np.full((len(values.members), values.means.shape[1]), np.nan))
+    samples = measured[1]
     rna = slice(None) if counts.rna is None else counts.rna
-    counted = measure(without_covariates(genes.fit, counts), None, designs, with_draws=with_draws)
-    for design, values, samples in zip(designs, plotted, counted, strict=True):
-        depths = samples.masses * design.means_of(counts.size_factors)
-        sizes = library_sizes(samples.sums[:, rna], depths)
-        tested = log_cpm(samples, sizes, prior_count(samples, sizes))
-        # A larger prior count would shrink the fold changes. They need no bootstrap draws.
-        logs = log_cpm(replace(samples, draws=None), sizes)
-        yield _Scales(values, tested, LinearModel(logs).weights @ logs.means)
+    depths = samples.masses * design.means_of(counts.size_factors)
+    sizes = library_sizes(samples.sums[:, rna], depths)
+    tested = log_cpm(samples, sizes, prior_count(samples, sizes))
+    # A larger prior count would shrink the fold changes. They need no bootstrap draws.
+    logs = log_cpm(replace(samples, draws=None), sizes)
+    return _Scales(values, tested, LinearModel(logs).weights @ logs.means)
 
 
 def _warn_of_depth(genes: Features, conditions: list[int] | None) -> None:
@@ -101,33 +94,39 @@ def _warn_of_depth(genes: Features, conditions: list[int] | None) -> None:
         )
 
 
-def changes_over_time(
-    genes: Features, counts: Expression | None, groupby: Groupby, groups: Any
-) -> Iterator[tuple[str, Replication, pd.DataFrame]]:
+def ask_changes(
+    genes: Features, groupby: Groupby, groups: Any
+) -> Pending[dict[str, tuple[Replication, pd.DataFrame]]]:
     """Test, in the population or in each lineage, that no condition's mean changes.
 
-    Yields its name, its units, and a table that is indexed by the genes' positions.
+    Each has its units, and a table that is indexed by the genes' positions.
     """
     fit = genes.fit
     lineages = _testable_lineages(fit, groupby, groups)
-    if counts is None:
+    if genes.counts is None:
         _warn_of_depth(genes, None)
     designs = [SampleDesign.from_subpopulations(fit, lineage) for lineage in lineages.values()]
-    measured = _measure_scales(genes, counts, designs, with_draws=False)
-    for name, design, scales in zip(lineages, designs, measured, strict=True):
-        replication = Replication.from_design(fit, design)
-        series, times = (design.levels[column].to_numpy() for column in ("subpop", "time"))
-        contrasts = scales.contrasts(replication)
-        pvalues = contrasts.over_time(np.eye(len(times)), series, times, lasting=False)
-        trends = design.trend_weights @ scales.plotted.means
-        logs = design.trend_weights @ design.samples.members.T @ scales.log_means
-        peaks = trends.argmax(axis=0)
-        columns = {
-            "effect": np.ptp(trends, axis=0),
-            "peak_time": np.unique(times)[peaks],
-            "log2_fold_change": _pick(logs, peaks) - _pick(logs, trends.argmin(axis=0)),
-        }
-        yield name, replication, replication.ranked(pd.DataFrame(columns), pvalues)
+    measured = _measure_scales(genes, designs, with_draws=False)
+    tests = map(partial(_test_change, fit), designs, measured)
+    return lambda: dict(zip(lineages, tests, strict=True))
+
+
+def _test_change(
+    fit: Fit, design: SampleDesign, scales: _Scales
+) -> tuple[Replication, pd.DataFrame]:
+    replication = Replication.from_design(fit, design)
+    series, times = (design.levels[column].to_numpy() for column in ("subpop", "time"))
+    contrasts = scales.contrasts(replication)
+    pvalues = contrasts.over_time(np.eye(len(times)), series, times, lasting=False)
+    trends = design.trend_weights @ scales.plotted.means
+    logs = design.trend_weights @ design.samples.members.T @ scales.log_means
+    peaks = trends.argmax(axis=0)
+    columns = {
+        "effect": np.ptp(trends, axis=0),
+        "peak_time": np.unique(times)[peaks],
+        "log2_fold_change": _pick(logs, peaks) - _pick(logs, trends.argmin(axis=0)),
+    }
+    return replication, replication.ranked(pd.DataFrame(columns), pvalues)
 
 
 def _testable_lineages(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lineage]:
@@ -149,14 +148,18 @@ def _testable_lineages(fit: Fit, groupby: Groupby, groups: Any) -> dict[str, Lin
     return lineages
 
 
-def gene_differences(
-    genes: Features, counts: Expression | None, comparison: Comparison, *, across: bool
-) -> pd.DataFrame:
+def ask_differences(
+    genes: Features, comparison: Comparison, *, across: bool
+) -> Pending[pd.DataFrame]:
     """Test that some groups have the means of the reference at all times."""
-    if across and counts is None:
+    if across and genes.counts is None:
         _warn_of_depth(genes, [subpop.condition for subpop in comparison.design.subpops])
     # Each condition has its own model of descent, whose error all its replicates share.
-    (scales,) = _measure_scales(genes, counts, [comparison.design], with_draws=across)
+    measured = _measure_scales(genes, [comparison.design], with_draws=across)
+    return lambda: _test_difference(genes, comparison, next(measured))
+
+
+def _test_difference(genes: Features, comparison: Comparison, scales: _Scales) -> pd.DataFrame:
     contrasts = scales.contrasts(comparison.replication)
     pvalues = comparison.test(contrasts)
     rows = comparison.differences.to_numpy()
@@ -206,7 +209,7 @@ def trend_margins(genes: Features, trends: Collection[Trend]) -> Iterator[tuple[
         for trend in trends
         if isinstance(trend, SampledTrend)
     ]
-    measured = measure(genes.expression, genes.columns, designs, with_draws=True)
+    measured = measure([genes.expression], genes.columns, designs, with_draws=True)
     for i, trend in enumerate(trends):
         if isinstance(trend, PathTrend):
             yield _path_margins(genes, trend.trajectories)
@@ -215,7 +218,8 @@ def trend_margins(genes: Features, trends: Collection[Trend]) -> Iterator[tuple[
             yield t_quantile(dof) * np.sqrt(trend.variances / dof), False
         else:
             design = designs[i]
-            model = LinearModel(next(measured))
+            (samples,) = next(measured)
+            model = LinearModel(samples)
             margins = np.array([Errors.from_model(model, w).margin for w in design.trend_weights])
             knots = warp(np.unique(design.levels["time"]))
             yield np.abs(interpolate(knots, margins, warp(trend.times))), design.replicated

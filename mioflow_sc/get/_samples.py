@@ -15,10 +15,9 @@ from .._anndata.expression import matrices
 from .._anndata.genes import Names
 from .._anndata.samples import check_samples
 from .._anndata.times import earlier_reading
-from .._genes.features import find_features
+from .._genes.features import counts_behind, find_features, without_covariates
 from .._lineage.lineages import as_sampled, find_lineages
 from .._stats.design import SampleDesign, measure
-from .._stats.genes import counts_behind, without_covariates
 from .._store.fates import lineage_column, stored_query
 from .._store.fit import Fit
 from .._store.format import Request
@@ -120,7 +119,7 @@ def samples(adata: AnnData, *, key: str = keys.DEFAULT) -> pd.DataFrame:
     table = fit.samples.table.copy()
     read = matrices(adata, fit.params.get("layer"), fit.normalize)
     # Trends are read from the last of them.
-    totals = read[-1].totals(read[-1].rna) if read else np.full(adata.n_obs, np.nan)
+    totals = read[-1].rna_totals if read else np.full(adata.n_obs, np.nan)
     table["median_total"] = [np.median(totals[cells]) for cells in fit.samples.cells]
     faults = [fault for matrix in read for fault in check_samples(matrix, fit.samples).faults]
     labels = [
@@ -184,16 +183,18 @@ def pseudobulk(
     designs = [SampleDesign.from_subpopulations(fit, lineage) for lineage in lineages.values()]
 
     layers = {}
-    if counts := counts_behind(fit, use_raw, obsm):
+    if counts := None if obsm else counts_behind(fit, fit.expression(use_raw)):
         var = counts.var
-        values = np.concatenate([samples.sums for samples in measure(counts, None, designs)])
-        if fit.covariates is not None:
-            adjusted = measure(without_covariates(fit, counts), None, designs)
-            layers["adjusted"] = np.concatenate([samples.sums for samples in adjusted])
+        scales = [counts] if fit.covariates is None else [counts, without_covariates(fit, counts)]
+        sums = [[samples.sums for samples in both] for both in measure(scales, None, designs)]
+        values, *adjusted = np.concatenate(sums, axis=1)
+        if adjusted:
+            layers["adjusted"] = adjusted[0]
     else:
         expression = find_features(fit, None, None, use_raw, obsm).expression
         var = expression.var
-        values = np.concatenate([samples.means for samples in measure(expression, None, designs)])
+        means = [samples.means for (samples,) in measure([expression], None, designs)]
+        values = np.concatenate(means)
 
     parts = [
         _sample_labels(fit, design, name if of_types else None)

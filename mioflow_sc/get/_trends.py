@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from itertools import product
 
 import numpy as np
@@ -13,16 +13,19 @@ from .._anndata import keys
 from .._anndata.cells import as_list
 from .._anndata.columns import groups_of, joint_name
 from .._anndata.genes import Names
+from .._anndata.sums import Pending
 from .._genes.features import Features, find_features
 from .._genes.quality import lineage_quality, population_quality
 from .._genes.trends import (
+    CellTimeTrend,
     SampledTrend,
     Trend,
+    ask_cell_time_trends,
+    ask_means,
     cell_bands,
     find_trends,
     measure_lineages,
     stack_trends,
-    subpopulation_means,
     trend_attrs,
 )
 from .._lineage.lineages import Lineage, find_lineages, timed_groups
@@ -30,7 +33,7 @@ from .._stats.genes import trend_margins
 from .._store.fates import Groupby, current_query, stored_query
 from .._store.fit import Fit
 from .._transport.groups import CellGroups
-from .._utils.arrays import Array, indicator
+from .._utils.arrays import Array, indicator, split_rows
 from .._utils.docs import doc_params
 
 
@@ -106,14 +109,20 @@ def gene_trends(
     holds. `attrs["cells"]` is `"chosen"` if the trend is of the cells that were named in
     :func:`~mioflow_sc.tl.trajectories`, and else `"all"`.
     """
-    fit = Fit(adata, key)
-    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    features = find_features(Fit(adata, key), genes, gene_symbols, use_raw, obsm)
+    return trend_table(features, groupby, groups, along)
+
+
+def trend_table(
+    features: Features, groupby: Groupby, groups: Names | None, along: keys.Along = "time"
+) -> pd.DataFrame:
+    """Return the table of `gene_trends`."""
     trends = find_trends(features, groupby, groups, along)
     margins, replicated = zip(*trend_margins(features, trends.values()), strict=True)
     bands = cell_bands(features, trends.values())
     # With two replicates, a t interval can reach far past anything that a mean of cells could.
     least = features.decoder.ranges[0]
-    greatest = np.minimum(features.decoder.ranges[1], features.ceilings)
+    greatest = np.minimum(features.decoder.ranges[1], features.ceilings())
     parts = []
     for (group, trend), margin, (lower, upper) in zip(trends.items(), margins, bands, strict=True):
         columns = {"mean": trend.mean, "lower": lower, "upper": upper}
@@ -121,7 +130,7 @@ def gene_trends(
         columns["ci_upper"] = np.minimum(trend.mean + margin, np.maximum(greatest, trend.mean))
         parts.append(_tidy(features.names, group, trend.times, **columns))
     table = pd.concat(parts, ignore_index=True)
-    table.attrs = trend_attrs(fit, trends)
+    table.attrs = trend_attrs(features.fit, trends)
     table.attrs["unit"] = features.unit
     table.attrs["replication"] = "replicate" if all(replicated) else "cell"
     return table
@@ -158,10 +167,15 @@ def gene_means(
     -------
     The columns `gene`, `group`, `time`, `mean` and `n_cells`.
     """
-    fit = Fit(adata, key)
-    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
-    if lineages is not None:
-        return _lineage_means(features, find_lineages(fit, groupby, lineages))
+    features = find_features(Fit(adata, key), genes, gene_symbols, use_raw, obsm)
+    if lineages is None:
+        return label_means(features, groupby)
+    return ask_lineage_means(features, groupby, lineages)()
+
+
+def label_means(features: Features, groupby: Groupby) -> pd.DataFrame:
+    """Return the table of `gene_means` for the cells that bear each label."""
+    fit = features.fit
     codes, names = _joint_groups(fit, groupby)
     cell_groups = CellGroups.from_labels([codes, fit.times])
     codes = codes[cell_groups.first_cells]
@@ -170,23 +184,30 @@ def gene_means(
     kept = order[((codes >= 0) & ~np.isnan(times))[order]]
     if not len(kept):
         raise ValueError(f"No cell with a time has a group in adata.obs[{groupby!r}].")
+    means, _ = features.ask_means(cell_groups, list(kept[:, None]))()
     parts = []
-    for i, mean in zip(kept, features.means(cell_groups, list(kept[:, None]))[0], strict=True):
+    for i, mean in zip(kept, means, strict=True):
         part = _tidy(features.names, names[codes[i]], times[[i]], mean=mean[None])
         parts.append(part.assign(n_cells=cell_groups.sizes[i]))
     return pd.concat(parts, ignore_index=True)
 
 
-def _lineage_means(features: Features, lineages: dict[str, Lineage]) -> pd.DataFrame:
-    """Return each lineage's means. Conditions count by their cells, as in a trend."""
-    subpops = [subpop for lineage in lineages.values() for subpop in lineage]
-    means = iter(subpopulation_means(features, subpops)[0])
+def ask_lineage_means(features: Features, groupby: Groupby, groups: Names) -> Pending[pd.DataFrame]:
+    """Ask for the table of `gene_means` for some lineages."""
+    lineages = find_lineages(features.fit, groupby, groups)
+    pending = ask_means(features, [subpop for lineage in lineages.values() for subpop in lineage])
+    return lambda: _lineage_means(features, lineages, pending()[0])
+
+
+def _lineage_means(features: Features, lineages: dict[str, Lineage], means: Array) -> pd.DataFrame:
+    """Join the means of each lineage's conditions, which count by their cells as in a trend."""
+    n_rows = [sum(len(subpop.times) for subpop in lineage) for lineage in lineages.values()]
     parts = []
-    for name, lineage in lineages.items():
+    for (name, lineage), own in zip(lineages.items(), split_rows(means, n_rows), strict=True):
         times, rows = np.unique(np.concatenate([s.times for s in lineage]), return_inverse=True)
         sizes = indicator(rows, weights=np.concatenate([subpop.sizes for subpop in lineage]))
         n_cells = sizes.sum(axis=1)[:, None]
-        mean = sizes @ np.concatenate([next(means) for _ in lineage]) / n_cells
+        mean = sizes @ own / n_cells
         n_cells = np.broadcast_to(n_cells, mean.shape)
         parts.append(_tidy(features.names, name, times, mean=mean, n_cells=n_cells))
     return pd.concat(parts, ignore_index=True)
@@ -252,10 +273,15 @@ def gene_fit(
         under half and misses by more than three standard errors, and in a lineage also by a quarter
         of the gene's standard deviation; or if `n_cells` is under five.
     """
-    fit = Fit(adata, key)
-    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    features = find_features(Fit(adata, key), genes, gene_symbols, use_raw, obsm)
     if groupby is None and groups is None:
         return population_quality(features)
+    return quality_table(features, groupby, groups)
+
+
+def quality_table(features: Features, groupby: Groupby, groups: Names | None) -> pd.DataFrame:
+    """Return the table of `gene_fit` for some groups."""
+    fit = features.fit
     measured = measure_lineages(features, find_lineages(fit, groupby, groups), fit.timeline.times)
     tables = {group: lineage_quality(features, parts) for group, parts in measured.items()}
     return pd.concat(tables, names=["group"]).swaplevel().loc[features.names]
@@ -299,17 +325,34 @@ def heatmap(
     """
     if n_genes < 1:
         raise ValueError(f"n_genes must be at least 1, not {n_genes}.")
-    fit = Fit(adata, key)
-    features = find_features(fit, genes, gene_symbols, use_raw, obsm)
+    features = find_features(Fit(adata, key), genes, gene_symbols, use_raw, obsm)
     trends = find_trends(features, groupby, groups, along)
-    most = n_genes if genes is None else None
+    return _heatmap(features, trends, groupby, n_genes if genes is None else None, shared=shared)
+
+
+def ask_cell_time_heatmap(
+    features: Features, groupby: Groupby, groups: Names, n_genes: int
+) -> Pending[pd.DataFrame]:
+    """Ask for the table of `heatmap`, for the genes that change most along cell time."""
+    pending = ask_cell_time_trends(features, find_lineages(features.fit, groupby, groups))
+    return lambda: _heatmap(features, pending(), groupby, n_genes, shared=False)
+
+
+def _heatmap(
+    features: Features,
+    trends: Mapping[str, Trend],
+    groupby: Groupby,
+    most: int | None,
+    *,
+    shared: bool,
+) -> pd.DataFrame:
     common = _by_peak(trends.values(), most) if shared else None
     parts = []
     for group, trend in trends.items():
         columns, lows, ranges = common or _by_peak([trend], most)
         mean = trend.mean[:, columns]
         scaled = (mean - lows) / (ranges + 1e-12)
-        if along == "cell_time":
+        if isinstance(trend, CellTimeTrend):
             reliable = ~features.unmeasured
         elif groupby is not None and isinstance(trend, SampledTrend):
             reliable = lineage_quality(features, trend.parts)["reliable"].to_numpy()
@@ -319,7 +362,7 @@ def heatmap(
         names = [features.names[column] for column in columns]
         parts.append(_tidy(names, group, trend.times, mean=mean, scaled=scaled, reliable=reliable))
     table = pd.concat(parts, ignore_index=True)
-    table.attrs = trend_attrs(fit, trends)
+    table.attrs = trend_attrs(features.fit, trends)
     return table
 
 

@@ -246,6 +246,24 @@ def heatmap(
         obsm=obsm,
         key=key,
     )
+    label = f"scaled {obsm or 'expression'}"
+    if shared:
+        label += "\n(one scale)"
+    axes = draw_heatmap(fit, table, ax, label, cmap, ncols, titled=groupby is not None)
+    return finish_panels(axes, show, ax)
+
+
+def draw_heatmap(
+    fit: Fit,
+    table: pd.DataFrame,
+    ax: PanelAxes,
+    label: str = "scaled expression",
+    cmap: str = "viridis",
+    ncols: int = 4,
+    *,
+    titled: bool = True,
+) -> list[Axes]:
+    """Draw a table of `get.heatmap`, with a `label` on its colour bar."""
     grouped = table.groupby("group", sort=False)
     # Groups may differ in their genes and times, but all have as many genes.
     n_rows = len(table) // len(table[["group", "time"]].drop_duplicates())
@@ -262,11 +280,10 @@ def heatmap(
         named = rows.iloc[:: len(times)].itertuples() if n_rows <= _MOST_NAMED_ROWS else ()
         names = [shortened(row.gene) + ("" if row.reliable else " *") for row in named]
         panel.set_yticks(range(len(names)), names, fontsize="x-small")
-        panel.set(ylim=(n_rows - 0.5, -0.5), title="" if groupby is None else wrapped(group))
+        panel.set(ylim=(n_rows - 0.5, -0.5), title=wrapped(group) if titled else "")
         _trend_axis(panel, fit, table)
-    label = f"scaled {obsm or 'expression'}"
-    colorbar(axes[-1], mesh, f"{label}\n(one scale)" if shared else label)
-    return finish_panels(axes, show, ax)
+    colorbar(axes[-1], mesh, label)
+    return axes
 
 
 @doc_params

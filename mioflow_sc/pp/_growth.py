@@ -11,7 +11,7 @@ from .._anndata import slots
 from .._anndata.cells import as_list
 from .._anndata.expression import Expression
 from .._anndata.genes import Names, genes_among
-from .._anndata.tiles import Weights
+from .._anndata.sums import Weights
 from .._utils.arrays import Array
 from .._utils.messages import NotFoundError, info, listing, timed, warn
 

@@ -11,11 +11,12 @@ from anndata import AnnData
 
 from .._anndata import keys
 from .._anndata.genes import Names
+from .._anndata.sums import Pending
 from .._anndata.times import Time
-from .._genes.features import find_features
+from .._genes.features import Features, find_features
 from .._lineage.lineages import Lineage, find_lineages
 from .._stats.comparison import Comparison, find_sides
-from .._stats.genes import changes_over_time, counts_behind, gene_differences
+from .._stats.genes import ask_changes, ask_differences
 from .._stats.pace import pace
 from .._stats.shares import abundance_differences, fate_differences
 from .._store.fates import stored_fates
@@ -67,20 +68,31 @@ def dynamic_genes(
     fit = Fit(adata, key)
     with timed("testing which genes change over time"):
         genes = find_features(fit, None, gene_symbols, use_raw, obsm)
-        counts = counts_behind(fit, use_raw, obsm)
+        return ask_dynamic_genes(genes, groupby, groups)()
+
+
+def ask_dynamic_genes(
+    genes: Features, groupby: str | None, groups: Names | None
+) -> Pending[pd.DataFrame]:
+    """Ask for the table of `dynamic_genes`."""
+    pending = ask_changes(genes, groupby, groups)
+
+    def answer() -> pd.DataFrame:
         index = pd.Index(genes.names, name="gene")
         tables = {}
         by_design = defaultdict(list)
-        for name, replication, table in changes_over_time(genes, counts, groupby, groups):
+        for name, (replication, table) in pending().items():
             tables[name] = table.set_axis(index[table.index])
             by_design[replication].append(name)
         for replication, names in by_design.items():
             replication.announce(f" in {listing(names)}" if len(by_design) > 1 else "")
-    if groupby is None:
-        return tables["all"]
-    table = pd.concat(tables, names=["group"]).swaplevel().sort_values("pvalue", kind="stable")
-    table.attrs = min(by_design, key=lambda replication: replication.strength).attrs
-    return table
+        if groupby is None:
+            return tables["all"]
+        table = pd.concat(tables, names=["group"]).swaplevel().sort_values("pvalue", kind="stable")
+        table.attrs = min(by_design, key=lambda replication: replication.strength).attrs
+        return table
+
+    return answer
 
 
 @doc_params
@@ -135,13 +147,26 @@ def compare(
     fit = Fit(adata, key)
     with timed(f"comparing {group!r} with {reference!r}"):
         genes = find_features(fit, None, gene_symbols, use_raw, obsm)
-        counts = counts_behind(fit, use_raw, obsm)
-        sides = find_sides(fit, groupby, group, reference, several=True)
-        if within is not None:
-            sides = _inside(fit, groupby, sides, within)
-        across = groupby == fit.condition_key
-        comparison = Comparison.from_sides(fit, sides, across=across, baseline=baseline)
-        return _with_sides(gene_differences(genes, counts, comparison, across=across), sides)
+        return ask_comparison(genes, groupby, group, reference, within, baseline)()
+
+
+def ask_comparison(
+    genes: Features,
+    groupby: str,
+    group: Names,
+    reference: str,
+    within: tuple[str, str] | None = None,
+    baseline: Time | None = None,
+) -> Pending[pd.DataFrame]:
+    """Ask for the table of `compare`."""
+    fit = genes.fit
+    sides = find_sides(fit, groupby, group, reference, several=True)
+    if within is not None:
+        sides = _inside(fit, groupby, sides, within)
+    across = groupby == fit.condition_key
+    comparison = Comparison.from_sides(fit, sides, across=across, baseline=baseline)
+    pending = ask_differences(genes, comparison, across=across)
+    return lambda: _with_sides(pending(), sides)
 
 
 def _inside(fit: Fit, groupby: str, sides: dict[str, Lineage], within: Any) -> dict[str, Lineage]:

@@ -13,6 +13,7 @@ from .._anndata import keys
 from .._anndata.cells import find_names
 from .._anndata.genes import Names
 from .._anndata.keys import SIGNIFICANCE_LEVEL
+from .._anndata.sums import Pending
 from .._anndata.times import Time
 from .._genes.features import Features, find_features
 from .._genes.modules import curve_shapes, find_modules
@@ -27,7 +28,7 @@ from .._genes.trends import (
 from .._lineage.fates import fate_bootstraps
 from .._stats.design import Replication
 from .._stats.drivers import choose_times, correlate, samples_differ
-from .._stats.genes import changes_over_time, counts_behind
+from .._stats.genes import ask_changes
 from .._store.fates import Groupby, stored_fates
 from .._store.fit import Fit
 from .._utils.arrays import Array
@@ -86,7 +87,13 @@ def drivers(
     Unless one fate was named, rows are indexed by gene and fate, and `attrs["time"]` is a
     dictionary. `table.xs("A", level="fate")` gives those of one fate.
     """
-    fit = Fit(adata, key)
+    genes = find_features(Fit(adata, key), None, gene_symbols, use_raw, obsm)
+    return ask_drivers(genes, fate, time)()
+
+
+def ask_drivers(genes: Features, fate: Names | None, time: Time | None) -> Pending[pd.DataFrame]:
+    """Ask for the table of `drivers`."""
+    fit = genes.fit
     query, table = stored_fates(fit)
     if fate is not None:
         table = table.iloc[:, find_names(fate, query.states, "fate")]
@@ -103,19 +110,23 @@ def drivers(
             "be said to foretell a fate. The p-values are NaN. Check the column of times."
         )
     chosen = choose_times(fit, table, bootstraps, query.undecided(fit), time, ordered=ordered)
-    genes = find_features(fit, None, gene_symbols, use_raw, obsm)
-    tables = {}
-    for name, columns in zip(chosen, correlate(genes.expression, [*chosen.values()]), strict=True):
-        columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
-        tables[name] = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
+    correlations = correlate(genes.expression, list(chosen.values()))
     times = {name: at_time.time for name, at_time in chosen.items()}
-    single = fate is not None and table.shape[1] == 1
-    result = tables[table.columns[0]] if single else pd.concat(tables, names=["fate"]).swaplevel()
-    result = result.sort_values("correlation", ascending=False, kind="stable")
-    if not ordered:
-        result[["pvalue", "pvalue_adj"]] = np.nan
-    result.attrs = {"time": times[table.columns[0]] if single else times, "replication": "cell"}
-    return result
+    single = table.columns[0] if fate is not None and table.shape[1] == 1 else None
+
+    def answer() -> pd.DataFrame:
+        tables = {}
+        for name, columns in zip(chosen, correlations, strict=True):
+            columns["pvalue_adj"] = stats.false_discovery_control(columns["pvalue"])
+            tables[name] = pd.DataFrame(columns, pd.Index(genes.names, name="gene"))
+        result = pd.concat(tables, names=["fate"]).swaplevel() if single is None else tables[single]
+        result = result.sort_values("correlation", ascending=False, kind="stable")
+        if not ordered:
+            result[["pvalue", "pvalue_adj"]] = np.nan
+        result.attrs = {"time": times if single is None else times[single], "replication": "cell"}
+        return result
+
+    return answer
 
 
 @doc_params
@@ -165,7 +176,7 @@ def gene_modules(
         rows = np.arange(len(features.names))
         replication = Replication(None)
         if genes is None:
-            rows, replication = _changing_genes(features, use_raw, groupby, groups)
+            rows, replication = _changing_genes(features, groupby, groups)
         trends = find_trends(features, groupby, groups, along)
         times, owners, means = stack_trends(trends.values())
         curves = means[:, rows].T
@@ -203,16 +214,14 @@ def gene_modules(
 
 
 def _changing_genes(
-    genes: Features, use_raw: bool | None, groupby: Groupby, groups: Names | None
+    genes: Features, groupby: Groupby, groups: Names | None
 ) -> tuple[Array, Replication]:
     """Return the positions of the genes that change most, and the weakest design of the tests."""
-    counts = counts_behind(genes.fit, use_raw, None)
     effects = np.zeros(len(genes.names))
     replications = []
-    for _, replication, table in changes_over_time(genes, counts, groupby, groups):
-        kept = table[
-            ~(table["pvalue_adj"] >= SIGNIFICANCE_LEVEL)
-        ]  # This keeps NaN, for want of a test.
+    for replication, table in ask_changes(genes, groupby, groups)().values():
+        # This keeps NaN, for want of a test.
+        kept = table[~(table["pvalue_adj"] >= SIGNIFICANCE_LEVEL)]
         effects[kept.index] = np.maximum(effects[kept.index], kept["effect"])
         replications.append(replication)
     if not effects.any():
