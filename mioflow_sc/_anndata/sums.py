@@ -208,9 +208,11 @@ def _cells_by_sample(requests: list[_Request]) -> Array:
 
     A tile of such cells adds to a few groups only, where one of mixed cells adds to all.
     """
-    samples = np.array([request.weights.samples() for request in requests])
-    cells = np.flatnonzero((samples >= 0).any(axis=0))
-    return cells[np.lexsort(samples[::-1, cells])]
+    samples = [request.weights.samples() for request in requests]
+    # `lexsort` goes by its last key first, which should be the coarsest, such as the times.
+    samples.sort(key=lambda labels: len(np.unique(labels)), reverse=True)
+    cells = np.flatnonzero(np.max(samples, axis=0) >= 0)
+    return cells[np.lexsort([labels[cells] for labels in samples])]
 
 
 _TileSums = tuple[Array, Array, Array, dict[int, Array]]

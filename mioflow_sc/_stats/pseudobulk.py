@@ -62,7 +62,9 @@ class Pseudobulk:
     @property
     def sums(self) -> Array:
         """The sums over each sample's cells, each of which counts by its weight."""
-        return (self.means * self.masses[:, None]).round(9)  # Sums of whole numbers stay whole.
+        sums = (self.means * self.masses[:, None]).round(9)
+        # Sums of whole numbers stay whole, or the order of the additions would break TMM's ties.
+        return np.where(np.isclose(sums, sums.round(), rtol=1e-11, atol=0), sums.round(), sums)
 
     @cached_property
     def members(self) -> Array:
