@@ -36,7 +36,7 @@ _CLEAR_CHANGE = 0.001
 adjusted by itself, so at 0.05 noise would often pass where there are many. A rule of thumb."""
 
 
-def lookup(study: Study, answers: Answers, listed: list[str], least_pvalue: float) -> Section:
+def lookup(study: Study, answers: Answers, listed: list[str]) -> Section:
     """Offer all genes by lineage and by condition. The first of the `listed` get whole trends."""
     section = Section("trends", "Look up a gene")
     var = study.expression.var
@@ -56,7 +56,7 @@ def lookup(study: Study, answers: Answers, listed: list[str], least_pvalue: floa
     for name, (groupby, groups) in groupings.items():
         doubts = quality_table(features, groupby, groups)["doubt"]
         if name == "lineage":
-            section.checks.append(_check_trends(doubts.loc[judged], least_pvalue))
+            section.checks.append(_check_trends(doubts.loc[judged], _least_pvalue(answers)))
         trends = trend_table(features, groupby, groups)
         observed = label_means(features, groupby)
         view = {"name": name} | _trends(study, groupby, trends, observed, doubts)
@@ -96,6 +96,14 @@ def _n_points(study: Study) -> int:
     fewest = 21 if len(study.lineages) >= 10 else 41
     # The sampled times, and two more within each interval.
     return int(np.clip(3 * len(study.labels) - 2, fewest, 61))
+
+
+def _least_pvalue(answers: Answers) -> float:
+    """Return the least adjusted p-value of a change over time, or NaN if none was tested."""
+    try:
+        return float(answers["changes"]["pvalue_adj"].min())
+    except ValueError:
+        return np.nan
 
 
 def _check_trends(doubts: pd.Series, least_pvalue: float) -> Check:

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -168,15 +167,16 @@ def _sections(
             advance()
             return result
 
-        # The sums of all genes and the validation's process take most memory, so they take turns.
+        # The validation's process runs beside all steps but the two that take most memory.
         answers = step("testing the genes", Answers)
-        # The validation is collected last, so that it can run beside the rest.
         with validation.start(study, wanted=validate) as pending:
             tree = step("resampling the tree", lineage.tree)
             study_design = design.design(study)
             samples = step("checking the samples", design.samples)
             results = _results(study, step, answers, members, gene_sets)
             validated = step("validating", validation.validation, pending)
+        if study.facts["n_genes"]:
+            results.append(step("packing the trends", lookup.lookup, answers, _listed(results)))
     if tests := [test for section in results for test in section.tests]:
         study_design.checks.append(design.check_replication(study, tests))
     sections = [tree, study_design, samples, validated, *results]
@@ -197,18 +197,19 @@ def _results(
     if study.has_types:
         sections.append(step("counting the types", lineage.abundance))
     if study.facts["n_genes"]:
-        changing = step("drawing the genes that change", genes.changing, answers)
-        sections += [changing, step("drawing drivers", genes.drivers, answers)]
+        sections.append(step("drawing the genes that change", genes.changing, answers))
+        sections.append(step("drawing drivers", genes.drivers, answers))
     if len(study.conditions) > 1:
         sections.append(step("comparing the conditions", conditions.comparisons, answers))
     if members is not None:
         sections.append(step("testing pathways", pathways.pathways, members, gene_sets))
-    if study.facts["n_genes"]:
-        ranked = [pair for table in _tables(sections) for pair in table.genes]
-        listed = [gene for _, gene in sorted(ranked, key=itemgetter(0))]
-        least_pvalue = changing.tests[0]["pvalue_adj"].min() if changing.tests else np.nan
-        sections.append(step("packing the trends", lookup.lookup, answers, listed, least_pvalue))
     return sections
+
+
+def _listed(sections: list[Section]) -> list[str]:
+    """Return the genes that the tables show: all first ones, then all second ones, and so on."""
+    ranked = [pair for table in _tables(sections) for pair in table.genes]
+    return [gene for _, gene in sorted(ranked, key=itemgetter(0))]
 
 
 def _overview(study: Study, sections: list[Section]) -> Table:

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 import joblib
-import psutil
 from anndata import AnnData
 from threadpoolctl import threadpool_limits
 
@@ -31,8 +30,6 @@ _MAX_REFITS = 3
 """Fits that a new validation may take. Bounds its time."""
 _MIN_CELLS_FOR_WORKER = 3000
 """With fewer, the refits take no longer than it does to start a process. A rule of thumb."""
-_NICENESS = 5
-"""On Unix, a third of the usual share of a busy core. Less would starve on a shared machine."""
 
 Outcome = dict[str, Any] | ValueError
 """What `tl.validate` stores, or why there is nothing."""
@@ -85,7 +82,5 @@ def _validate(cells: AnnData, key: str) -> Outcome:
 
 
 if __name__ == "__main__":
-    # The page takes longer than the refits, which therefore give way to it.
-    psutil.Process().nice(getattr(psutil, "BELOW_NORMAL_PRIORITY_CLASS", _NICENESS))
     with threadpool_limits(1):
         joblib.dump(_validate(*joblib.load(Path(sys.argv[1], "job"))), Path(sys.argv[1], "outcome"))
