@@ -16,7 +16,7 @@ from ..tl._genes import ask_drivers
 from .study import HEATMAP_ROWS, Study
 
 _Question = Callable[..., Pending[pd.DataFrame]]
-"""Takes all genes, and asks for the table that a public function would give."""
+"""Takes all genes, and asks for a table."""
 
 
 class Answers:

@@ -160,7 +160,12 @@ def _trends(
     table = trends[trends["time"].isin([*sampled, *between]) | is_last].merge(means, how="left")
 
     colors = lineage_colors(study.adata, groupby, study.key)
-    curves = dict(iter(table.groupby("group", sort=False)))
+    columns = ["mean", *band, "observed"]
+    # A group's rows are sorted by gene, and then by time.
+    curves = {
+        group: (rows["time"].unique(), rows[columns].to_numpy(float).reshape(len(genes), -1))
+        for group, rows in table.groupby("group", sort=False)
+    }
     return {
         "unit": trends.attrs["unit"],
         "band": "95% interval, from replicates" if has_replicates else "middle 80% of cells",
@@ -172,36 +177,37 @@ def _trends(
             }
             for group in curves
         ],
-        "trends": _packed(curves, len(genes), ["mean", *band, "observed"], "<u2"),
+        "trends": _packed(curves, columns, "<u2"),
     }
 
 
 def _means(table: pd.DataFrame, genes: pd.Index, most_times: int) -> dict[str, Any]:
     """Pack some genes' means in each lineage or condition, at up to `most_times` sampled times."""
     curves = {}
-    for group, rows in table[table["gene"].isin(genes)].groupby("group", sort=False):
-        curves[group] = rows[rows["time"].isin(_evenly_spaced(rows["time"].unique(), most_times))]
-    return _packed(curves, len(genes), ["mean"], "u1")
+    for group, rows in table[genes].groupby(level="group", sort=False):
+        times = rows.index.get_level_values("time").to_numpy()
+        kept = np.isin(times, _evenly_spaced(times, most_times))
+        curves[group] = times[kept], rows.to_numpy()[kept].T
+    return _packed(curves, ["mean"], "u1")
 
 
 def _packed(
-    curves: dict[Any, pd.DataFrame], n_genes: int, columns: list[str], dtype: str
+    curves: dict[Any, tuple[Array, Array]], columns: list[str], dtype: str
 ) -> dict[str, Any]:
-    """Pack some columns of each group's rows, which are sorted by gene and then by time.
+    """Pack each group's times, and its (n_genes, n_times × n_columns) values.
 
     A group's "values" is an (n_genes, n_times, n_columns) array of codes, in base64. "scales" holds
     a low and a step for each gene. A code stands for low + code × step, and the largest for NaN.
     """
     missing = np.iinfo(dtype).max
-    arrays = [rows[columns].to_numpy(float).reshape(n_genes, -1) for rows in curves.values()]
-    together = np.hstack(arrays)
+    together = np.hstack([values for _, values in curves.values()])
     lows = np.nanmin(together, axis=1, keepdims=True)
     steps = (np.nanmax(together, axis=1, keepdims=True) - lows) / (missing - 1)
     packed = []
-    for (group, rows), values in zip(curves.items(), arrays, strict=True):
+    for group, (times, values) in curves.items():
         codes = np.nan_to_num(np.round((values - lows) / (steps + TINY)), nan=missing)
-        values = b64encode(codes.astype(dtype).tobytes()).decode()
-        packed.append({"name": group, "times": rows["time"].unique().tolist(), "values": values})
+        text = b64encode(codes.astype(dtype).tobytes()).decode()
+        packed.append({"name": group, "times": times.tolist(), "values": text})
     return {
         "columns": columns,
         "bytes": np.dtype(dtype).itemsize,

@@ -170,7 +170,14 @@ def gene_means(
     features = find_features(Fit(adata, key), genes, gene_symbols, use_raw, obsm)
     if lineages is None:
         return label_means(features, groupby)
-    return ask_lineage_means(features, groupby, lineages)()
+    means = ask_lineage_means(features, groupby, lineages)()
+    parts = []
+    for name, rows in means.groupby(level="group", sort=False):
+        times = rows.index.get_level_values("time").to_numpy()
+        sizes = rows.index.get_level_values("n_cells").to_numpy()
+        n_cells = np.broadcast_to(sizes[:, None], rows.shape)
+        parts.append(_tidy(features.names, name, times, mean=rows.to_numpy(), n_cells=n_cells))
+    return pd.concat(parts, ignore_index=True)
 
 
 def label_means(features: Features, groupby: Groupby) -> pd.DataFrame:
@@ -193,7 +200,7 @@ def label_means(features: Features, groupby: Groupby) -> pd.DataFrame:
 
 
 def ask_lineage_means(features: Features, groupby: Groupby, groups: Names) -> Pending[pd.DataFrame]:
-    """Ask for the table of `gene_means` for some lineages."""
+    """Ask for a column for each gene, with rows indexed by `group`, `time` and `n_cells`."""
     lineages = find_lineages(features.fit, groupby, groups)
     pending = ask_means(features, [subpop for lineage in lineages.values() for subpop in lineage])
     return lambda: _lineage_means(features, lineages, pending()[0])
@@ -202,15 +209,13 @@ def ask_lineage_means(features: Features, groupby: Groupby, groups: Names) -> Pe
 def _lineage_means(features: Features, lineages: dict[str, Lineage], means: Array) -> pd.DataFrame:
     """Join the means of each lineage's conditions, which count by their cells as in a trend."""
     n_rows = [sum(len(subpop.times) for subpop in lineage) for lineage in lineages.values()]
-    parts = []
+    parts = {}
     for (name, lineage), own in zip(lineages.items(), split_rows(means, n_rows), strict=True):
         times, rows = np.unique(np.concatenate([s.times for s in lineage]), return_inverse=True)
         sizes = indicator(rows, weights=np.concatenate([subpop.sizes for subpop in lineage]))
-        n_cells = sizes.sum(axis=1)[:, None]
-        mean = sizes @ own / n_cells
-        n_cells = np.broadcast_to(n_cells, mean.shape)
-        parts.append(_tidy(features.names, name, times, mean=mean, n_cells=n_cells))
-    return pd.concat(parts, ignore_index=True)
+        n_cells = sizes.sum(axis=1)
+        parts[name] = pd.DataFrame(sizes @ own / n_cells[:, None], [times, n_cells], features.names)
+    return pd.concat(parts, names=["group", "time", "n_cells"])
 
 
 def _joint_groups(fit: Fit, groupby: Groupby) -> tuple[Array, list[str]]:
