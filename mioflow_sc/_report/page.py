@@ -167,13 +167,18 @@ def _sections(
             advance()
             return result
 
-        # The validation's process runs beside all steps but the two that take most memory.
+        # The order keeps the memory low. The validation's process runs beside all steps but the two
+        # that take most, and the genes are drawn while it is still small.
         answers = step("testing the genes", Answers)
         with validation.start(study, wanted=validate) as pending:
+            of_genes = _gene_results(study, step, answers, members, gene_sets)
             tree = step("resampling the tree", lineage.tree)
             study_design = design.design(study)
             samples = step("checking the samples", design.samples)
-            results = _results(study, step, answers, members, gene_sets)
+            results = [step("drawing paths", lineage.paths), step("drawing fates", lineage.fates)]
+            if study.has_types:
+                results.append(step("counting the types", lineage.abundance))
+            results += of_genes
             validated = step("validating", validation.validation, pending)
         if study.facts["n_genes"]:
             results.append(step("packing the trends", lookup.lookup, answers, _listed(results)))
@@ -185,17 +190,15 @@ def _sections(
     return [*sections, described], _overview(study, results)
 
 
-def _results(
+def _gene_results(
     study: Study,
     step: _Step,
     answers: Answers,
     members: pd.DataFrame | None,
     gene_sets: GeneSets | None,
 ) -> list[Section]:
-    """Return the sections of findings."""
-    sections = [step("drawing paths", lineage.paths), step("drawing fates", lineage.fates)]
-    if study.has_types:
-        sections.append(step("counting the types", lineage.abundance))
+    """Return the sections on genes, conditions and pathways."""
+    sections = []
     if study.facts["n_genes"]:
         sections.append(step("drawing the genes that change", genes.changing, answers))
         sections.append(step("drawing drivers", genes.drivers, answers))
