@@ -56,8 +56,10 @@ def measure() -> None:
 
 
 def tables() -> dict[str, pd.DataFrame]:
-    least = results("release").groupby(["code", "job", "data", "seed"]).min()
-    medians = least.groupby(["code", "job", "data"]).median()
+    readings = results("release").groupby(["code", "job", "data", "seed"])
+    # Memory is sampled, so a reading can miss the peak.
+    by_seed = readings.agg({"seconds": "min", "gib": "max", "mb": "max"})
+    medians = by_seed.groupby(["code", "job", "data"]).median()
     today = medians.loc["today"]
     ratios = today / medians.loc["release"]
     table = {

@@ -24,7 +24,7 @@ def test_a_path_meets_a_cell_of_each_time_and_has_its_genes(drift):
 
 
 @pytest.mark.parametrize(("steps", "share"), [(curves._SOLVER_STEPS, 1 / 4), (32, 1 / 50)])
-def test_paths_have_no_corner_at_a_sample_but_the_solvers_error(drift, monkeypatch, steps, share):
+def test_paths_have_no_corner_but_the_solvers_error(drift, monkeypatch, steps, share):
     monkeypatch.setattr(curves, "_SOLVER_STEPS", steps)
     # On a coarser grid, a sharp bend between the samples looks like a corner.
     mf.tl.trajectories(drift, n_cells=30, n_times=3201)
@@ -32,11 +32,10 @@ def test_paths_have_no_corner_at_a_sample_but_the_solvers_error(drift, monkeypat
 
     def turns(columns):
         velocity = np.diff(paths[:, columns], axis=1) / np.diff(times[columns])[:, None]
-        return np.abs(np.diff(velocity, axis=1))
+        return np.abs(np.diff(velocity, axis=1)).mean(axis=(0, 2))
 
-    at_sample = turns(np.flatnonzero(times == 1) + np.arange(-1, 2))
-    straight_lines = turns(np.isin(times, [0, 1, 3]))
-    assert at_sample.mean() < share * straight_lines.mean()
+    (straight_lines,) = turns(np.isin(times, [0, 1, 3]))
+    assert turns(slice(None)).max() < share * straight_lines
 
 
 @pytest.mark.parametrize(

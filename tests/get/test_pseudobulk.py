@@ -43,6 +43,14 @@ def test_counts_are_summed_exactly(logged, tmp_path):
     assert (samples.obs["n_cells"] == 12).all()
 
 
+def test_sums_of_millions_of_counts_stay_whole():
+    adata = counted()
+    adata.X = adata.X * 10_001
+    samples = mf.get.pseudobulk(quick_fit(adata, **KEYS))
+    expected = by_sample(adata, adata.to_df().astype(float)).sum()
+    np.testing.assert_array_equal(as_table(samples), expected)
+
+
 def test_other_values_are_averaged():
     adata = quick_fit(Experiment(n_cells=12, n_genes=40, counts=False).sample(0), **KEYS)
     samples = mf.get.pseudobulk(adata, groupby="arm")

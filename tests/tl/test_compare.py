@@ -224,7 +224,7 @@ def test_all_kinds_of_matrix_give_one_answer_from_one_pass(tmp_path, monkeypatch
             mf.tl.compare(other, "cell_type", "A", "B"), expected, rtol=0.01
         )
         assert sum(read) == adata.n_obs * adata.n_vars
-    monkeypatch.setattr(design, "_BATCH_VALUES", 1)
+    monkeypatch.setattr(design, "PASS_BYTES", 1)
     pd.testing.assert_frame_equal(
         mf.tl.dynamic_genes(adata, groupby="cell_type"), dynamic, rtol=0.01
     )
