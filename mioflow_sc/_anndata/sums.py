@@ -1,7 +1,8 @@
 """Weighted sums over the cells of a matrix. Several questions can share one pass for them.
 
-A function whose name starts with `ask` says which sums it needs, and returns a `Pending` answer.
-The matrix is read when the first answer is wanted, for all that were asked for until then:
+A function whose name starts with `ask` says at once which sums it needs. It returns a `Pending`
+answer, or an iterator. The matrix is read when the first answer is wanted, for all that were asked
+for until then:
 
     changes = ask_dynamic_genes(genes, ...)
     drivers = ask_drivers(genes, ...)
@@ -31,7 +32,7 @@ where the two took the same time on one sparse matrix of counts, and changes onl
 
 Answer = TypeVar("Answer")
 Pending = Callable[[], Answer]
-"""Gives an answer, and first reads the matrix if that has not been done."""
+"""Gives an answer, and first reads the matrix if that has not been done. Call it only once."""
 
 
 @dataclass(frozen=True)

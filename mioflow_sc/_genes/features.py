@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
@@ -38,15 +39,15 @@ class Features:
     unit: str
     unmeasured: Array
     """The mask of those that some samples seem not to have measured."""
-    ceilings: Pending[Array]
-    """Where values were corrected for depth, the greatest that was measured, and else infinity."""
-    unadjusted: Expression
-    """All columns, with the effects of the covariates still in them."""
+    ceilings: Callable[[], Array]
+    """Reads the greatest measured values if they were corrected for depth, or gives infinity."""
+    with_covariates: Expression
+    """All columns, at one depth, before the covariates were taken out."""
 
     @cached_property
     def counts(self) -> Expression | None:
         """What tests read, if there are counts: those of all genes, without covariates."""
-        counts = counts_behind(self.fit, self.unadjusted)
+        counts = counts_behind(self.fit, self.with_covariates)
         return counts and without_covariates(self.fit, counts)
 
     @cached_property
@@ -87,6 +88,7 @@ class Features:
 def counts_behind(fit: Fit, expression: Expression) -> Expression | None:
     """Return the counts of an expression, if it has any, as they are stored."""
     counts = as_counts(expression, fit.adata)
+    # Any correction for depth goes too, as it applies only to logarithms.
     return counts and counts.converted(factors=None, log=False)
 
 
@@ -146,14 +148,14 @@ def _matrix_features(
         columns, names = find_genes(var, genes, gene_symbols, obsm)
     unit = obsm or ("log-normalised expression" if expression.is_unlogged else "expression")
     unmeasured = text_index(var.get(keys.ORIGINAL_NAME, var.index)).isin(fit.unmeasured)
-    ceilings: Pending[Array] = partial(np.full, len(names), np.inf)
+    ceilings: Callable[[], Array] = partial(np.full, len(names), np.inf)
     if obsm is not None:
         unmeasured[:] = False
     elif (even := at_one_depth(expression, fit.adata, fit.samples.cells)) is not expression:
         # The correction keeps means right by lifting a shallow sample's counts above any other.
         ceilings = cache(partial(expression.greatest, columns))
         expression = even
-    unadjusted = expression
+    with_covariates = expression
     if fit.covariates is not None:
         expression = fit.covariates.regress_out(expression, columns)
     if columns is not None:
@@ -167,7 +169,7 @@ def _matrix_features(
             f"{listing(np.array(names)[unmeasured])}: not measured in some samples, it seems, "
             "so any change may be false. See mf.get.samples(adata)."
         )
-    return Features(fit, expression, columns, names, unit, unmeasured, ceilings, unadjusted)
+    return Features(fit, expression, columns, names, unit, unmeasured, ceilings, with_covariates)
 
 
 def _scores_among(

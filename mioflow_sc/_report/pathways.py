@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -58,7 +59,8 @@ def set_members(var: pd.DataFrame, gene_sets: GeneSets) -> pd.DataFrame:
 
 def _activities(study: Study, members: pd.DataFrame) -> pd.DataFrame:
     """Score each cell by decoupler's univariate linear model."""
-    import decoupler
+    with plt.rc_context():  # Its import restyles matplotlib's legends.
+        import decoupler
 
     adata = study.adata
     expression = study.expression

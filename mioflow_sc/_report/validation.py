@@ -26,10 +26,10 @@ _BASELINES = {"ot": "straight lines", "paper_baseline": "neighbours"}
 _ENERGY = "The energy distance is 0 if predicted and real cells are spread alike."
 _W1 = "W1 is how far the predicted cells must move, on average, to land on the real ones."
 
-Pending = Callable[[], Outcome] | None
+Waiting = Callable[[], Outcome] | None
 
 
-def start(study: Study, *, wanted: bool) -> AbstractContextManager[Pending]:
+def start(study: Study, *, wanted: bool) -> AbstractContextManager[Waiting]:
     """Begin a validation, if one is wanted and possible, and none is stored."""
     if not wanted or len(study.labels) < 3 or study.facts["verdict"] is not None:
         return nullcontext()
@@ -41,7 +41,7 @@ def start(study: Study, *, wanted: bool) -> AbstractContextManager[Pending]:
     return validating(cells, study.key)
 
 
-def validation(study: Study, pending: Pending) -> Section:
+def validation(study: Study, pending: Waiting) -> Section:
     """Report the stored validation, or wait for the pending one."""
     section = Section("validation", "Validation")
     adata = study.adata

@@ -193,7 +193,7 @@ class FateDraws:
         )
 
 
-def measure(
+def ask_samples(
     expressions: Sequence[Expression],
     columns: Array | None,
     designs: Sequence[SampleDesign],
@@ -206,7 +206,7 @@ def measure(
     draws of the error in which cells belong to a lineage.
     """
     n_genes = len(expressions[0].var) if columns is None else len(columns)
-    # As in `Weights.n_bytes`. Designs are asked for in batches, of which each fits into a pass.
+    # As in `Weights.n_bytes`. Designs are asked for in batches, each about as large as a pass.
     n_bytes = [
         16 * len(d.samples.levels) + with_draws * 4 * _N_LINEAGE_DRAWS * len(d.levels)
         for d in designs
@@ -221,7 +221,8 @@ def measure(
         weights = Weights(table, chosen[0].cell_groups.codes, bootstrap=draws.weights)
         scales = [_samples(e, e.ask_sums(weights, columns), chosen, draws) for e in expressions]
         measured.append(zip(*scales, strict=True))
-    return itertools.chain.from_iterable(measured)
+    # A batch leaves the list as it is used, or its sums would stay until the last is done.
+    return itertools.chain.from_iterable(measured.pop(0) for _ in range(len(measured)))
 
 
 def _samples(

@@ -133,7 +133,7 @@ def _has_power(fit: Fit, fate: FateAtTime) -> bool:
     """
     dimensions = pd.DataFrame(index=range(fit.source.shape[1]))
     representation = Expression(fit.source, dimensions, "the representation", normalize=False)
-    (columns,) = correlate(representation, [fate])
+    (columns,) = ask_correlations(representation, [fate])
     return bool(columns["pvalue"].min() * len(dimensions) < _CLEAR)
 
 
@@ -155,7 +155,7 @@ def samples_differ(fit: Fit) -> bool:
     return bool(np.nanmin(pvalues) * features.shape[1] < _CLEAR)
 
 
-def correlate(expression: Expression, fates: list[FateAtTime]) -> Iterator[dict[str, Array]]:
+def ask_correlations(expression: Expression, fates: list[FateAtTime]) -> Iterator[dict[str, Array]]:
     """Ask for each fate's columns of the table of drivers. Nothing is read until one is taken.
 
     The statistic is S = Σ r (y − ȳ), with r the fate's residuals and ȳ a gene's mean in the cell's

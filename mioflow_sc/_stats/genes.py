@@ -25,7 +25,7 @@ from .._utils.arrays import TINY, Array
 from .._utils.messages import listing, warn
 from .comparison import Comparison
 from .contrasts import Contrasts, Errors, clustered_margin, t_quantile
-from .design import Replication, SampleDesign, measure
+from .design import Replication, SampleDesign, ask_samples
 from .linear import LinearModel
 from .pseudobulk import Pseudobulk, library_sizes, log_cpm, prior_count
 
@@ -51,12 +51,12 @@ class _Scales:
         return Contrasts(samples, replicated=replication.holds)
 
 
-def _measure_scales(
+def _ask_scales(
     genes: Features, designs: list[SampleDesign], *, with_draws: bool
 ) -> Iterator[_Scales]:
-    """As `measure`, for all genes of a matrix: their plotted values, and any counts."""
+    """As `ask_samples`, for all genes of a matrix: their plotted values, and any counts."""
     expressions = [genes.expression, genes.counts] if genes.counts else [genes.expression]
-    measured = measure(expressions, None, designs, with_draws=with_draws)
+    measured = ask_samples(expressions, None, designs, with_draws=with_draws)
     return map(partial(_scales, genes.counts), designs, measured)
 
 
@@ -106,7 +106,7 @@ def ask_changes(
     if genes.counts is None:
         _warn_of_depth(genes, None)
     designs = [SampleDesign.from_subpopulations(fit, lineage) for lineage in lineages.values()]
-    measured = _measure_scales(genes, designs, with_draws=False)
+    measured = _ask_scales(genes, designs, with_draws=False)
     tests = map(partial(_test_change, fit), designs, measured)
     return lambda: dict(zip(lineages, tests, strict=True))
 
@@ -155,7 +155,7 @@ def ask_differences(
     if across and genes.counts is None:
         _warn_of_depth(genes, [subpop.condition for subpop in comparison.design.subpops])
     # Each condition has its own model of descent, whose error all its replicates share.
-    measured = _measure_scales(genes, [comparison.design], with_draws=across)
+    measured = _ask_scales(genes, [comparison.design], with_draws=across)
     return lambda: _test_difference(genes, comparison, next(measured))
 
 
@@ -209,7 +209,7 @@ def trend_margins(genes: Features, trends: Collection[Trend]) -> Iterator[tuple[
         for trend in trends
         if isinstance(trend, SampledTrend)
     ]
-    measured = measure([genes.expression], genes.columns, designs, with_draws=True)
+    measured = ask_samples([genes.expression], genes.columns, designs, with_draws=True)
     for i, trend in enumerate(trends):
         if isinstance(trend, PathTrend):
             yield _path_margins(genes, trend.trajectories)

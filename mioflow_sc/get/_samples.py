@@ -17,7 +17,7 @@ from .._anndata.samples import check_samples
 from .._anndata.times import earlier_reading
 from .._genes.features import counts_behind, find_features, without_covariates
 from .._lineage.lineages import as_sampled, find_lineages
-from .._stats.design import SampleDesign, measure
+from .._stats.design import SampleDesign, ask_samples
 from .._store.fates import lineage_column, stored_query
 from .._store.fit import Fit
 from .._store.format import Request
@@ -186,14 +186,14 @@ def pseudobulk(
     if counts := None if obsm else counts_behind(fit, fit.expression(use_raw)):
         var = counts.var
         scales = [counts] if fit.covariates is None else [counts, without_covariates(fit, counts)]
-        sums = [[samples.sums for samples in both] for both in measure(scales, None, designs)]
+        sums = [[samples.sums for samples in both] for both in ask_samples(scales, None, designs)]
         values, *adjusted = np.concatenate(sums, axis=1)
         if adjusted:
             layers["adjusted"] = adjusted[0]
     else:
         expression = find_features(fit, None, None, use_raw, obsm).expression
         var = expression.var
-        means = [samples.means for (samples,) in measure([expression], None, designs)]
+        means = [samples.means for (samples,) in ask_samples([expression], None, designs)]
         values = np.concatenate(means)
 
     parts = [

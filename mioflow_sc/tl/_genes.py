@@ -27,7 +27,7 @@ from .._genes.trends import (
 )
 from .._lineage.fates import fate_bootstraps
 from .._stats.design import Replication
-from .._stats.drivers import choose_times, correlate, samples_differ
+from .._stats.drivers import ask_correlations, choose_times, samples_differ
 from .._stats.genes import ask_changes
 from .._store.fates import Groupby, stored_fates
 from .._store.fit import Fit
@@ -110,7 +110,7 @@ def ask_drivers(genes: Features, fate: Names | None, time: Time | None) -> Pendi
             "be said to foretell a fate. The p-values are NaN. Check the column of times."
         )
     chosen = choose_times(fit, table, bootstraps, query.undecided(fit), time, ordered=ordered)
-    correlations = correlate(genes.expression, list(chosen.values()))
+    correlations = ask_correlations(genes.expression, list(chosen.values()))
     times = {name: at_time.time for name, at_time in chosen.items()}
     single = table.columns[0] if fate is not None and table.shape[1] == 1 else None
 

@@ -44,7 +44,7 @@ def test_counts_are_summed_exactly(logged, tmp_path):
 
 
 def test_sums_of_millions_of_counts_stay_whole():
-    adata = counted()
+    adata = arms.counted(Experiment(n_cells=70, n_genes=40), 0)
     adata.X = adata.X * 10_001
     samples = mf.get.pseudobulk(quick_fit(adata, **KEYS))
     expected = by_sample(adata, adata.to_df().astype(float)).sum()

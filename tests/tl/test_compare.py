@@ -1,5 +1,7 @@
 """Tests between conditions, lineages and times, on simulated experiments."""
 
+import weakref
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import mioflow_sc as mf
 from benchmarks.simulations.experiments import Experiment
 from benchmarks.stats.evidence import f_test
 from helpers import contents, counts, drifting, quick_fit, silence
-from mioflow_sc._anndata import tiles
+from mioflow_sc._anndata import sums, tiles
 from mioflow_sc._stats import design
 
 ARMS = ("arm", "treated", "control")
@@ -228,6 +230,25 @@ def test_all_kinds_of_matrix_give_one_answer_from_one_pass(tmp_path, monkeypatch
     pd.testing.assert_frame_equal(
         mf.tl.dynamic_genes(adata, groupby="cell_type"), dynamic, rtol=0.01
     )
+
+
+def test_the_sums_of_one_batch_of_lineages_are_freed_before_the_next_is_read(monkeypatch):
+    adata = quick_fit(small(), **KEYS)
+    earlier = []
+    held = []
+    read = sums._read
+
+    def recorded(*arguments):
+        held.append(sum(reference() is not None for reference in earlier))
+        totals = read(*arguments)
+        earlier.extend(weakref.ref(total.values) for total in totals.values())
+        return totals
+
+    monkeypatch.setattr(sums, "_read", recorded)
+    monkeypatch.setattr(design, "PASS_BYTES", 1)
+    monkeypatch.setattr(sums, "PASS_BYTES", 1)
+    mf.tl.dynamic_genes(adata, groupby="cell_type")
+    assert held == [0, 0]
 
 
 def test_replicates_change_no_result_of_the_fit_and_are_kept_as_fitted():
