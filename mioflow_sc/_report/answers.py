@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from .._anndata.sums import Pending
+from .._utils.messages import progress
 from ..get._trends import ask_cell_time_heatmap, ask_lineage_means
 from ..tl._compare import ask_comparison, ask_dynamic_genes
 from ..tl._genes import ask_drivers
@@ -27,18 +28,25 @@ class Answers:
 
     def __init__(self, study: Study) -> None:
         self._outcomes: dict[str, pd.DataFrame | ValueError] = {}
+        questions = _questions(study)
         pending = {}
-        # All are asked before any is answered, or they would not share the pass.
-        for name, ask in _questions(study).items():
-            try:
-                pending[name] = ask(study.all_genes)
-            except ValueError as error:
-                self._outcomes[name] = error
-        for name in list(pending):
-            try:
-                self._outcomes[name] = pending.pop(name)()  # Its sums are then freed.
-            except ValueError as error:
-                self._outcomes[name] = error
+        with progress(2 * len(questions), "testing the genes") as advance:
+            # All are asked before any is answered, or they would not share the pass.
+            for name, ask in questions.items():
+                with self._keeping_refusal(name):
+                    pending[name] = ask(study.all_genes)
+                advance()
+            for name in list(pending):
+                with self._keeping_refusal(name):
+                    self._outcomes[name] = pending.pop(name)()  # Its sums are then freed.
+                advance()
+
+    @contextmanager
+    def _keeping_refusal(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            self._outcomes[name] = error
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         outcome = self._outcomes[name]
