@@ -85,9 +85,9 @@ class Weights:
 
     @property
     def n_bytes(self) -> int:
-        """What one column's sums take: those of X and X² in double precision, and the draws."""
+        """What one column's sums take."""
         n_draws = sum(table.shape[1] for table in self.bootstrap.tables) if self.bootstrap else 0
-        return int(16 * self.table.shape[1] + 4 * n_draws)
+        return column_bytes(self.table.shape[1], n_draws)
 
     def samples(self) -> Array:
         """Return one label for the cells that share groups, and −1 for those without a weight."""
@@ -122,6 +122,11 @@ class Sums(NamedTuple):
     """Likewise of X²."""
     draws: list[Array]
     """(n_draws, n_columns) for each block of the bootstrap: the draws of the sums of X."""
+
+
+def column_bytes(n_groups: int, n_draws: int) -> int:
+    """Return what one column of `Sums` takes: two doubles for a group, and a single for a draw."""
+    return 16 * n_groups + 4 * n_draws
 
 
 @dataclass(frozen=True, eq=False)

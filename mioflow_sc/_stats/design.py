@@ -13,7 +13,7 @@ from scipy import sparse, stats
 
 from .._anndata.design import describe
 from .._anndata.expression import Expression
-from .._anndata.sums import PASS_BYTES, BootstrapWeights, Pending, Sums, Weights
+from .._anndata.sums import PASS_BYTES, BootstrapWeights, Pending, Sums, Weights, column_bytes
 from .._lineage.absorption import FateBootstrap
 from .._lineage.lineages import Subpopulation
 from .._store.fit import Fit
@@ -206,9 +206,9 @@ def ask_samples(
     draws of the error in which cells belong to a lineage.
     """
     n_genes = len(expressions[0].var) if columns is None else len(columns)
-    # As in `Weights.n_bytes`. Designs are asked for in batches, each about as large as a pass.
+    # Designs are asked for in batches, each about as large as a pass.
     n_bytes = [
-        16 * len(d.samples.levels) + with_draws * 4 * _N_LINEAGE_DRAWS * len(d.levels)
+        column_bytes(len(d.samples.levels), with_draws * _N_LINEAGE_DRAWS * len(d.levels))
         for d in designs
     ]
     batches = np.cumsum(n_bytes) * n_genes * len(expressions) // PASS_BYTES

@@ -210,11 +210,13 @@ def _lineage_means(features: Features, lineages: dict[str, Lineage], means: Arra
     """Join the means of each lineage's conditions, which count by their cells as in a trend."""
     n_rows = [sum(len(subpop.times) for subpop in lineage) for lineage in lineages.values()]
     parts = {}
-    for (name, lineage), own in zip(lineages.items(), split_rows(means, n_rows), strict=True):
+    by_lineage = split_rows(means, n_rows)
+    for (name, lineage), subpop_means in zip(lineages.items(), by_lineage, strict=True):
         times, rows = np.unique(np.concatenate([s.times for s in lineage]), return_inverse=True)
         sizes = indicator(rows, weights=np.concatenate([subpop.sizes for subpop in lineage]))
         n_cells = sizes.sum(axis=1)
-        parts[name] = pd.DataFrame(sizes @ own / n_cells[:, None], [times, n_cells], features.names)
+        pooled = sizes @ subpop_means / n_cells[:, None]
+        parts[name] = pd.DataFrame(pooled, index=[times, n_cells], columns=features.names)
     return pd.concat(parts, names=["group", "time", "n_cells"])
 
 
